@@ -1,0 +1,1 @@
+"""Speed and memory beside each peer. A module named `bench_*` defines `measurements()`."""

@@ -1,0 +1,39 @@
+"""Exact input, and the three precisions at which one formula can be evaluated."""
+
+from toricrisk.arithmetic.balls import Balls, working_bits
+from toricrisk.arithmetic.base import EXACT, FLOAT64, Arithmetic, NeedsMoreDigits, Scalar, cached
+from toricrisk.arithmetic.inputs import (
+    Number,
+    between,
+    choice,
+    exact,
+    integer,
+    non_negative,
+    positive,
+    probability,
+    rational,
+)
+from toricrisk.arithmetic.precision import Precision, evaluate, resolve_precision
+
+__all__ = [
+    "EXACT",
+    "FLOAT64",
+    "Arithmetic",
+    "Balls",
+    "NeedsMoreDigits",
+    "Number",
+    "Precision",
+    "Scalar",
+    "between",
+    "cached",
+    "choice",
+    "evaluate",
+    "exact",
+    "integer",
+    "non_negative",
+    "positive",
+    "probability",
+    "rational",
+    "resolve_precision",
+    "working_bits",
+]

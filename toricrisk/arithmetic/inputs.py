@@ -1,0 +1,121 @@
+"""Users' numbers made exact and checked. `name` says in a message where the value came from."""
+
+import numbers
+from collections.abc import Collection
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any, TypeAlias
+
+import mpmath
+import numpy as np
+import sympy
+
+from toricrisk.arithmetic.numerals import parse_number
+from toricrisk.errors import InputError, listed, shown
+
+Number: TypeAlias = Any
+"""An int, Fraction, Decimal, text, float, or a NumPy, mpmath or SymPy value."""
+
+
+def rational(value: Number, name: str) -> Fraction:
+    """Return `value` as a fraction. A float means the decimal that it prints as."""
+    if isinstance(value, Fraction):
+        return value
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value[()]
+    if value is None:
+        raise InputError(f"{name} is missing.")
+    if isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} is {value}, which is not a number.")
+    if isinstance(value, str):
+        return parse_number(value, name)
+    if isinstance(value, float | np.floating | Decimal | sympy.Float):
+        return _printed(str(value), name)
+    if isinstance(value, numbers.Rational):
+        return Fraction(int(value.numerator), int(value.denominator))
+    if isinstance(value, sympy.Basic):
+        value = exact(value, name)
+        if value.is_Rational:
+            return Fraction(int(value.p), int(value.q))
+        raise InputError(f"{name} is {shown(value)}, but must be a decimal or a fraction here.")
+    if hasattr(value, "_mpf_"):
+        # An mpf keeps its digits after the context that made it has dropped back.
+        digits = max(value.context.dps, mpmath.libmp.prec_to_dps(value._mpf_[3]))
+        return _printed(mpmath.libmp.to_str(value._mpf_, digits), name)
+    raise InputError(f"{name} is {shown(value)}, which is not a real number.")
+
+
+def _printed(text: str, name: str) -> Fraction:
+    if text.lower().lstrip("+-").startswith(("nan", "inf", "snan")):
+        raise InputError(f"{name} is {'NaN' if 'nan' in text.lower() else text}; give a finite number.")
+    return parse_number(text, name)
+
+
+def exact(value: Number, name: str) -> sympy.Expr:
+    """Return `value` as a SymPy expression without floats; symbols and constants stay as they are."""
+    if not isinstance(value, sympy.Basic) or isinstance(value, sympy.Float):
+        fraction = rational(value, name)
+        return sympy.Rational(fraction.numerator, fraction.denominator)
+    if value.is_Rational:
+        return value
+    if not isinstance(value, sympy.Expr) or value.is_Matrix or value.is_extended_real is False:
+        raise InputError(f"{name} is {shown(value)}, which is not a real number.")
+    if value is sympy.nan or value.is_infinite:
+        raise InputError(f"{name} is {'NaN' if value is sympy.nan else value}; give a finite number.")
+    return value.xreplace({atom: exact(atom, name) for atom in value.atoms(sympy.Float)})
+
+
+def between(
+    value: Number, name: str, low: Number = None, high: Number = None, *, ends: str = "[]"
+) -> sympy.Expr:
+    """Return `value` made exact, unless it is known to lie outside the interval.
+
+    `ends` gives the brackets, such as ``"(]"``, and ``None`` leaves a side unbounded.
+    """
+    number = exact(value, name)
+    gaps = [
+        (None if low is None else number - low, ends[0] == "("),
+        (None if high is None else high - number, ends[1] == ")"),
+    ]
+    if any(gap is not None and (gap.is_negative or (is_open and gap.is_zero)) for gap, is_open in gaps):
+        if high is None:
+            allowed = f"be {'above' if ends[0] == '(' else 'at least'} {low}"
+        elif low is None:
+            allowed = f"be {'below' if ends[1] == ')' else 'at most'} {high}"
+        else:
+            allowed = f"lie in {ends[0]}{low}, {high}{ends[1]}"
+        hint = ""
+        if (low, high) == (0, 1) and number.is_Rational and 1 < number <= 100 and "%" not in str(value):
+            hint = f" For a percentage, write '{float(number):.12g}%'."
+        raise InputError(f"{name} is {shown(value)}, but must {allowed}.{hint}")
+    return number
+
+
+def probability(value: Number, name: str) -> sympy.Expr:
+    """Return an exact value in [0, 1]."""
+    return between(value, name, 0, 1)
+
+
+def positive(value: Number, name: str) -> sympy.Expr:
+    """Return an exact value above 0."""
+    return between(value, name, 0, ends="()")
+
+
+def non_negative(value: Number, name: str) -> sympy.Expr:
+    """Return an exact value of at least 0."""
+    return between(value, name, 0)
+
+
+def integer(value: Number, name: str, low: int | None = 0, high: int | None = None) -> int:
+    """Return a whole number from `low` to `high`."""
+    number = between(value, name, low, high)
+    if not number.is_Integer:
+        raise InputError(f"{name} is {shown(value)}, but must be a whole number.")
+    return int(number)
+
+
+def choice(value: object, name: str, options: Collection[str]) -> str:
+    """Return `value` if it is one of the named options."""
+    if not isinstance(value, str) or value not in options:
+        raise InputError(f"{name} is {shown(value)}; choose one of {listed(options, 20)}.")
+    return value

@@ -1,0 +1,1 @@
+"""Extremal dependence: the common-shock (t-copula) model."""

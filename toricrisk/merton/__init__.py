@@ -1,0 +1,1 @@
+"""Merton's one-factor model, its limits and its memory."""

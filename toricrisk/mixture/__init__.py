@@ -1,0 +1,1 @@
+"""Defaults that are independent given a factor."""

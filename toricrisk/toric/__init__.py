@@ -1,0 +1,1 @@
+"""The toric (Ising) model of defaults on a graph of firms."""

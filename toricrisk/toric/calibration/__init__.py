@@ -1,0 +1,1 @@
+"""From marginals to parameters: one Newton driver, its engines and its proofs."""
