@@ -1,0 +1,229 @@
+"""Laws on the integers, in any arithmetic: what a model supplies to make a `Distribution`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits, Scalar, cached
+from toricrisk.errors import LimitError
+
+# One minus a float64 sum keeps nine digits only down to about here.
+_SMALLEST_COMPLEMENT = 1e-4
+
+
+class IntegerLaw(ABC):
+    """The law of an integer N. Each `k` is an array of integers, which may lie outside the support."""
+
+    size: int | None
+    """The number of points of the support; None if there is no last one."""
+
+    def points(self, start: int, stop: int) -> np.ndarray:
+        """Return the points of the support with these positions, in increasing order."""
+        return np.arange(start, stop)
+
+    def count_up_to(self, k: int) -> int:
+        """Return how many points of the support are at most `k`."""
+        return max(0, k + 1 if self.size is None else min(k + 1, self.size))
+
+    @abstractmethod
+    def mass(self, K: Arithmetic, k: np.ndarray) -> np.ndarray:
+        """Return P(N = k)."""
+
+    @abstractmethod
+    def at_most(self, K: Arithmetic, k: np.ndarray) -> np.ndarray:
+        """Return P(N <= k)."""
+
+    @abstractmethod
+    def above(self, K: Arithmetic, k: np.ndarray) -> np.ndarray:
+        """Return P(N > k)."""
+
+    @abstractmethod
+    def excess(self, K: Arithmetic, k: np.ndarray) -> np.ndarray:
+        """Return E[max(N - k, 0)]."""
+
+    @abstractmethod
+    def mean(self, K: Arithmetic) -> Scalar:
+        """Return E[N]."""
+
+    @abstractmethod
+    def variance(self, K: Arithmetic) -> Scalar:
+        """Return the variance of N."""
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Running sums over n points, all of positive terms. The three sums have n + 1 entries."""
+
+    points: np.ndarray
+    masses: np.ndarray
+    before: np.ndarray  # P(N < points[i])
+    onward: np.ndarray  # P(N >= points[i])
+    excesses: np.ndarray  # E[max(N - points[i], 0)]
+
+    @classmethod
+    def of(
+        cls, K: Arithmetic, points: np.ndarray, masses: np.ndarray, rest: tuple[Scalar, Scalar] | None = None
+    ) -> "Sums":
+        """Tabulate a law; `rest` is P(N >= m) and E[max(N - m, 0)], where m is the last point plus 1."""
+        zero = K.number(0)
+        rest_mass, rest_excess = (zero, zero) if rest is None else rest
+        points = np.append(points, points[-1] + 1)
+        onward = np.cumsum(np.append(masses, rest_mass)[::-1])[::-1]
+        steps = K.array(np.diff(points)) * onward[1:]
+        excesses = np.cumsum(np.append(steps, rest_excess)[::-1])[::-1]
+        before = np.cumsum(np.append(zero, masses))
+        onward[0] = K.number(1)
+        if rest is None:
+            before[-1] = K.number(1)
+        if K is FLOAT64:
+            before, onward = np.minimum(before, 1), np.minimum(onward, 1)
+        return cls(points, np.append(masses, zero), before, onward, excesses)
+
+    def _next(self, k: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.points[:-1], k, side="right")
+
+    def mass(self, k: np.ndarray) -> np.ndarray:
+        at = self._next(k) - 1
+        return self.masses[np.where(self.points[at] == k, at, -1)]
+
+    def at_most(self, k: np.ndarray) -> np.ndarray:
+        return self.before[self._next(k)]
+
+    def above(self, k: np.ndarray) -> np.ndarray:
+        return self.onward[self._next(k)]
+
+    def excess(self, K: Arithmetic, k: np.ndarray) -> np.ndarray:
+        at = self._next(k)
+        return self.excesses[at] + K.array(np.maximum(self.points[at] - k, 0)) * self.onward[at]
+
+
+class FiniteLaw(IntegerLaw):
+    """A law with finitely many points.
+
+    Parameters
+    ----------
+    masses : callable
+        ``masses(K)`` gives the probability of each point. Impossible points must get an exact zero.
+    points : int or array of int
+        The increasing support; a count n means 0 to n - 1.
+    """
+
+    def __init__(self, masses: Callable[[Arithmetic], Any], points: int | np.ndarray) -> None:
+        self._masses = masses
+        self._points = np.arange(points) if isinstance(points, int | np.integer) else points
+        self.size = len(self._points)
+        self._sums = cached(self._tabulate)
+
+    def _tabulate(self, K: Arithmetic) -> Sums:
+        return Sums.of(K, self._points, np.asarray(self._masses(K), dtype=K.dtype))
+
+    def points(self, start: int, stop: int) -> np.ndarray:
+        return self._points[start:stop]
+
+    def count_up_to(self, k: int) -> int:
+        return int(np.searchsorted(self._points, np.array([k]), side="right")[0])
+
+    def mass(self, K: Arithmetic, k: np.ndarray) -> np.ndarray:
+        return self._sums(K).mass(k)
+
+    def at_most(self, K: Arithmetic, k: np.ndarray) -> np.ndarray:
+        return self._sums(K).at_most(k)
+
+    def above(self, K: Arithmetic, k: np.ndarray) -> np.ndarray:
+        return self._sums(K).above(k)
+
+    def excess(self, K: Arithmetic, k: np.ndarray) -> np.ndarray:
+        return self._sums(K).excess(K, k)
+
+    def mean(self, K: Arithmetic) -> Scalar:
+        return np.sum(K.array(self._points) * self._sums(K).masses[:-1])
+
+    def variance(self, K: Arithmetic) -> Scalar:
+        masses = self._sums(K).masses[:-1]
+        possible = np.array([not mass == 0 for mass in masses]) if K.dtype is object else masses > 0  # noqa: SIM201
+        points, masses = self._points[possible], masses[possible]
+        # Centring on an integer first keeps a nearly certain value from cancelling.
+        offsets = K.array(points - points[np.argmax(masses) if K is FLOAT64 else 0])
+        deviations = offsets - np.sum(offsets * masses)
+        return np.sum(deviations * deviations * masses)
+
+
+class UnboundedLaw(IntegerLaw):
+    """A law on 0, 1, 2, ... whose table grows as far as the questions reach.
+
+    Parameters
+    ----------
+    head : callable
+        ``head(K, n)`` gives P(N = 0) to P(N = n - 1).
+    moments : callable
+        ``moments(K)`` gives the mean and the variance.
+    rest : callable, optional
+        ``rest(K, n)`` gives P(N >= n) and E[max(N - n, 0)], or None to have them taken as complements.
+        Complements that would cancel in float64 are redone in balls.
+    max_points : int
+        The longest table to build.
+    """
+
+    size = None
+
+    def __init__(
+        self,
+        head: Callable[[Arithmetic, int], Any],
+        moments: Callable[[Arithmetic], tuple[Scalar, Scalar]],
+        rest: Callable[[Arithmetic, int], tuple[Scalar, Scalar] | None] | None = None,
+        max_points: int = 10_000_000,
+    ) -> None:
+        self._head, self._moments, self._rest, self._max_points = head, cached(moments), rest, max_points
+        self._tables: dict[Arithmetic, tuple[Sums, bool]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_tables": {}}
+
+    def _table(self, K: Arithmetic, k: np.ndarray) -> tuple[Sums, bool]:
+        """Return sums that reach every `k`, and whether their tail is a complement."""
+        needed = max(int(k.max(initial=0)) + 1, 1)
+        have = len(self._tables[K][0].masses) - 1 if K in self._tables else 0
+        if needed > have:
+            if needed > self._max_points:
+                raise LimitError(
+                    f"This question reaches past {self._max_points:,} points of the law, which is the limit. "
+                    "Ask about a smaller value or level, or use a larger unit."
+                )
+            length = min(max(needed, 2 * have), self._max_points)
+            masses, points = np.asarray(self._head(K, length), dtype=K.dtype), np.arange(length)
+            given = None if self._rest is None else self._rest(K, length)
+            rest = given or (
+                1 - np.sum(masses),
+                self.mean(K) - length + np.sum(K.array(length - points) * masses),
+            )
+            self._tables[K] = Sums.of(K, points, masses, rest), given is None
+        return self._tables[K]
+
+    def mass(self, K: Arithmetic, k: np.ndarray) -> np.ndarray:
+        return self._table(K, k)[0].mass(k)
+
+    def at_most(self, K: Arithmetic, k: np.ndarray) -> np.ndarray:
+        return self._table(K, k)[0].at_most(k)
+
+    def above(self, K: Arithmetic, k: np.ndarray) -> np.ndarray:
+        sums, by_complement = self._table(K, k)
+        tails = sums.above(k)
+        if by_complement and K is FLOAT64 and np.any(tails < _SMALLEST_COMPLEMENT):
+            raise NeedsMoreDigits
+        return tails
+
+    def excess(self, K: Arithmetic, k: np.ndarray) -> np.ndarray:
+        sums, by_complement = self._table(K, k)
+        excesses = sums.excess(K, k)
+        if by_complement and K is FLOAT64 and np.any(excesses < _SMALLEST_COMPLEMENT * len(sums.masses)):
+            raise NeedsMoreDigits
+        return excesses
+
+    def mean(self, K: Arithmetic) -> Scalar:
+        return self._moments(K)[0]
+
+    def variance(self, K: Arithmetic) -> Scalar:
+        return self._moments(K)[1]

@@ -1,0 +1,79 @@
+"""Quantiles of a law on the integers, with ties settled the same way at every precision."""
+
+from collections.abc import Callable
+from fractions import Fraction
+
+import numpy as np
+
+from toricrisk.arithmetic import FLOAT64, Arithmetic, Balls, NeedsMoreDigits, Precision, Scalar, evaluate
+from toricrisk.arithmetic.precision import digits_to_bits, sign
+from toricrisk.distribution.integer_laws import IntegerLaw
+from toricrisk.errors import InputError, LimitError
+
+FLOAT64_TAIL = 1e-290
+"""Tails above this have a relative error below `FLOAT64_ERROR`."""
+FLOAT64_ERROR = 1e-9
+
+
+def quantile(law: IntegerLaw, level: Fraction, precision: Precision) -> int:
+    """Return the smallest point k with P(N <= k) >= level."""
+    if level == 1 and law.size is None:
+        raise InputError("level is 1, but this law has no largest value. Give a level below 1.")
+    found: list[int] = []
+
+    def run(settle_ties: bool) -> None:
+        digits = max(precision, 17) if isinstance(precision, int) else 17
+
+        def kernel(K: Arithmetic) -> int:
+            def reaches(index: int) -> bool:
+                point = law.points(index, index + 1)
+                if level < Fraction(1, 2):  # the smaller side is the accurate one
+                    return _compare(K, law.at_most(K, point)[0], level, digits, settle_ties) >= 0
+                return _compare(K, law.above(K, point)[0], 1 - level, digits, settle_ties) <= 0
+
+            index = _first(reaches, law.size)
+            found.append(int(law.points(index, index + 1)[0]))
+            return 0
+
+        evaluate(kernel, precision)
+
+    try:
+        run(settle_ties=True)
+    except LimitError:
+        if precision != "float64":
+            raise
+        run(settle_ties=False)  # too large for balls: what agrees in float64 counts as equal
+    return found[-1]
+
+
+def _first(reaches: Callable[[int], bool], size: int | None) -> int:
+    """Find the first index that reaches the level; an endless law is searched by growing steps."""
+    low, high = -1, 0 if size is None else size - 1
+    while size is None and not reaches(high):
+        low, high = high, high + 1 + high // 2
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if reaches(middle) else (middle, high)
+    return high
+
+
+def _compare(K: Arithmetic, value: Scalar, threshold: Fraction, digits: int, settle_ties: bool) -> int:
+    if K is FLOAT64:
+        if threshold < FLOAT64_TAIL:
+            raise NeedsMoreDigits
+        gap = value / float(threshold) - 1
+        if abs(gap) > FLOAT64_ERROR:
+            return int(np.sign(gap))
+        if settle_ties or np.isnan(gap):
+            raise NeedsMoreDigits
+        return 0
+    gap = value - K.number(threshold)
+    if not isinstance(K, Balls):
+        if gap.free_symbols:
+            raise InputError("A quantile needs an ordering, which symbols lack. Give them numbers first.")
+        return sign(gap)
+    if gap > 0 or gap < 0:
+        return 1 if gap > 0 else -1
+    if value.is_zero() or (value.is_finite() and value.rel_accuracy_bits() >= digits_to_bits(digits)):
+        return 0
+    raise NeedsMoreDigits
