@@ -1,0 +1,110 @@
+"""`toricrisk verify`."""
+
+import pkgutil
+import runpy
+from dataclasses import replace
+from importlib import import_module
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from toricrisk.cli import options, render
+from toricrisk.errors import InputError, ToricRiskError, listed, shown
+
+_BUNDLE = "toricrisk.papers"
+
+
+def verify(
+    papers: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[PAPER ...]",
+            help="Bundled papers by name (default: all), or Python files that define `claims`.",
+        ),
+    ] = None,
+    digits: options.Digits = 30,
+    json: options.Json = False,
+) -> None:
+    """Check what papers print. Exits with 1 if a claim fails.
+
+    A file is run as Python code, so give only files that you trust.
+    """
+    from toricrisk.verification.report import verify as run
+
+    claims = [claim for paper in papers or bundled_papers() for claim in _load(paper)]
+    report = run(claims, precision=options.precision_of(digits))
+    if json:
+        render.print_json([_as_json(finding) for finding in report])
+    else:
+        _print(report)
+    raise typer.Exit(0 if report.passed else 1)
+
+
+def bundled_papers() -> list[str]:
+    modules = pkgutil.iter_modules(import_module(_BUNDLE).__path__)
+    return sorted(module.name for module in modules if not module.name.startswith("_"))
+
+
+def _load(paper: str) -> list[Any]:
+    from toricrisk.verification.report import flatten
+
+    if paper.lower() in bundled_papers():
+        name, claims = paper.lower(), import_module(f"{_BUNDLE}.{paper.lower()}").claims()
+    elif Path(paper).is_file():
+        name, claims = Path(paper).stem, _run_file(paper)
+    else:
+        raise InputError(
+            f"{shown(paper)} is neither a file nor a bundled paper ({listed(bundled_papers())})."
+        )
+    return [replace(claim, paper=claim.paper or name) for claim in flatten(claims)]
+
+
+def _run_file(path: str) -> list[Any]:
+    import contextlib
+    import sys
+    import traceback
+
+    from toricrisk.verification.report import flatten
+
+    try:
+        with contextlib.redirect_stdout(sys.stderr):  # the file's own prints must not spoil the JSON
+            names = runpy.run_path(path)
+            found = names.get("claims", names.get("CLAIMS", []))
+            claims = list(flatten(found() if callable(found) else found))
+    except Exception as error:
+        lines = [
+            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == path
+        ]
+        place = f"{path}, line {lines[-1]}" if lines else path
+        kind = "" if isinstance(error, ToricRiskError) else f"{type(error).__name__}: "
+        raise InputError(f"{place}: {kind}{error}") from None
+    if not claims:
+        raise InputError(f"{path} has no claims. Define `claims`: a list of Claim, or a function giving one.")
+    return claims
+
+
+def _as_json(finding: Any) -> dict[str, str | None]:
+    return {key: None if value is None else render.number_text(value) for key, value in vars(finding).items()}
+
+
+def _print(report: Any) -> None:
+    def brief(value: Any) -> str:
+        text = " ".join(render.cell_text(value).split())
+        is_long_formula = (
+            len(text) > 44 and not getattr(value, "is_Float", False) and not isinstance(value, str)
+        )
+        return "(formula: see --json)" if is_long_formula else text
+
+    for paper in dict.fromkeys(finding.paper for finding in report):
+        findings = [finding for finding in report if finding.paper == paper]
+        render.print_table(
+            [paper, "Verdict", "Printed", "Computed"],
+            ([f.claim, f.verdict, brief(f.printed), brief(f.computed)] for f in findings),
+        )
+        notes = [f for f in findings if f.reason and f.verdict in ("erratum", "unverifiable", "failed")]
+        for finding in notes:
+            print(render.printable(f"{finding.claim} ({finding.verdict}): {finding.reason}"))
+        if notes:
+            print()
+    print(", ".join(f"{count} {verdict}" for verdict, count in report.counts().items()))

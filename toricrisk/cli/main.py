@@ -1,0 +1,59 @@
+"""The `toricrisk` program: finds the commands, and turns errors and warnings into one line each."""
+
+import pkgutil
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Annotated, Any
+
+import typer
+
+from toricrisk import __version__
+from toricrisk.cli import commands
+from toricrisk.cli.render import printable
+from toricrisk.errors import ToricRiskError, ToricRiskWarning
+from toricrisk.progress import show_progress
+
+BAD_INPUT = 2
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"toricrisk {__version__}")
+        raise typer.Exit
+
+
+def _program(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Correlated credit defaults, with every digit right."""
+
+
+def _application() -> typer.Typer:
+    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    app.callback()(_program)
+    for module in pkgutil.iter_modules(commands.__path__):
+        app.command()(getattr(import_module(f"{commands.__name__}.{module.name}"), module.name))
+    return app
+
+
+def _print_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    print(f"Warning: {printable(str(message))}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    try:
+        with warnings.catch_warnings(), show_progress():
+            warnings.simplefilter("default", ToricRiskWarning)
+            warnings.showwarning = _print_warning
+            _application()(args=arguments, prog_name="toricrisk")
+    except ToricRiskError as error:
+        print(f"Error: {printable(str(error))}", file=sys.stderr)
+        return BAD_INPUT
+    except SystemExit as stop:
+        return stop.code if isinstance(stop.code, int) else int(stop.code is not None)
+    return 0

@@ -1,0 +1,92 @@
+"""The options that several commands share, so that each is spelled and explained once."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from toricrisk.errors import InputError, shown
+
+_FILES = "Reading files"
+
+Digits = Annotated[
+    int | None,
+    typer.Option("--digits", metavar="N", help="Give N correct digits. Without it, float64 is used."),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON, with computed numbers as strings.")]
+Plot = Annotated[
+    Path | None, typer.Option("--plot", metavar="FILE", help="Save a picture (png, svg or pdf).")
+]
+Levels = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--level", metavar="P", help="A level for VaR and shortfall; repeatable. Default: 95, 99, 99.9%."
+    ),
+]
+Columns = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--column", metavar="KEY=HEADING", help="Name a column; repeatable.", rich_help_panel=_FILES
+    ),
+]
+Percent = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--percent", metavar="KEY", help="This column is in percent; repeatable.", rich_help_panel=_FILES
+    ),
+]
+Decimal = Annotated[
+    str | None,
+    typer.Option("--decimal", metavar="MARK", help="The decimal mark: . or ,", rich_help_panel=_FILES),
+]
+SheetName = Annotated[
+    str | None,
+    typer.Option("--sheet", metavar="NAME", help="The sheet of a workbook.", rich_help_panel=_FILES),
+]
+Encoding = Annotated[
+    str | None, typer.Option("--encoding", metavar="NAME", help="Such as cp1252.", rich_help_panel=_FILES)
+]
+Delimiter = Annotated[
+    str | None, typer.Option("--delimiter", metavar="CHAR", help="Such as ; or tab.", rich_help_panel=_FILES)
+]
+
+
+def precision_of(digits: int | None) -> Any:
+    """Return the `precision` that --digits asks for."""
+    if digits is not None and digits < 1:
+        raise InputError(f"--digits is {digits}; give a positive number.")
+    return "float64" if digits is None else digits
+
+
+def levels_of(levels: list[str] | None) -> list[str]:
+    """Return the checked levels of --level, or the usual ones."""
+    from toricrisk.distribution.law import USUAL_LEVELS, exact_level, level_label
+
+    return [level_label(exact_level(level)) for level in levels or USUAL_LEVELS]
+
+
+def assignments(items: list[str] | None, flag: str) -> dict[str, str]:
+    """Split the KEY=VALUE items of a repeatable option."""
+    for item in items or []:
+        if "=" not in item:
+            raise InputError(f"{flag} is {shown(item)}; write it as KEY=VALUE.")
+    return dict(item.split("=", 1) for item in items or [])
+
+
+def file_options(
+    column: list[str] | None,
+    percent: list[str] | None,
+    decimal: str | None,
+    sheet: str | None,
+    encoding: str | None,
+    delimiter: str | None,
+) -> dict[str, Any]:
+    """Return the keyword arguments of a reader."""
+    return {
+        "columns": assignments(column, "--column"),
+        "percent": percent,
+        "decimal": decimal,
+        "sheet": sheet,
+        "encoding": encoding,
+        "delimiter": delimiter,
+    }

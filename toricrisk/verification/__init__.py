@@ -1,0 +1,1 @@
+"""Printed figures and formulas as claims that run."""

@@ -1,0 +1,116 @@
+"""Whether a computed value agrees with what is printed."""
+
+import math
+import random
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import sympy
+
+from toricrisk.arithmetic import evaluate, exact, rational
+from toricrisk.arithmetic.numerals import parse_decimal, parse_number
+from toricrisk.distribution import Estimate
+from toricrisk.errors import InputError, shown
+
+_TRIAL_POINTS = 4
+_TRIAL_DIGITS = 40
+_TRUTHS = (bool, np.bool_, sympy.logic.boolalg.BooleanAtom)
+
+
+def check_printed(printed: Any, name: str) -> None:
+    """Refuse a printed value that has no tolerance."""
+    if isinstance(printed, str):
+        parse_number(printed, name)
+    elif isinstance(printed, float | np.floating | sympy.Float):
+        raise InputError(f"{name} is a float, which loses trailing zeros. Give it as text: '{printed}'.")
+    elif printed is not None and not isinstance(
+        printed, (*_TRUTHS, int, np.integer, Fraction, sympy.Basic, sympy.MatrixBase)
+    ):
+        raise InputError(f"{name} is {shown(printed)}; give text, an integer, True or a SymPy value.")
+
+
+def printed_digits(printed: Any) -> int:
+    """Return how many significant digits a printed figure has; 0 if it is not a decimal."""
+    if not isinstance(printed, str) or "/" in printed:
+        return 0
+    return len(parse_decimal(printed, "printed").as_tuple().digits)
+
+
+def agrees(printed: Any, computed: Any, standard_error: float, sigmas: float) -> bool:
+    """Compare a figure to its last digit, rounded or cut, and anything else exactly."""
+    if isinstance(printed, _TRUTHS) or isinstance(computed, _TRUTHS):
+        return (
+            isinstance(printed, _TRUTHS) and isinstance(computed, _TRUTHS) and bool(printed) == bool(computed)
+        )
+    if isinstance(computed, Estimate):
+        computed, standard_error = computed.value, math.hypot(standard_error, computed.standard_error)
+    noise = rational(sigmas * standard_error, "the standard error")
+    digits = printed_digits(printed)
+    if not digits and not noise:
+        return _identical(exact(printed, "printed") if isinstance(printed, str) else printed, computed)
+    figure, value = rational(printed, "printed"), _as_fraction(computed, digits + 20)
+    last = (
+        Fraction(10) ** int(parse_decimal(printed, "printed").as_tuple().exponent) if digits else Fraction(0)
+    )
+    was_cut = figure * value >= 0 and 0 <= abs(value) - abs(figure) < last
+    return abs(value - figure) <= last / 2 + noise or was_cut
+
+
+def _as_fraction(computed: Any, digits: int) -> Fraction:
+    number = exact(computed, "the computed value")
+    if not number.is_Rational:
+        number = evaluate(lambda K: K.number(number), digits)
+    return rational(number, "the computed value")
+
+
+def _identical(printed: Any, computed: Any) -> bool:
+    if isinstance(printed, sympy.MatrixBase):
+        other = sympy.Matrix(computed)
+        return printed.shape == other.shape and all(map(_identical, printed, other))
+    if isinstance(printed, sympy.Equality):
+        if not isinstance(computed, sympy.Equality):
+            return False
+        return any(_identical(printed.lhs - printed.rhs, s * (computed.lhs - computed.rhs)) for s in (1, -1))
+    printed, computed = (x.as_expr() if isinstance(x, sympy.Poly) else x for x in (printed, computed))
+    if isinstance(printed, sympy.Basic) and not (
+        isinstance(printed, sympy.Expr) and printed.is_finite is not False
+    ):
+        return bool(printed == computed)
+    if isinstance(computed, float | np.floating | sympy.Float):
+        # An exact printed value beside a rounded computation: compare at the computation's accuracy.
+        bits = computed._prec - 7 if isinstance(computed, sympy.Float) else 30
+        target = _as_fraction(printed, bits // 3 + 5)
+        return abs(rational(computed, "the computed value") - target) <= abs(target) / 2 ** max(bits, 10)
+    first, second = (x if isinstance(x, sympy.Expr) else exact(x, "the value") for x in (printed, computed))
+    gap = first - second
+    if gap.is_Rational:
+        return bool(gap == 0)
+    if gap.free_symbols and gap.is_rational_function() and sympy.cancel(gap) == 0:
+        return True
+    verdicts = [verdict for verdict in _trials(first, second) if verdict is not None]
+    return all(verdicts) if len(verdicts) >= _TRIAL_POINTS or not all(verdicts) else sympy.simplify(gap) == 0
+
+
+def _trials(first: sympy.Expr, second: sympy.Expr) -> list[bool | None]:
+    """Compare two formulas at seeded points that suit their symbols; None where one has no value."""
+    rng, symbols = random.Random(0), sorted((first - second).free_symbols, key=str)
+    verdicts: list[bool | None] = []
+    for trial in range(2 * _TRIAL_POINTS if symbols else 1):
+        point = {symbol: _trial_value(symbol, rng, wide=trial % 2 == 1) for symbol in symbols}
+        a, b = (side.subs(point).doit().evalf(_TRIAL_DIGITS + 10) for side in (first, second))
+        if not all(part.is_Number and part.is_finite for side in (a, b) for part in side.as_real_imag()):
+            verdicts.append(None)
+        else:
+            verdicts.append(bool(abs(a - b) <= (abs(a) + abs(b)) / 10**_TRIAL_DIGITS))
+    return verdicts if symbols else verdicts * _TRIAL_POINTS
+
+
+def _trial_value(symbol: sympy.Symbol, rng: random.Random, wide: bool) -> sympy.Rational:
+    if symbol.is_integer:
+        value = sympy.Integer(rng.randint(1, 9))
+        value = 2 * value - bool(symbol.is_odd) if symbol.is_even or symbol.is_odd else value
+    else:  # most symbols here are probabilities or correlations
+        value = sympy.Rational(rng.randint(1, 1008), 1009)
+    may_be_negative = symbol.is_real and not symbol.is_nonnegative and not symbol.is_integer
+    return -value if symbol.is_nonpositive or (wide and may_be_negative and rng.random() < 0.5) else value
