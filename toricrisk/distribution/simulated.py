@@ -1,0 +1,310 @@
+"""`SimulatedDistribution`: a law known from samples, whose every answer carries its standard error."""
+
+import math
+from collections.abc import Iterable
+from contextlib import closing
+from fractions import Fraction
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from toricrisk.arithmetic import Number, exact
+from toricrisk.arithmetic.base import require_number
+from toricrisk.distribution.estimate import Estimate
+from toricrisk.distribution.grid import common_unit, floor, infinite_sign, position
+from toricrisk.distribution.law import Law, elementwise, exact_level, level_label
+from toricrisk.distribution.tally import Tally
+from toricrisk.errors import InputError, PrecisionError, ToricRiskError, shown
+from toricrisk.montecarlo import Draw, batches, sample_count
+from toricrisk.plotting import plot_tail
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FEWEST_BEYOND = 10
+"""A quantile or a mean of a tail needs this many samples in that tail."""
+
+_EXACT_SUMS = 2**53
+_PLOTTED_POINTS = 4000
+
+
+def in_whole_units(amounts: Iterable[Fraction], copies: int = 1) -> tuple[np.ndarray, Fraction | None]:
+    """Return amounts as whole floats and their unit, so that sums of `copies` of each stay exact.
+
+    If float64 cannot hold such sums, the amounts come back as plain floats, with None for the unit.
+    """
+    items = list(amounts)
+    unit = common_unit(items)
+    whole = [int(amount / unit) for amount in items]
+    if copies * sum(map(abs, whole)) < _EXACT_SUMS:
+        return np.array(whole, dtype=float), unit
+    return np.array(items, dtype=float), None
+
+
+def _distinct(draw: Draw[np.ndarray], generator: np.random.Generator, size: int) -> Any:
+    return np.unique(np.asarray(draw(generator, size), dtype=float), return_counts=True)
+
+
+def simulate_law(
+    draw: Draw[np.ndarray],
+    samples: Number,
+    *,
+    quantity: str = "loss",
+    unit: Fraction | None = None,
+    bounds: tuple[float, float] = (-math.inf, math.inf),
+    **options: Any,
+) -> "SimulatedDistribution":
+    """Return the law of ``draw(generator, size)``. `options` are those of `montecarlo.batches`.
+
+    With a `unit`, `draw` gives whole numbers of it, and questions follow the exact decimals of x. `bounds`
+    are the least and the greatest value that `draw` can give: beyond them answers are exact, not refused.
+    """
+    tally = Tally()
+    with closing(batches(partial(_distinct, draw), sample_count(samples), **options)) as results:
+        for values, counts in results:
+            tally.add(values, counts)
+    return SimulatedDistribution(tally, quantity=quantity, unit=unit, bounds=bounds)
+
+
+class SimulatedDistribution(Law):
+    """A simulated law. Answers are `Estimate`s, and a tail that was never sampled raises `PrecisionError`.
+
+    Attributes
+    ----------
+    samples : int
+        The number of samples behind every answer.
+    """
+
+    def __init__(
+        self,
+        tally: Tally,
+        *,
+        quantity: str = "loss",
+        unit: Fraction | None = None,
+        bounds: tuple[float, float] = (-math.inf, math.inf),
+    ) -> None:
+        if not np.isfinite(tally.total).all():
+            raise ToricRiskError("A simulated value is not finite. The inputs are too extreme for float64.")
+        self.quantity, self.samples = quantity, int(tally.count.sum())
+        self._unit, self._bounds = unit, bounds
+        self._low, self._high, self._count = tally.low, tally.high, tally.count
+        self._centre, self._ranks = tally.centres(), np.cumsum(tally.count)
+
+    def __repr__(self) -> str:
+        return f"<SimulatedDistribution of {self.quantity}: {self.samples:,} samples>"
+
+    def _place(self, x: Number, name: str = "x") -> tuple[float, float]:
+        """Return x on the scale of the samples, and the greatest possible sample that does not exceed it."""
+        if infinite_sign(x):
+            return (infinite_sign(x) * math.inf,) * 2
+        require_number(exact(x, name))
+        place = position(x, self._unit or Fraction(1), name)
+        if abs(place) > 10**300:
+            return (math.inf if place > 0 else -math.inf,) * 2
+        return float(place), float(place if self._unit is None else floor(place))
+
+    def _amount(self, value: float) -> float:
+        return float(value if self._unit is None else Fraction(value) * self._unit)
+
+    def _amounts(self, estimate: Estimate) -> Estimate:
+        return Estimate(self._amount(estimate.value), self._amount(estimate.standard_error))
+
+    def _unsampled(self, what: str, found: float = 0) -> PrecisionError:
+        seen = f"Only {found:.0f}" if found else "None"
+        return PrecisionError(
+            f"{seen} of the {self.samples:,} samples had the {self.quantity} {what}, which is too few to "
+            f"answer from: they run from {self._amount(self._low[0]):.10g} to "
+            f"{self._amount(self._high[-1]):.10g}. Raise samples, or use a law that is computed."
+        )
+
+    def _share(self, hits: float, blur: float = 0) -> Estimate:
+        """Return hits / samples. All or none counts as one short, since its error is not 0."""
+        n = self.samples
+        inner = min(max(hits, 1), n - 1)
+        return Estimate(hits / n, math.sqrt(inner * (n - inner) / (n - 1) + blur**2 / 12) / n)
+
+    def _count_up_to(self, point: float) -> tuple[float, float]:
+        """Return how many samples are at most `point`, and the count of a merged cell that it splits."""
+        cell = int(np.searchsorted(self._high, point, side="right"))
+        whole = float(self._ranks[cell - 1]) if cell else 0.0
+        if cell == len(self._low) or point < self._low[cell]:
+            return whole, 0.0
+        part = (point - self._low[cell]) / (self._high[cell] - self._low[cell])
+        return whole + float(1 + part * (self._count[cell] - 2)), float(self._count[cell])
+
+    def _probability(self, x: Number, above: bool) -> Estimate:
+        point = self._place(x)[1]
+        if point >= self._bounds[1] or point < self._bounds[0] or point == -math.inf:
+            return Estimate(float(above != (point >= self._bounds[1])), 0.0)
+        below, blur = self._count_up_to(point)
+        hits = self.samples - below if above else below
+        if not hits:
+            raise self._unsampled(f"{'above' if above else 'at or below'} {shown(x)}")
+        return self._share(hits, blur)
+
+    def cdf(self, x: Number) -> Any:
+        return elementwise(partial(self._probability, above=False), x)
+
+    def sf(self, x: Number) -> Any:
+        """Return P(L > x)."""
+        return elementwise(partial(self._probability, above=True), x)
+
+    def pmf(self, x: Number) -> Any:
+        """Return P(L = x)."""
+
+        def at(x: Number) -> Estimate:
+            place, point = self._place(x)
+            if place != point or math.isinf(point) or not self._bounds[0] <= point <= self._bounds[1]:
+                return Estimate(0.0, 0.0)
+            if self._bounds[0] == self._bounds[1]:
+                return Estimate(1.0, 0.0)
+            if not self._low[0] <= point <= self._high[-1]:
+                raise self._unsampled(f"as far out as {shown(x)}")
+            cell = np.searchsorted(self._high, point)
+            if point < self._low[cell]:
+                return self._share(0)
+            if self._low[cell] < self._high[cell]:
+                raise PrecisionError(
+                    f"The samples near {shown(x)} took too many values to count each. Use cdf or sf."
+                )
+            return self._share(float(self._count[cell]))
+
+        return elementwise(at, x)
+
+    def _average(self, values: np.ndarray) -> Estimate:
+        """Return the mean of a function of the samples, given its value in each cell."""
+        weights = self._count / self.samples
+        mean = float(values[0] + np.sum(weights * (values - values[0])))
+        return Estimate(mean, math.sqrt(np.sum(weights * (values - mean) ** 2) / (self.samples - 1)))
+
+    def _require_spread(self) -> None:
+        if len(self._low) == 1 and self._bounds[0] != self._bounds[1]:
+            raise self._unsampled(f"other than {self._amount(self._low[0]):.10g}")
+
+    def mean(self) -> Estimate:
+        self._require_spread()
+        return self._amounts(self._average(self._centre))
+
+    def var(self) -> Estimate:
+        self._require_spread()
+        deviations = (self._centre - self._average(self._centre).value) * self._amount(1)
+        squares, n = self._average(deviations**2), self.samples
+        # The second term is all that is left for two equally likely values.
+        error = math.hypot(squares.standard_error, squares.value * math.sqrt(2) / n)
+        return Estimate(squares.value * n / (n - 1), error * n / (n - 1))
+
+    def std(self) -> Estimate:
+        variance = self.var()
+        root = math.sqrt(variance.value)
+        return Estimate(root, variance.standard_error / (2 * root) if root else 0.0)
+
+    def _quantile(self, level: Fraction) -> Estimate:
+        """Return the order statistic, with the exact bootstrap error of Maritz and Jarrett."""
+        from scipy.special import betainc
+
+        n = self.samples
+        rank, end = math.ceil(level * n), -1 if 2 * level > 1 else 0
+        beyond = min(level, 1 - level) * n
+        at_bound = self._low[end] == self._high[end] == self._bounds[end]
+        if beyond < FEWEST_BEYOND and not (at_bound and self._count[end] >= min(2 * FEWEST_BEYOND, n)):
+            needed = f"{math.ceil(FEWEST_BEYOND * n / beyond):,} samples" if beyond else "every outcome"
+            raise PrecisionError(
+                f"level is {level_label(level)}, which needs {needed}; this law has {n:,} samples. "
+                "Raise samples, or ask for a level further from the end."
+            )
+        cell = np.searchsorted(self._ranks, rank)
+        part = 1 - (self._ranks[cell] - rank) / max(self._count[cell] - 1, 1)
+        width = self._high[cell] - self._low[cell]
+        value = self._low[cell] + part * width
+        weights = np.diff(betainc(rank, n - rank + 1, self._ranks / n), prepend=0).clip(0)
+        gaps = self._centre - value
+        variance = np.sum(weights * (gaps - np.sum(weights * gaps)) ** 2) + width**2 / 12
+        return Estimate(float(value if self._unit is None else round(value)), math.sqrt(variance))
+
+    def value_at_risk(self, level: Number) -> Any:
+        return elementwise(lambda level: self._amounts(self._quantile(exact_level(level, "(]"))), level)
+
+    def expected_shortfall(self, level: Number) -> Any:
+        def at(level: Number) -> Estimate:
+            share = exact_level(level, "[)")
+            if share == 0:
+                return self.mean()
+            start = self._quantile(share)
+            if start.value >= self._bounds[1]:
+                return self._amounts(start)
+            if start.value >= self._high[-1]:
+                raise self._unsampled(f"above its value at risk at {level_label(share)}")
+            excess, tail = self._average(np.maximum(self._centre - start.value, 0)), float(1 - share)
+            return self._amounts(Estimate(start.value + excess.value / tail, excess.standard_error / tail))
+
+        return elementwise(at, level)
+
+    def mean_excess(self, x: Number) -> Any:
+        def at(x: Number) -> Estimate:
+            place, point = self._place(x)
+            if point >= self._bounds[1]:
+                raise InputError(f"The {self.quantity} cannot exceed {shown(x)}, so it has no excess.")
+            if point == -math.inf:
+                raise InputError(f"x is {shown(x)}; give a finite number.")
+            above = self._centre > point
+            values, counts = self._centre[above], self._count[above]
+            hits = int(counts.sum())
+            if hits < FEWEST_BEYOND:
+                raise self._unsampled(f"above {shown(x)}", hits)
+            if len(values) == 1 and values[0] < self._bounds[1]:
+                raise self._unsampled(f"above {self._amount(values[0]):.10g}")
+            mean = np.average(values, weights=counts)
+            error = math.sqrt(np.average((values - mean) ** 2, weights=counts) / (hits - 1))
+            return self._amounts(Estimate(float(mean - place), error))
+
+        return elementwise(at, x)
+
+    def tranche_loss(self, attach: Number, detach: Number) -> Any:
+        def at(attach: Number, detach: Number) -> Estimate:
+            (low, point), high = self._place(attach, "attach"), self._place(detach, "detach")[0]
+            if high < low:
+                raise InputError(f"detach is {shown(detach)}, below attach, {shown(attach)}. Swap them.")
+            if low == -math.inf:
+                raise InputError(f"attach is {shown(attach)}; give a finite number.")
+            if high == low or point >= self._bounds[1]:
+                return Estimate(0.0, 0.0)
+            if point >= self._high[-1]:
+                raise self._unsampled(f"above {shown(attach)}")
+            if self._bounds[0] < high <= self._low[0]:  # wiped out in every sample, but not for certain
+                return self._amounts(Estimate(high - low, (high - low) / self.samples))
+            if high > self._bounds[0]:
+                self._require_spread()
+            return self._amounts(self._average(np.clip(self._centre, low, high) - low))
+
+        return elementwise(at, attach, detach)
+
+    def _points(self) -> np.ndarray:
+        unit = self._unit or Fraction(1)
+        return self._high * float(unit.numerator) / float(unit.denominator)
+
+    def to_frame(self, *, numeric: bool = False) -> "pd.DataFrame":
+        """Return the shares of the samples at, up to and above each sampled value, as floats.
+
+        `standard_error` is that of `cdf` and `sf`. Where values were merged, a row stands for all since the last.
+        """
+        import pandas as pd
+
+        n = self.samples
+        inner = self._ranks.clip(1, n - 1).astype(float)
+        errors = np.where(self._high >= self._bounds[1], 0, np.sqrt(inner * (n - inner) / (n - 1)) / n)
+        columns = {"pmf": self._count / n, "cdf": self._ranks / n, "sf": (n - self._ranks) / n}
+        index = pd.Index(self._points(), name=self.quantity)
+        return pd.DataFrame({**columns, "standard_error": errors}, index=index)
+
+    def plot(self, ax: Any = None, label: str | None = None) -> Any:
+        """Draw the tail on a logarithmic scale, within a band of two standard errors; return the axes."""
+        frame = self.to_frame()
+        if len(frame) > _PLOTTED_POINTS:
+            from_the_end = np.unique(np.geomspace(1, len(frame), _PLOTTED_POINTS).round().astype(int))
+            frame = frame.iloc[len(frame) - from_the_end[::-1]]
+        x, tail, error = frame.index.to_numpy(), frame["sf"].to_numpy(), frame["standard_error"].to_numpy()
+        ax = plot_tail(x, tail, quantity=self.quantity, steps=True, ax=ax, label=label)
+        band = {"where": tail > 3 * error, "step": "post", "color": ax.lines[-1].get_color()}
+        ax.fill_between(x, tail - 2 * error, np.minimum(tail + 2 * error, 1), alpha=0.2, linewidth=0, **band)
+        return ax
