@@ -1,0 +1,300 @@
+"""Columns of numbers that are screened in float64 and made exact only on demand."""
+
+import math
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from fractions import Fraction
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+import sympy
+
+from toricrisk.arithmetic.base import FLOAT64, Arithmetic, NeedsMoreDigits, require_number
+from toricrisk.arithmetic.inputs import between, exact, rational
+
+ExactValue: TypeAlias = Fraction | sympy.Expr
+"""A fraction if the value is rational, and else a SymPy expression."""
+
+Place: TypeAlias = Callable[[int], str]
+"""Names an entry in a message."""
+
+_TINY = np.finfo(float).tiny
+_SAFE_INTEGER = 2**62
+_FAITHFUL = 1e15  # decimals of up to 15 digits survive the round trip through a double
+
+
+def exact_value(value: Any, name: str) -> ExactValue:
+    """Return a user's number as a fraction, or as an expression if it is not rational."""
+    if not isinstance(value, sympy.Basic):
+        return rational(value, name)
+    number = exact(value, name)
+    return Fraction(int(number.p), int(number.q)) if number.is_Rational else number
+
+
+def objects(values: Any) -> np.ndarray:
+    """Return a flat array of Python objects; tuples stay whole."""
+    return np.fromiter(values, dtype=object)
+
+
+class Vector(ABC):
+    """An immutable column of numbers. ``np.asarray`` gives its floats, and indexing its exact values."""
+
+    floats: np.ndarray
+    """Within a few roundings of the exact values; NaN where there is a symbol."""
+    nonzero: np.ndarray
+    """Which entries are not exactly zero."""
+    free_symbols: frozenset[sympy.Symbol] = frozenset()
+
+    @staticmethod
+    def of(values: Any, place: Place) -> "Vector":
+        """Copy a flat array or a list of users' numbers, refusing what is not a finite number."""
+        if not isinstance(values, np.ndarray) or values.dtype == object:
+            values = _packed(list(values))
+        if values.dtype.kind not in "iuf" or values.dtype.itemsize > 8:
+            return Listed(values, place)
+        if values.dtype.kind == "f" and not np.isfinite(values).all():
+            index = int(np.argmin(np.isfinite(values)))
+            rational(values[index], place(index))
+        return Packed(values)
+
+    @abstractmethod
+    def at(self, indices: np.ndarray) -> np.ndarray:
+        """Return the exact values at these positions."""
+
+    @cached_property
+    def exact(self) -> np.ndarray:
+        """Every exact value."""
+        return _frozen(self.at(np.arange(len(self))))
+
+    def ratios(self, indices: np.ndarray) -> tuple[np.ndarray, int] | None:
+        """Return some entries as int64 numerators over one denominator, if that is quick."""
+        return None
+
+    def array(self, K: Arithmetic) -> np.ndarray:
+        """Return the values in an arithmetic."""
+        if K is not FLOAT64:
+            return K.array(self.exact)
+        if not self._fits_float64:
+            self.require_numbers()
+            raise NeedsMoreDigits
+        return self.floats
+
+    @cached_property
+    def _fits_float64(self) -> bool:
+        normal = np.count_nonzero(np.abs(self.floats) >= _TINY)
+        return bool(normal == np.count_nonzero(self.nonzero) and np.isfinite(self.floats).all())
+
+    def require_numbers(self) -> None:
+        """Refuse symbols."""
+        require_number(sympy.Tuple(*self.free_symbols))
+
+    def require_between(self, low: int, high: int | None, place: Place) -> None:
+        """Refuse the first entry that is known to lie outside [low, high]."""
+        for index in self._suspects(low, math.inf if high is None else high).tolist():
+            value = self[index]
+            if not isinstance(value, Fraction) or value < low or (high is not None and value > high):
+                between(readable(value), place(index), low, high)
+
+    def _suspects(self, low: float, high: float) -> np.ndarray:
+        return np.flatnonzero(~((self.floats > low) & (self.floats < high)) & (self.nonzero | (low > 0)))
+
+    def take(self, indices: np.ndarray) -> "Vector":
+        """Return the entries at these positions."""
+        return Selected(self, indices)
+
+    def __mul__(self, other: "Vector") -> "Vector":
+        return Derived(operator.mul, self, other, nonzero=self.nonzero & other.nonzero)
+
+    def __len__(self) -> int:
+        return len(self.floats)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, int | np.integer):
+            return self.at(np.array([index]))[0]
+        return self.take(np.arange(len(self))[index])
+
+    def __iter__(self) -> Iterator[ExactValue]:
+        return iter(self.exact)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        if dtype == np.dtype(object) or (dtype is None and self.free_symbols):
+            return self.exact.copy()
+        self.require_numbers()
+        return np.array(self.floats, dtype=dtype)
+
+    def __repr__(self) -> str:
+        first = ", ".join(str(readable(value)) for value in self.at(np.arange(min(len(self), 6))))
+        return f"[{first}]" if len(self) <= 6 else f"[{first}, ... {len(self):,} values]"
+
+
+class Packed(Vector):
+    """A NumPy array of integers or floats, kept as it came."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.values = _frozen(np.array(values))
+        if values.dtype.kind == "f" and values.dtype.itemsize < 8:  # float32(0.1) prints as 0.1
+            distinct, back = np.unique(values, return_inverse=True)
+            self.values = _frozen(distinct.astype(str).astype(np.float64)[back])
+        self.floats = _frozen(self.values.astype(np.float64, copy=False))
+        self.nonzero = self.values != 0
+
+    def at(self, indices: np.ndarray) -> np.ndarray:
+        distinct, back = np.unique(self.values[indices], return_inverse=True)
+        return objects(Fraction(str(value)) for value in distinct.tolist())[back]
+
+    def ratios(self, indices: np.ndarray) -> tuple[np.ndarray, int] | None:
+        floats = self.floats[indices]
+        largest = np.abs(floats).max(initial=0)
+        for denominator in (1, 10**2, 10**4, 10**6, 10**9):
+            if largest < _FAITHFUL / denominator:
+                numerators = np.rint(floats * denominator)
+                if np.array_equal(numerators / denominator, floats):
+                    return numerators.astype(np.int64), denominator
+        return None
+
+    def _suspects(self, low: float, high: float) -> np.ndarray:
+        return np.flatnonzero((self.floats < low) | (self.floats > high))
+
+
+class Listed(Vector):
+    """Numbers of any kind, made exact at once."""
+
+    def __init__(self, values: np.ndarray, place: Place) -> None:
+        self.had_floats = any(isinstance(value, float | np.floating) for value in values)
+        self.values = objects(
+            value if type(value) is Fraction else exact_value(value, place(index))
+            for index, value in enumerate(values)
+        )
+        self.floats = _frozen(np.fromiter(map(_nearest_float, self.values), float, len(values)))
+        self.nonzero = self.values != 0
+        self.free_symbols = frozenset().union(
+            *(value.free_symbols for value in self.values[np.isnan(self.floats)])
+        )
+
+    def at(self, indices: np.ndarray) -> np.ndarray:
+        return self.values[indices]
+
+
+class Selected(Vector):
+    """Some entries of another vector, possibly repeated."""
+
+    def __init__(self, source: Vector, indices: np.ndarray) -> None:
+        self.source, self.indices = source, indices
+        self.floats, self.nonzero = _frozen(source.floats[indices]), source.nonzero[indices]
+        if source.free_symbols:
+            self.free_symbols = _symbols_in(self.exact)
+
+    def at(self, indices: np.ndarray) -> np.ndarray:
+        return self.source.at(self.indices[indices])
+
+    def ratios(self, indices: np.ndarray) -> tuple[np.ndarray, int] | None:
+        return self.source.ratios(self.indices[indices])
+
+
+class Derived(Vector):
+    """A formula of other vectors, entry by entry. It must not cancel, and `nonzero` must be exact."""
+
+    def __init__(self, formula: Callable[..., np.ndarray], *operands: Vector, nonzero: np.ndarray) -> None:
+        self.formula, self.operands, self.nonzero = formula, operands, nonzero
+        if all(operand._fits_float64 for operand in operands):
+            with np.errstate(all="ignore"):
+                self.floats = _frozen(formula(*(operand.floats for operand in operands)))
+        else:
+            values = self.at(np.arange(len(nonzero)))
+            self.floats = _frozen(np.fromiter(map(_nearest_float, values), float, len(values)))
+            self.free_symbols = _symbols_in(values)
+
+    def at(self, indices: np.ndarray) -> np.ndarray:
+        whole = len(indices) == len(self.nonzero)  # worth keeping, as other vectors share the operands
+        values = self.formula(*(v.exact[indices] if whole else v.at(indices) for v in self.operands))
+        return objects(value if type(value) is Fraction else exact_value(value, "") for value in values)
+
+    def ratios(self, indices: np.ndarray) -> tuple[np.ndarray, int] | None:
+        if self.formula is not operator.mul:
+            return None
+        first, second = (operand.ratios(indices) for operand in self.operands)
+        if first is None or second is None or _largest(first[0]) * _largest(second[0]) >= _SAFE_INTEGER:
+            return None
+        return first[0] * second[0], first[1] * second[1]
+
+
+def repeated(value: Any, name: str, count: int) -> Vector:
+    """Return a user's number `count` times."""
+    single = Vector.of([value], lambda index: name)
+    if isinstance(single, Packed):
+        return Packed(np.broadcast_to(single.values, count))
+    if isinstance(single[0], Fraction) and np.isfinite(single.floats[0]):
+        short = Packed(single.floats)
+        if short[0] == single[0]:
+            return Packed(np.broadcast_to(short.values, count))
+    return single.take(np.zeros(count, dtype=np.intp))
+
+
+def multiples(amounts: Vector, unit: Fraction, *, nearest: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Round each amount / unit up, or to the nearest integer with halves up, by its exact value.
+
+    Also return which amounts are whole multiples. The quotients must be below 2**53.
+    """
+    doubtful = np.ones(len(amounts), dtype=bool)
+    counts, whole = np.zeros(len(amounts), dtype=np.int64), ~doubtful
+    if amounts._fits_float64 and _TINY < _nearest_float(unit) < math.inf:
+        quotients = amounts.floats / float(unit)
+        counts = (np.floor(quotients + 0.5) if nearest else np.ceil(quotients)).astype(np.int64)
+        doubtful = np.abs(2 * quotients - np.rint(2 * quotients)) <= 1e-13 * quotients
+    ties = np.flatnonzero(doubtful)
+    quick = amounts.ratios(ties)
+    if quick and max(_largest(quick[0]) * unit.denominator, quick[1] * unit.numerator) < _SAFE_INTEGER // 4:
+        top, bottom = quick[0] * unit.denominator, quick[1] * unit.numerator
+        counts[ties] = (2 * top + bottom) // (2 * bottom) if nearest else -(-top // bottom)
+        whole[ties] = counts[ties] * bottom == top
+        return counts, whole
+    for index, quotient in zip(ties, amounts.at(ties) / unit, strict=True):
+        floor = math.floor if isinstance(quotient, Fraction) else sympy.floor
+        counts[index] = floor(quotient + Fraction(1, 2)) if nearest else -floor(-quotient)
+        whole[index] = quotient == int(counts[index])
+    return counts, whole
+
+
+def readable(value: ExactValue) -> Any:
+    """Return an exact value in the form that a person would type, for a message."""
+    if not isinstance(value, Fraction):
+        return value
+    if value.denominator == 1:
+        return value.numerator
+    rounded = _nearest_float(value)
+    return rounded if math.isfinite(rounded) and Fraction(str(rounded)) == value else value
+
+
+def _packed(items: list[Any]) -> np.ndarray:
+    kinds = set(map(type, items))
+    if kinds <= {float, np.float64}:
+        return np.array(items, dtype=np.float64)
+    if kinds <= {int, np.int64, float, np.float64} and all(abs(item) < _FAITHFUL for item in items):
+        return np.array(items)
+    return objects(items)
+
+
+def _nearest_float(value: ExactValue) -> float:
+    if not isinstance(value, Fraction) and value.free_symbols:
+        return math.nan
+    try:
+        return float(value if isinstance(value, Fraction) else FLOAT64.number(value))
+    except OverflowError:
+        return math.inf if value > 0 else -math.inf
+    except NeedsMoreDigits:
+        return float(value)
+
+
+def _symbols_in(values: np.ndarray) -> frozenset[sympy.Symbol]:
+    return frozenset().union(*(value.free_symbols for value in values if type(value) is not Fraction))
+
+
+def _largest(integers: np.ndarray) -> int:
+    return max(int(np.abs(integers).max(initial=0)), 1)
+
+
+def _frozen(array: np.ndarray) -> np.ndarray:
+    array.flags.writeable = False
+    return array
