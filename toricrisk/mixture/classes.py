@@ -1,0 +1,157 @@
+"""The loss of independent defaults, at many values of a factor at once.
+
+Every step adds or multiplies positive numbers, so the far tail keeps its relative accuracy, which an FFT
+would lose. Callers give both p and q = 1 - p, since either may be tiny.
+"""
+
+import math
+from collections.abc import Iterable
+from functools import cached_property
+
+import flint
+import numpy as np
+
+from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls
+from toricrisk.errors import LimitError
+
+MAX_POINTS = 5_000_000
+MAX_EXACT_POINTS = 2_001
+
+_BUDGET = 5e12  # in float64 multiplications: some minutes
+_LOGARITHMS_UP_TO = 5_000  # a larger binomial loses digits to the size of its logarithms
+_COMPILED_FROM = 100_000  # multiplications a node, from which loading numba pays
+_LIFT = 100.0  # keeps exp() clear of subnormal numbers, which are slow and coarse
+
+
+class Classes:
+    """Classes of like obligors: `sizes[j]` of them, each losing the whole number `losses[j]` in default.
+
+    Attributes
+    ----------
+    points : int
+        The laws are arrays over the losses 0 to ``points - 1``; an impossible loss gets an exact zero.
+    """
+
+    def __init__(self, sizes: Iterable[int], losses: Iterable[int]) -> None:
+        pairs = [(int(size), int(loss)) for size, loss in zip(sizes, losses, strict=True)]
+        self.points = 1 + sum(size * loss for size, loss in pairs)
+        if self.points > MAX_POINTS:
+            raise LimitError(
+                f"The law has {self.points:,} points, and the limit is {MAX_POINTS:,}. "
+                "Use a larger unit or fewer obligors, or simulate."
+            )
+        self.sizes = np.array([size if loss else 0 for size, loss in pairs], dtype=np.int64)
+        self.losses = np.array([loss if size else 0 for size, loss in pairs], dtype=np.int64)
+        # Small losses first keep the partial laws short.
+        order = np.argsort(self.losses, kind="stable")
+        self._order = order[self.sizes[order] > 0]
+
+    def max_nodes(self, K: Arithmetic) -> float:
+        """Return how many values of the factor can be afforded in this arithmetic."""
+        if isinstance(K, Balls):
+            passes = 1 + 2 * math.log2(max(len(self._order), 1))
+            return _BUDGET / (20_000 * (self.points * passes + 20 * len(self._order)) * (1 + K.bits / 400))
+        # Only about 40 standard deviations either way are above the smallest float.
+        sizes = np.bincount(np.unique(self.losses, return_inverse=True)[1], self.sizes)
+        band = min(self.points, 40 * math.sqrt(np.sum(self.sizes * self.losses.astype(float) ** 2)))
+        taps = np.minimum(sizes, 40 * np.sqrt(sizes))
+        within = taps.max(initial=0) * min(len(self._order) * 8, sizes.sum()) / 4
+        return _BUDGET / (band * (np.sum(taps[1:]) / 8 + 30) + within + 1000 * len(self._order) + 1000)
+
+    def mixed(self, K: Arithmetic, weights: np.ndarray, p: np.ndarray, q: np.ndarray) -> np.ndarray:
+        """Return the sum over i of `weights[i]` times the law in which class j has the PD `p[i, j]`."""
+        if K is EXACT and self.points > MAX_EXACT_POINTS:
+            raise LimitError(
+                f"An exact law may have {MAX_EXACT_POINTS:,} points, and this has {self.points:,}. "
+                "Ask for float64 or for digits."
+            )
+        sizes, losses = self.sizes[self._order], self.losses[self._order]
+        p, q = p[:, self._order], q[:, self._order]
+        law = K.zeros(self.points)
+        if len(sizes) == 0:
+            law[0] = weights.sum()
+        elif K is FLOAT64 and len(sizes) == 1 and sizes[0] <= _LOGARITHMS_UP_TO:
+            law[:: losses[0]] = self._by_logarithms(weights, p[:, 0], q[:, 0])
+        elif K is FLOAT64 and (sizes.max() > 1000 or self.points * np.sum(sizes + 1) > _COMPILED_FROM):
+            from toricrisk.mixture.banded import add_laws
+
+            add_laws(law, sizes, losses, *(np.ascontiguousarray(part) for part in (weights, p, q)))
+        elif isinstance(K, Balls) and len(sizes) > 1:
+            coefficients = _by_polynomials(sizes.tolist(), losses.tolist(), weights, p, q)
+            law[: len(coefficients)] = coefficients
+        else:
+            law = _by_rows(K, sizes.tolist(), losses.tolist(), weights, p, q)
+        return law
+
+    def law(self, K: Arithmetic, p: np.ndarray, q: np.ndarray) -> np.ndarray:
+        """Return the law of the loss when class j has the PD `p[j]`."""
+        return self.mixed(K, K.ones(1), p[np.newaxis], q[np.newaxis])
+
+    @cached_property
+    def _exponents(self) -> np.ndarray:
+        n = int(self.sizes.sum())
+        k = np.arange(n + 1.0)
+        log_factorials = FLOAT64.log_gamma(k + 1)
+        return np.array([k, n - k, np.ones(n + 1), log_factorials[n] - log_factorials - log_factorials[::-1]])
+
+    def _by_logarithms(self, weights: np.ndarray, p: np.ndarray, q: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            log_p, log_q, log_weights = np.maximum(np.log([p, q, weights]), -1e4)
+        terms = np.column_stack([log_p, log_q, log_weights + _LIFT, np.ones(len(p))]) @ self._exponents
+        np.maximum(terms, -700, out=terms)
+        return np.exp(terms, out=terms).sum(axis=0) * math.exp(-_LIFT)
+
+
+def _powers(K: Arithmetic, base: np.ndarray, n: int) -> np.ndarray:
+    table = K.ones((len(base), n + 1))
+    table[:, 1:] = base[:, np.newaxis]
+    return np.cumprod(table, axis=1)
+
+
+def _binomial_coefficients(n: int) -> list[int]:
+    coefficients = [1]
+    for k in range(n):
+        coefficients.append(coefficients[-1] * (n - k) // (k + 1))
+    return coefficients
+
+
+def _by_rows(
+    K: Arithmetic, sizes: list[int], losses: list[int], weights: np.ndarray, p: np.ndarray, q: np.ndarray
+) -> np.ndarray:
+    """Build one row for each node, a class at a time."""
+    rows = weights[:, np.newaxis]
+    for j, (n, loss) in enumerate(zip(sizes, losses, strict=True)):
+        if K is FLOAT64:  # a power may underflow although its product with the coefficient would not
+            from scipy.special import xlogy
+
+            k = np.arange(n + 1)
+            logs = np.array([math.log(count) for count in _binomial_coefficients(n)])
+            binomial = np.exp(logs + xlogy(k, p[:, [j]]) + xlogy(n - k, q[:, [j]]))
+        else:
+            counts = K.array(_binomial_coefficients(n))
+            binomial = counts * _powers(K, p[:, j], n) * _powers(K, q[:, j], n)[:, ::-1]
+        grown = K.zeros((len(rows), rows.shape[1] + n * loss))
+        if j == 0:
+            grown[:, ::loss] = rows * binomial
+        else:
+            for count in range(n + 1):
+                grown[:, count * loss : count * loss + rows.shape[1]] += rows * binomial[:, [count]]
+        rows = grown
+    return rows.sum(axis=0)
+
+
+def _by_polynomials(
+    sizes: list[int], losses: list[int], weights: np.ndarray, p: np.ndarray, q: np.ndarray
+) -> list[flint.arb]:
+    """Multiply the generating functions in pairs, in Arb."""
+    total = flint.arb_poly()
+    for weight, defaults, survivals in zip(weights, p, q, strict=True):
+        factors = [
+            flint.arb_poly([survival, *[0] * (loss - 1), default]) ** n
+            for n, loss, default, survival in zip(sizes, losses, defaults, survivals, strict=True)
+        ]
+        while len(factors) > 1:
+            pairs = [first * second for first, second in zip(factors[::2], factors[1::2], strict=False)]
+            factors = pairs + factors[2 * len(pairs) :]
+        total += factors[0] * weight
+    return total.coeffs()
