@@ -1,0 +1,31 @@
+"""A time budget that long algebra checks between short steps."""
+
+import math
+import time
+from typing import Any
+
+from toricrisk.arithmetic import rational
+from toricrisk.errors import InputError, LimitError, shown
+
+DEFAULT_SECONDS = 120
+
+
+class Budget:
+    """Seconds of this thread's processor time, so that a busy machine does not cut a job short."""
+
+    def __init__(self, seconds: Any, job: str, advice: str = "") -> None:
+        unlimited = seconds is None or (isinstance(seconds, float) and seconds == math.inf)
+        self._seconds = math.inf if unlimited else float(min(rational(seconds, "time_limit"), 10**12))
+        if self._seconds <= 0:
+            raise InputError(f"time_limit is {shown(seconds)}; give a positive number of seconds, or None.")
+        self._job, self._advice, self._start = job, advice, time.thread_time()
+
+    def check(self) -> None:
+        if time.thread_time() - self._start > self._seconds:
+            raise LimitError(
+                f"{self._job} was not finished within its time limit of {self._seconds:g} s, and nothing "
+                f"partial is returned. Raise time_limit, or pass None for no limit.{self._advice}"
+            )
+
+    def restart(self) -> None:
+        self._start = time.thread_time()
