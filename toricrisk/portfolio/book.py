@@ -1,35 +1,26 @@
 """A book of obligors, as every portfolio model takes it."""
 
 import html
-import math
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass, field
-from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas
 
-from toricrisk.arithmetic import Number, choice, positive, rational
+from toricrisk.arithmetic import Number
 from toricrisk.arithmetic.vectors import (
-    Derived,
-    Listed,
     Packed,
     Place,
     Vector,
-    multiples,
     objects,
-    readable,
     repeated,
 )
-from toricrisk.distribution.grid import common_unit
 from toricrisk.distribution.law import is_array
-from toricrisk.errors import InputError, LimitError, listed, shown
-
-ROUNDINGS = ("up", "nearest")
-WEIGHT_SLACK = Fraction(1, 10**12)
-MAX_UNITS = 10**15
+from toricrisk.errors import InputError, listed, shown
+from toricrisk.portfolio.banding import Banding, band
+from toricrisk.portfolio.tables import frame_arguments, yearly_arguments
+from toricrisk.portfolio.weights import from_labels, from_weights
 
 
 class Portfolio:
@@ -70,6 +61,8 @@ class Portfolio:
     array([11,  2])
     """
 
+    _origin: tuple[str, list[int]] | None = None  # the file, and each obligor's row in it
+
     def __init__(
         self,
         exposure: Any,
@@ -94,7 +87,7 @@ class Portfolio:
         exposure, pd, lgd, pd_std, sector, rating = map(_held, (exposure, pd, lgd, pd_std, sector, rating))
         shares = {name: _held(values) for name, values in shares.items()}
         self.names = _names(names, exposure, [pd, lgd, pd_std, sector, rating, *shares.values()])
-        self.rating = None
+        self.rating: np.ndarray | None = None  # read while the ratings themselves are looked up
         self.rating = None if rating is None else self._labels(rating, "rating")
         self.sector = None if sector is None else self._labels(sector, "sector")
         self.exposure = self._numbers(exposure, "exposure", None)
@@ -103,15 +96,53 @@ class Portfolio:
         self.pd_std = None if pd_std is None else self._numbers(pd_std, "pd_std", None)
         self.loss = self.exposure * self.lgd
         if self.sector is None:
-            self._split({k: self._numbers(v, f"weight on {shown(k)}", 1, 0) for k, v in shares.items()})
+            shares = {k: self._numbers(v, f"weight on {shown(k)}", 1, 0) for k, v in shares.items()}
+            self._members, self.specific = from_weights(shares, len(self), self._place("sum of the weights"))
         else:
-            self._group(self.sector)
+            self._members, self.specific = from_labels(self.sector)
         self.sectors = tuple(self._members)
 
+    @classmethod
+    def from_frame(
+        cls, frame: pandas.DataFrame, *, columns: Mapping[str, Hashable] | None = None, sectors: Any = None
+    ) -> "Portfolio":
+        """Make a portfolio from a table whose columns have the usual names, such as EAD, PD and LGD.
+
+        `columns` names others outright, like ``{"pd": "Rate"}``. Weights are the columns that `sectors`
+        lists, or else those named like ``w_US``. Without a column of names, the index gives them.
+        """
+        return cls(**frame_arguments(frame, columns or {}, sectors))
+
+    @classmethod
+    def over_years(cls, books: "Mapping[Hashable, Portfolio] | Iterable[Portfolio]") -> "Portfolio":
+        """Join one book for each year, with that year's exposures and marginal PDs, into one.
+
+        Each obligor and year becomes an obligor called (name, year). A sequence counts years from 1.
+        """
+        years = (
+            dict(books)
+            if isinstance(books, Mapping)
+            else dict(enumerate(books if is_array(books) else [], 1))
+        )
+        if not years or not all(isinstance(book, Portfolio) for book in years.values()):
+            raise InputError("Give one Portfolio for each year, in a list or in a mapping by year.")
+        return cls(**yearly_arguments(years))
+
+    def describe(self, index: int) -> str:
+        """Name the obligor at a position, and its row, for a message."""
+        row = f"row {index}" if self._origin is None else f"{self._origin[0]}, row {self._origin[1][index]}"
+        unnamed = isinstance(self.names, pandas.RangeIndex) and self.names[index] == index
+        return f"the obligor in {row}" if unnamed else f"{shown(self.names[index])} ({row})"
+
+    def position(self, name: Hashable) -> int:
+        """Return the position of the obligor with this name."""
+        found = self.names.get_loc(name) if isinstance(name, Hashable) and name in self.names else None
+        if not isinstance(found, int | np.integer):
+            raise InputError(f"No obligor is called {shown(name)}; there are {listed(self.names)}.")
+        return int(found)
+
     def _place(self, column: str) -> Place:
-        if isinstance(self.names, pandas.RangeIndex):
-            return lambda index: f"The {column} in row {self.names[index]}"
-        return lambda index: f"The {column} of {shown(self.names[index])} (row {index})"
+        return lambda index: f"The {column} of {self.describe(index)}"
 
     def _aligned(self, values: Any, column: str, default: Any = None) -> Any:
         """Put a mapping or Series in the order of the names, and check the length of a sequence."""
@@ -161,50 +192,6 @@ class Portfolio:
         labels.flags.writeable = False
         return labels
 
-    def _group(self, labels: np.ndarray) -> None:
-        codes, sectors = pandas.factorize(labels)
-        order = np.argsort(codes, kind="stable")
-        groups = np.split(order, np.searchsorted(codes[order], np.arange(len(sectors))))[1:]
-        self._members: dict[Hashable, tuple[np.ndarray, Vector]] = {
-            name: (rows, Packed(np.ones(len(rows)))) for name, rows in zip(sectors, groups, strict=True)
-        }
-        self.specific: Vector = Packed((codes < 0).astype(float))
-
-    def _split(self, weights: dict[Hashable, Vector]) -> None:
-        """Find the specific shares. Float weights that sum to within 1e-12 of 1 are rescaled to 1."""
-        columns, place = list(weights.values()), self._place("sum of the weights")
-        total: Vector = Packed(np.zeros(len(self)))
-        if columns:
-            total = Derived(_sum, *columns, nonzero=np.any([c.nonzero for c in columns], axis=0))
-        if all(isinstance(column, Packed) for column in columns):
-            full = np.abs(total.floats - 1) <= float(WEIGHT_SLACK)
-            self.specific = Derived(_rest, Packed(full.astype(float)), total, nonzero=~full)
-        else:
-            rounded = any(
-                column.had_floats if isinstance(column, Listed) else np.any(column.floats % 1 > 0)
-                for column in columns
-            )
-            slack = WEIGHT_SLACK if rounded else 0
-            full = np.array([isinstance(t, Fraction) and abs(t - 1) <= slack for t in total], dtype=bool)
-            self.specific = Listed(np.where(full, Fraction(0), 1 - total.exact), place)
-        for index in np.flatnonzero(~(self.specific.floats > 0) & ~full).tolist():
-            rest = self.specific[index]
-            if rest < 0 if isinstance(rest, Fraction) else rest.is_negative:
-                raise InputError(
-                    f"{place(index)} is {shown(readable(total[index]))}, above 1. Scale them down: what "
-                    "they leave of 1 is the obligor's specific share."
-                )
-        divisor = None
-        if full.any():
-            divisor = Derived(_divisor, Packed(full.astype(float)), total, nonzero=np.ones(len(self), bool))
-        self._members = {}
-        for name, column in weights.items():
-            rows = np.flatnonzero(column.nonzero)
-            share = column.take(rows)
-            if divisor is not None:
-                share = Derived(np.divide, share, divisor.take(rows), nonzero=share.nonzero)
-            self._members[name] = rows, share
-
     def members(self, sector: Hashable) -> tuple[np.ndarray, Vector]:
         """Return the positions of the obligors that have weight on a sector, and those weights."""
         if sector not in self._members:
@@ -233,49 +220,14 @@ class Portfolio:
         columns = [self.loss, self.pd, self.pd_std, *(share for _, share in self._members.values())]
         return frozenset().union(*(column.free_symbols for column in columns if column is not None))
 
-    def band(self, unit: Number = None, rounding: str = "up", *, total_units: int | None = None) -> "Banding":
+    def band(self, unit: Number = None, rounding: str = "up", *, total_units: int | None = None) -> Banding:
         """Round each loss to a whole number of units: ``"up"``, or to the ``"nearest"`` but at least one.
 
         The automatic unit divides every loss if a large enough one does, and is else a round number of
         about a twentieth of the mean loss at a default. With `total_units`, it is also large enough that
         all the losses together are no more than that many units, before rounding.
         """
-        choice(rounding, "rounding", ROUNDINGS)
-        self.loss.require_numbers()
-        if not np.isfinite(self.loss.floats).all():
-            raise LimitError("A loss is above 1e308. State the exposures in a larger currency unit.")
-        step = self._automatic_unit(total_units) if unit is None else rational(positive(unit, "unit"), "unit")
-        if Fraction(self.loss.floats.max(initial=0)) > MAX_UNITS * step:
-            raise LimitError(
-                f"With unit {shown(readable(step))}, the largest loss is over {MAX_UNITS:.0e} units. "
-                f"Use a unit such as {readable(self._automatic_unit(total_units))}."
-            )
-        units, whole = multiples(self.loss, step, nearest=rounding == "nearest")
-        units = np.maximum(units, self.loss.nonzero)
-        units.flags.writeable = False
-        return Banding(step, rounding, units, ~whole, self)
-
-    def _automatic_unit(self, total_units: int | None) -> Fraction:
-        rows = np.flatnonzero(self.loss.floats > 0)
-        if not len(rows):
-            return Fraction(1)
-        losses = self.loss.floats[rows]
-        rates = np.full(len(rows), 0.01) if self.pd is None else self.pd.floats[rows]
-        rates = np.where(np.isnan(rates), 0.01, np.maximum(rates, 1e-12))
-        largest = Fraction(losses.max())
-        expected = largest * Fraction(rates @ (losses / losses.max()))
-        finest = max(largest / 20_000, expected / 50_000)
-        if total_units is not None:
-            finest = max(finest, largest * Fraction(np.sum(losses / losses.max())) / total_units)
-        wanted = min(expected / Fraction(rates.sum()) / 20, largest / 100)
-        unit = round_unit(max(wanted * Fraction(2, 5), finest))
-        for sample in (lambda: rows[:20], lambda: rows[np.unique(losses, return_index=True)[1]]):
-            amounts = self.loss.at(sample())
-            if not all(isinstance(amount, Fraction) for amount in amounts):
-                return unit
-            if (common := common_unit(amounts)) < max(finest, unit / 10):
-                return unit
-        return common
+        return band(self, unit, rounding, total_units)
 
     def to_frame(self) -> pandas.DataFrame:
         """Return the book as a table of floats, or of exact values in a column that holds a symbol."""
@@ -294,42 +246,6 @@ class Portfolio:
 
     def _repr_html_(self) -> str:
         return f"<p>{html.escape(repr(self))}</p>{self.to_frame().to_html(max_rows=10, max_cols=20)}"
-
-
-@dataclass(frozen=True, eq=False)
-class Banding:
-    """A portfolio's losses as whole numbers of a unit.
-
-    Attributes
-    ----------
-    unit : fractions.Fraction
-    rounding : "up" or "nearest"
-    units : numpy.ndarray
-        The banded loss of each obligor, in units; 0 only where the loss is 0.
-    changed : numpy.ndarray
-        Which losses the rounding moved.
-    """
-
-    unit: Fraction
-    rounding: str
-    units: np.ndarray = field(repr=False)
-    changed: np.ndarray = field(repr=False)
-    portfolio: Portfolio = field(repr=False)
-
-    @cached_property
-    def pd(self) -> Vector:
-        """The PDs, rescaled so that each expected loss is kept. Rounding down can take one above 1."""
-        pd, loss = self.portfolio.require_pd(), self.portfolio.loss
-        if not self.changed.any():
-            return pd
-        banded = Packed(self.units) * repeated(self.unit, "unit", len(pd))
-        return Derived(_rescaled, pd, loss, banded, Packed(1.0 * (self.units == 0)), nonzero=pd.nonzero)
-
-
-def round_unit(least: Fraction) -> Fraction:
-    """Return the smallest of 1, 2 or 5 times a power of ten that is at least `least`."""
-    power = Fraction(10) ** math.floor(math.log10(least.numerator) - math.log10(least.denominator))
-    return next(step * power for step in (1, 2, 5, 10, 20) if step * power >= least)
 
 
 def _held(values: Any) -> Any:
@@ -367,19 +283,3 @@ def _names(names: Iterable[Hashable] | None, exposure: Any, others: list[Any]) -
             f"{again[0]}. Rename one, or merge them."
         )
     return index if index.nlevels > 1 else index.rename("name")
-
-
-def _sum(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
-    return sum(others, first)
-
-
-def _rest(full: np.ndarray, total: np.ndarray) -> np.ndarray:
-    return (1 - full) * np.subtract(1, total) + 0
-
-
-def _divisor(full: np.ndarray, total: np.ndarray) -> np.ndarray:
-    return full * total + (1 - full)
-
-
-def _rescaled(pd: np.ndarray, loss: np.ndarray, banded: np.ndarray, is_zero: np.ndarray) -> np.ndarray:
-    return pd * ((loss + is_zero) / (banded + is_zero))

@@ -1,0 +1,140 @@
+"""Losses as whole numbers of a unit."""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas
+
+from toricrisk.arithmetic import Number, choice, integer, positive, rational
+from toricrisk.arithmetic.vectors import Derived, Packed, Vector, multiples, readable, repeated
+from toricrisk.distribution.grid import common_unit
+from toricrisk.errors import LimitError, shown
+
+if TYPE_CHECKING:
+    from toricrisk.portfolio.book import Portfolio
+
+ROUNDINGS = ("up", "nearest")
+MAX_UNITS = 10**15
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Banding:
+    """A portfolio's losses as whole numbers of a unit.
+
+    Attributes
+    ----------
+    unit : fractions.Fraction
+    rounding : "up" or "nearest"
+    units : numpy.ndarray
+        The banded loss of each obligor, in units; 0 only where the loss is 0.
+    changed : numpy.ndarray
+        Which losses the rounding moved.
+    """
+
+    unit: Fraction
+    rounding: str
+    units: np.ndarray
+    changed: np.ndarray
+    portfolio: "Portfolio"
+
+    @cached_property
+    def pd(self) -> Vector:
+        """The PDs, rescaled so that each expected loss is kept. Rounding down can take one above 1."""
+        pd, loss = self.portfolio.require_pd(), self.portfolio.loss
+        if not self.changed.any():
+            return pd
+        banded = Packed(self.units) * repeated(self.unit, "unit", len(pd))
+        return Derived(_rescaled, pd, loss, banded, Packed(1.0 * (self.units == 0)), nonzero=pd.nonzero)
+
+    def to_frame(self) -> pandas.DataFrame:
+        """Return each obligor's loss and PD, before and after."""
+        book = self.portfolio
+        table = {"loss": np.asarray(book.loss), "units": self.units, "banded_loss": self._banded}
+        if book.pd is not None:
+            table |= {"pd": np.asarray(book.pd), "banded_pd": np.asarray(self.pd)}
+        return pandas.DataFrame(table, index=book.names)
+
+    @property
+    def _banded(self) -> np.ndarray:
+        return np.where(self.changed, self.units * float(self.unit), self.portfolio.loss.floats)
+
+    def summary(self) -> pandas.Series:
+        """Return what the banding changed, in float64. It never changes the expected loss."""
+        book, before, after = self.portfolio, self.portfolio.loss.floats, self._banded
+        figures = {
+            "unit": float(self.unit),
+            "bands": len(np.unique(self.units[self.units > 0])),
+            "losses_rounded": int(self.changed.sum()),
+            "largest_change": float(np.abs(after - before).max(initial=0)),
+            "total_loss_before": float(before.sum()),
+            "total_loss_after": float(after.sum()),
+        }
+        if book.pd is not None and not book.pd.free_symbols:
+            figures["expected_defaults_before"] = float(book.pd.floats.sum())
+            figures["expected_defaults_after"] = float(self.pd.floats.sum())
+        return pandas.Series(figures, name="banding", dtype=object)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Banding: unit {readable(self.unit)}, rounding {self.rounding!r}, "
+            f"{self.changed.sum():,} of {len(self.units):,} losses rounded>"
+        )
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_frame().to_html()
+
+
+def band(book: "Portfolio", unit: Number, rounding: str, total_units: int | None) -> Banding:
+    """Do what `Portfolio.band` describes."""
+    choice(rounding, "rounding", ROUNDINGS)
+    total_units = None if total_units is None else integer(total_units, "total_units", 1)
+    book.loss.require_numbers()
+    if not np.isfinite(book.loss.floats).all():
+        raise LimitError("A loss is above 1e308. State the exposures in a larger currency unit.")
+    step = _automatic_unit(book, total_units) if unit is None else rational(positive(unit, "unit"), "unit")
+    if Fraction(book.loss.floats.max(initial=0)) > MAX_UNITS * step:
+        raise LimitError(
+            f"With unit {shown(readable(step))}, the largest loss is over {MAX_UNITS:.0e} units. "
+            f"Use a unit such as {readable(_automatic_unit(book, total_units))}."
+        )
+    units, whole = multiples(book.loss, step, nearest=rounding == "nearest")
+    units = np.maximum(units, book.loss.nonzero)
+    units.flags.writeable = False
+    return Banding(step, rounding, units, ~whole, book)
+
+
+def _automatic_unit(book: "Portfolio", total_units: int | None) -> Fraction:
+    rows = np.flatnonzero(book.loss.floats > 0)
+    if not len(rows):
+        return Fraction(1)
+    losses = book.loss.floats[rows]
+    rates = np.full(len(rows), 0.01) if book.pd is None else book.pd.floats[rows]
+    rates = np.where(np.isnan(rates), 0.01, np.maximum(rates, 1e-12))
+    largest = Fraction(losses.max())
+    expected = largest * Fraction(rates @ (losses / losses.max()))
+    finest = max(largest / 20_000, expected / 50_000)
+    if total_units is not None:
+        finest = max(finest, largest * Fraction(np.sum(losses / losses.max())) / total_units)
+    wanted = min(expected / Fraction(rates.sum()) / 20, largest / 100)
+    unit = round_unit(max(wanted * Fraction(2, 5), finest))
+    for sample in (lambda: rows[:20], lambda: rows[np.unique(losses, return_index=True)[1]]):
+        amounts = book.loss.at(sample())
+        if not all(isinstance(amount, Fraction) for amount in amounts):
+            return unit
+        if (common := common_unit(amounts)) < max(finest, unit / 10):
+            return unit
+    return common
+
+
+def round_unit(least: Fraction) -> Fraction:
+    """Return the smallest of 1, 2 or 5 times a power of ten that is at least `least`."""
+    power = Fraction(10) ** math.floor(math.log10(least.numerator) - math.log10(least.denominator))
+    return next(step * power for step in (1, 2, 5, 10, 20) if step * power >= least)
+
+
+def _rescaled(pd: np.ndarray, loss: np.ndarray, banded: np.ndarray, is_zero: np.ndarray) -> np.ndarray:
+    return pd * ((loss + is_zero) / (banded + is_zero))
