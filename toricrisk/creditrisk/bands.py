@@ -1,0 +1,155 @@
+"""From a portfolio to a `Compound`: who falls in which band and sector, and each sector's variance."""
+
+from collections.abc import Hashable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import sympy
+
+from toricrisk.arithmetic import FLOAT64, Arithmetic, cached, non_negative
+from toricrisk.arithmetic.vectors import Packed, Vector, objects
+from toricrisk.creditrisk.compound import Compound
+from toricrisk.distribution.law import is_array
+from toricrisk.errors import InputError, LimitError, listed, shown
+from toricrisk.portfolio import Portfolio
+from toricrisk.portfolio.tables import sector_of
+
+GENERAL = "general"
+"""The one sector of a book that names none, but has a variance."""
+MAX_RATES = 50_000_000
+"""Bands times sectors."""
+
+
+class Sectors:
+    """The rows of the model: the specific share, and then each sector with its members and variance."""
+
+    def __init__(self, book: Portfolio, variance: Any, volatility: Any) -> None:
+        if variance is not None and volatility is not None:
+            raise InputError("Both variance and volatility are given. Give one: it is the other's square.")
+        label, given = ("variance", variance) if volatility is None else ("volatility", volatility)
+        given = dict(given.items()) if isinstance(given, pd.Series) else given
+        if is_array(given) and not isinstance(given, Mapping):
+            raise InputError(f"{label} must be one number, or a mapping by sector like {{'US': 0.25}}.")
+        self._book, self.names = book, book.sectors
+        rows = np.flatnonzero(book.specific.nonzero)
+        self.members = [(rows, book.specific.take(rows)), *map(book.members, self.names)]
+        one_for_all = given is not None and not isinstance(given, Mapping)
+        if not self.names and book.sector is None and (one_for_all or book.pd_std is not None):
+            self.names = (GENERAL,)
+            self.members = [(rows[:0], Packed(np.zeros(0))), self.members[0]]
+        if one_for_all:
+            given = dict.fromkeys(self.names, non_negative(given, label))
+        values = {k: non_negative(v, f"The {label} of sector {shown(k)}") for k, v in (given or {}).items()}
+        # A sector may also be called by the heading of its column.
+        values = {sector_of(k) if self._is_heading(k) else k: value for k, value in values.items()}
+        self._given = values if volatility is None else {name: value**2 for name, value in values.items()}
+        self._check(label)
+        self.variances = cached(self._variances)
+
+    def _is_heading(self, name: Hashable) -> bool:
+        return name not in self.names and sector_of(name) in self.names
+
+    def _check(self, label: str) -> None:
+        book = self._book
+        used = {name: rows for name, (rows, _) in zip(self.names, self.members[1:], strict=True) if len(rows)}
+        lacking = [name for name in used if name not in self._given]
+        unknown = [name for name in self._given if name not in self.names]
+        # Part of a larger book may lack some of its sectors; anything else is likely a slip of the pen.
+        if unknown and len(book) and (lacking or book.sector is None):
+            raise InputError(
+                f"A {label} is given for {listed(unknown)}, but the portfolio's sectors are "
+                f"{listed(book.sectors) or 'none'}. Correct the name, or give the obligors weights on it."
+            )
+        if lacking and book.pd_std is None:
+            row = int(used[lacking[0]][0])
+            raise InputError(
+                f"Sector {shown(lacking[0])} has no variance, but {book.describe(row)} belongs to it. "
+                f"Give variance={{{lacking[0]!r}: ...}} (--variance {lacking[0]}=V), with 0 for a fixed "
+                "rate, or give each obligor's PD standard deviation."
+            )
+
+    def _variances(self, K: Arithmetic) -> np.ndarray:
+        variances = K.zeros(len(self.members))
+        for row, name in enumerate(self.names, start=1):
+            variances[row] = K.number(self._given[name]) if name in self._given else self._implied(K, row)
+        return variances
+
+    def _implied(self, K: Arithmetic, row: int) -> Any:
+        """The square of sum w sd / sum w pd, by (12) and (37), from the PDs before banding."""
+        rows, weights = self.members[row]
+        rates = weights * self._book.require_pd().take(rows)
+        if self._book.pd_std is None or not rates.nonzero.any():
+            return K.number(0)
+        ratio = np.sum((weights * self._book.pd_std.take(rows)).array(K)) / np.sum(rates.array(K))
+        return ratio * ratio
+
+    @property
+    def parameters(self) -> list[sympy.Expr]:
+        """The variances that were given for the book's sectors."""
+        return [self._given[name] for name in self.names if name in self._given]
+
+    def labels(self) -> list[Hashable]:
+        """Name the rows, without taking a sector's name for the specific share."""
+        specific = "specific"
+        while specific in self.names:
+            specific = f"({specific})"
+        return [specific, *self.names]
+
+
+class Bands:
+    """Obligors grouped by their loss in `units`. Those who cannot lose anything are left out."""
+
+    def __init__(self, sectors: Sectors, units: np.ndarray, pds: Vector) -> None:
+        self.sectors, self._pds = sectors, pds
+        self._live = pds.nonzero & (units != 0)
+        sizes, positions = _distinct(units[self._live])
+        if len(sizes) * len(sectors.members) > MAX_RATES:
+            raise LimitError(
+                f"{len(sizes):,} bands in {len(sectors.names):,} sectors are too many. Use a larger unit."
+            )
+        self._band = np.zeros(len(units), dtype=np.intp)
+        self._band[self._live] = positions
+        self.compound = Compound(sizes, self._rates, sectors.variances)
+
+    def __len__(self) -> int:
+        return len(self._band)
+
+    @cached_property
+    def parts(self) -> list[tuple[np.ndarray, np.ndarray, Vector]]:
+        """For each row: its obligors, their bands, and their weights times their PDs."""
+        parts = []
+        for rows, weights in self.sectors.members:
+            if not self._live.all():
+                kept = np.flatnonzero(self._live[rows])
+                rows, weights = rows[kept], weights.take(kept)
+            parts.append((rows, self._band[rows], weights * self._pds.take(rows)))
+        return parts
+
+    def _rates(self, K: Arithmetic) -> np.ndarray:
+        count = len(self.compound.sizes)
+        return np.array([group_sums(K, bands, rates.array(K), count) for _, bands, rates in self.parts])
+
+
+def group_sums(K: Arithmetic, groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """Add up non-negative values by group; in float64, to the last bit however many there are."""
+    if K is not FLOAT64:
+        sums = K.zeros(count)
+        np.add.at(sums, groups, values)
+        return sums
+    # Parts rounded to the spacing of doubles at twice the group's total add up without error.
+    pivots = 2 * np.bincount(groups, values, count)[groups]
+    coarse = (values + pivots) - pivots
+    return np.bincount(groups, coarse, count) + np.bincount(groups, values - coarse, count) + 0.0
+
+
+def _distinct(units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if units.dtype == object:
+        sizes = sorted(set(units), key=sympy.default_sort_key)
+        positions = {size: index for index, size in enumerate(sizes)}
+        return objects(sizes), np.array([positions[size] for size in units], dtype=np.intp)
+    if units.max(initial=0) > 4 * len(units):
+        return np.unique(units, return_inverse=True)
+    present = np.bincount(units) > 0
+    return np.flatnonzero(present), (np.cumsum(present) - 1)[units]

@@ -1,0 +1,84 @@
+"""Generating functions as SymPy expressions, and the default correlations that the model implies."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import sympy
+
+from toricrisk.arithmetic import EXACT, Arithmetic, exact
+from toricrisk.arithmetic.vectors import Vector, objects
+from toricrisk.creditrisk.bands import Sectors
+from toricrisk.creditrisk.compound import Compound
+from toricrisk.distribution.law import is_array
+from toricrisk.errors import InputError, LimitError, listed, shown
+
+DEFINITIONS = ("counts", "indicators", "first-order")
+
+
+def argument(value: Any, name: str) -> sympy.Expr:
+    """Return the argument of a generating function, made exact. It may be complex."""
+    if isinstance(value, complex | np.complexfloating):
+        return exact(value.real, name) + sympy.I * exact(value.imag, name)
+    if isinstance(value, sympy.Expr) and value.is_extended_real is False and value.is_finite:
+        return value.xreplace({atom: exact(atom, name) for atom in value.atoms(sympy.Float)})
+    return exact(value, name)
+
+
+def generating_function(compound: Compound, marks: list[sympy.Expr]) -> sympy.Expr:
+    """Return E[prod_j marks[j]^N_j], where N_j counts the defaults in band j: (25) and (47)."""
+    exponents = objects(
+        sympy.Add(*(rate * (mark - 1) for rate, mark in zip(rates, marks, strict=True)))
+        for rates in compound.rates(EXACT)
+    )
+    if all(mark.is_number and mark.is_extended_real for mark in marks):
+        for q, v in zip(exponents, compound.variances(EXACT), strict=True):
+            if (1 - v * q).is_nonpositive:
+                raise InputError("The expectation is infinite there. Give a smaller argument, or a symbol.")
+    return compound.value(EXACT, exponents)
+
+
+def band_marks(compound: Compound, marks: Any) -> list[sympy.Expr]:
+    """Return one argument for each band, from a sequence or from a mapping by the band's size."""
+    sizes = compound.sizes.tolist()
+    if isinstance(marks, Mapping):
+        if unknown := [size for size in marks if size not in sizes]:
+            raise InputError(f"No band has size {listed(unknown)}; the sizes are {listed(sizes)}.")
+        marks = [marks.get(size, 1) for size in sizes]
+    marks = list(marks) if is_array(marks) else [marks]
+    if len(marks) != len(sizes):
+        raise InputError(f"Give one argument for each of the {len(sizes):,} bands: {listed(sizes)}.")
+    return [argument(mark, f"The argument of band {size}") for mark, size in zip(marks, sizes, strict=True)]
+
+
+def log_derivative(compound: Compound, z: sympy.Symbol) -> tuple[sympy.Expr, sympy.Expr]:
+    """Return A and B of G'/G = A/B, (27) and (29), with B = prod_k (1 - v_k Q_k) / (1 + v_k mu_k)."""
+    if not isinstance(z, sympy.Symbol):
+        raise InputError(f"z is {shown(z)}, but must be a SymPy symbol.")
+    tops, bottoms = [], []
+    for rates, v in zip(compound.rates(EXACT), compound.variances(EXACT), strict=True):
+        terms = list(zip(rates / (1 + v * sum(rates)), compound.sizes.tolist(), strict=True))
+        tops.append(sympy.Add(*(rate * size * z ** (size - 1) for rate, size in terms)))
+        bottoms.append(1 - sympy.Add(*(v * rate * z**size for rate, size in terms)))
+    top = sympy.Add(*(own * sympy.Mul(*bottoms[:k], *bottoms[k + 1 :]) for k, own in enumerate(tops)))
+    return top, sympy.Mul(*bottoms)
+
+
+def correlations(
+    K: Arithmetic, sectors: Sectors, pds: Vector, obligors: np.ndarray, definition: str
+) -> np.ndarray:
+    """Return the matrix of p_A p_B sum_k w_Ak w_Bk v_k, divided by the two standard deviations."""
+    if len(obligors) > (5000 if K.dtype is not object else 300):
+        raise LimitError(f"A matrix for {len(obligors):,} obligors is too large. Name two of them.")
+    weights = K.zeros((len(obligors), len(sectors.members)))
+    for row, (members, shares) in enumerate(sectors.members):
+        inside = np.isin(obligors, members)
+        weights[inside, row] = shares.take(np.searchsorted(members, obligors[inside])).array(K)
+    overlap, p = (weights * sectors.variances(K)).dot(weights.T), pds.take(obligors).array(K)
+    spreads = {"counts": 1 + p * overlap.diagonal(), "first-order": K.ones(len(p))}.get(definition)
+    if spreads is None:
+        spreads = K.array(1 - pds.at(obligors))
+    scales = K.sqrt(p / spreads)
+    matrix = overlap * np.multiply.outer(scales, scales)
+    matrix[np.equal.outer(obligors, obligors)] = K.number(1)
+    return matrix

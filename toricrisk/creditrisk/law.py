@@ -1,0 +1,106 @@
+"""The law of a `Compound` in any arithmetic, by the route that keeps each precision's promise."""
+
+import math
+from fractions import Fraction
+from functools import partial
+
+import numpy as np
+
+from toricrisk.arithmetic import FLOAT64, Arithmetic, Balls, NeedsMoreDigits, Scalar, cached
+from toricrisk.arithmetic.balls import widened
+from toricrisk.creditrisk import expansion
+from toricrisk.creditrisk.compound import Compound
+from toricrisk.creditrisk.doubles import MAX_POINTS, Doubles
+from toricrisk.creditrisk.table import Question
+from toricrisk.distribution import Distribution, IntegerLaw, UnboundedLaw
+from toricrisk.errors import InputError
+
+_LOG_FAR_TAIL = -100.0  # beyond this, summing the tail is cheaper than the bits that 1 - cdf would lose
+
+
+class CompoundLaw(IntegerLaw):
+    """A loss in units, or a number of defaults."""
+
+    size = None
+
+    def __init__(self, compound: Compound, use_fourier: bool = True) -> None:
+        self.compound, self._use_fourier = compound, use_fourier
+        self._doubles = cached(self._new_doubles)
+        self._heads = cached(self._new_heads)
+        self._rows: dict[int, UnboundedLaw] = {}
+
+    def _new_doubles(self, K: Arithmetic) -> Doubles:
+        return Doubles(self.compound, self._use_fourier)
+
+    def _new_heads(self, K: Arithmetic) -> list[np.ndarray]:
+        return [K.zeros(0)]
+
+    def doubles(self) -> Doubles | None:
+        """Return the float64 engine, unless a parameter is a symbol or lies outside float64's range."""
+        try:
+            return self._doubles(FLOAT64)
+        except (InputError, NeedsMoreDigits):
+            return None
+
+    def answer(self, K: Arithmetic, question: Question, k: np.ndarray, row: int = 0) -> np.ndarray:
+        """Answer one of `IntegerLaw`'s questions about the law of a row."""
+        if K is FLOAT64:
+            return self._doubles(K).answer(question, k, row)
+        row = 0 if self.compound.variances(K)[row] == 0 else row
+        if row not in self._rows:
+            moments = partial(self.compound.moments, row=row)
+            self._rows[row] = UnboundedLaw(
+                partial(self._head, row), moments, partial(self._rest, row), MAX_POINTS
+            )
+        return getattr(self._rows[row], question)(K, k)
+
+    def _head(self, row: int, K: Arithmetic, length: int) -> np.ndarray:
+        if not isinstance(K, Balls):
+            return expansion.exact_masses(self.compound, length, row)
+        longest = self._heads(K)
+        if len(longest[0]) < length:
+            longest[0] = expansion.ball_masses(K, self.compound, length)
+        masses = longest[0][:length]
+        return expansion.raised(K, self.compound, masses, row) if row else masses
+
+    def _rest(self, row: int, K: Arithmetic, n: int) -> tuple[Scalar, Scalar] | None:
+        """Sum a far tail directly, and widen it by a bound on what is left out."""
+        doubles = self.doubles()
+        if not isinstance(K, Balls) or doubles is None or doubles.bounds.log_bound(n, row) > _LOG_FAR_TAIL:
+            return None
+        log_rest = doubles.bounds.log_bound(n, row) - K.bits * math.log(2)
+        length = doubles.bounds.reach(log_rest, row)
+        masses, left_out = self._head(row, K, length)[n:], K.exp(K.number(math.ceil(log_rest)))
+        excess = np.sum(masses * K.array(np.arange(len(masses))))
+        return widened(np.sum(masses), left_out), widened(excess, 2 * length * left_out)
+
+    def screened_quantile(self, level: Fraction) -> int | None:
+        """Return the quantile if float64 leaves no doubt about it."""
+        doubles = self.doubles()
+        return None if doubles is None else doubles.quantile(level)
+
+    def mass(self, K: Arithmetic, k: np.ndarray) -> np.ndarray:
+        return self.answer(K, "mass", k)
+
+    def at_most(self, K: Arithmetic, k: np.ndarray) -> np.ndarray:
+        return self.answer(K, "at_most", k)
+
+    def above(self, K: Arithmetic, k: np.ndarray) -> np.ndarray:
+        return self.answer(K, "above", k)
+
+    def excess(self, K: Arithmetic, k: np.ndarray) -> np.ndarray:
+        return self.answer(K, "excess", k)
+
+    def mean(self, K: Arithmetic) -> Scalar:
+        return self.compound.moments(K)[0]
+
+    def variance(self, K: Arithmetic) -> Scalar:
+        return self.compound.moments(K)[1]
+
+
+class CompoundDistribution(Distribution):
+    """Finds a quantile without probing the far tail, which only the slower recursion can reach."""
+
+    def _quantile(self, level: Fraction) -> int:
+        found = self._law.screened_quantile(level) if isinstance(self._law, CompoundLaw) else None
+        return super()._quantile(level) if found is None else found

@@ -1,0 +1,44 @@
+"""The first probabilities of a law in float64, with a bound on the error of whatever is read from them."""
+
+import math
+from functools import cached_property
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+Question: TypeAlias = Literal["mass", "at_most", "above", "excess"]
+
+
+class Table:
+    """Masses that are each right to rounding; `log_rest` bounds ln P(N >= len(masses))."""
+
+    def __init__(self, masses: np.ndarray, log_rest: float) -> None:
+        self.masses, self.rest = masses, math.exp(log_rest)
+
+    def __len__(self) -> int:
+        return len(self.masses)
+
+    @cached_property
+    def above(self) -> np.ndarray:
+        return np.append(np.cumsum(self.masses[:0:-1])[::-1], 0.0)
+
+    @cached_property
+    def excess(self) -> np.ndarray:
+        return np.cumsum(self.above[::-1])[::-1]
+
+    @cached_property
+    def at_most(self) -> np.ndarray:
+        return np.minimum(np.cumsum(self.masses), 1)
+
+    def _cut_off(self, question: Question) -> float:
+        """Bound what the masses beyond the table would add."""
+        return {"above": self.rest, "excess": 2 * len(self) * self.rest}.get(question, 0.0)
+
+    def read(self, question: Question, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the answers at points inside the table, and bounds on their errors."""
+        values = (self.masses if question == "mass" else getattr(self, question))[k]
+        errors = np.full(len(k), self._cut_off(question))
+        if question == "above":
+            left = self.at_most[k] < 0.5
+            return np.where(left, 1 - self.at_most[k], values), np.where(left, 0, errors)
+        return values, errors
