@@ -124,7 +124,7 @@ def _in_order(
             yield pending.popleft().result()
     except BrokenExecutor as error:
         raise ToricRiskError(
-            f"The executor broke down ({error}). Run again with a new one: the same seed gives the same result."
+            f"The executor broke down ({error}). Run again on a new one, with the same seed."
         ) from error
     finally:
         for future in pending:
@@ -170,8 +170,8 @@ class Moments:
     _products: np.ndarray
 
     @classmethod
-    def of(cls, values: np.ndarray) -> "Moments":
-        """Summarise an array of shape (samples,) or (samples, columns)."""
+    def of(cls, values: np.ndarray, *, crossed: bool = True) -> "Moments":
+        """Summarise an array of shape (samples,) or (samples, columns). Only `ratio` needs them `crossed`."""
         columns = np.ascontiguousarray(np.asarray(values, dtype=float).reshape(len(values), -1).T)
         largest = np.abs(columns).max(axis=1)
         if not np.isfinite(largest).all():
@@ -180,7 +180,7 @@ class Moments:
         means = scaled.mean(axis=1)
         scaled -= means[:, None]
         # BLAS would sum in an order that depends on the worker's threads.
-        products = np.einsum("in,jn->ij", scaled, scaled)
+        products = np.einsum("in,jn->ij" if crossed else "in,in->i", scaled, scaled)
         return cls(len(values), np.count_nonzero(columns, axis=1), largest, means, products)
 
     def __add__(self, other: "Moments") -> "Moments":
@@ -188,13 +188,17 @@ class Moments:
         count, largest = self.count + other.count, np.maximum(self.largest, other.largest)
         mine, theirs = (part.largest / np.where(largest > 0, largest, 1) for part in (self, other))
         gap = other._means * theirs - self._means * mine
+        times: Any = np.outer if self._products.ndim == 2 else np.multiply
         products = (
-            self._products * np.outer(mine, mine)
-            + other._products * np.outer(theirs, theirs)
-            + np.outer(gap, gap) * (self.count * other.count / count)
+            self._products * times(mine, mine)
+            + other._products * times(theirs, theirs)
+            + times(gap, gap) * (self.count * other.count / count)
         )
         means = self._means * mine + gap * (other.count / count)
         return Moments(count, self.hits + other.hits, largest, means, products)
+
+    def _squares(self, column: int) -> float:
+        return float(self._products[(column,) * self._products.ndim])
 
     def _error(self, sum_of_squares: float) -> float:
         if self.count < 2:
@@ -204,9 +208,7 @@ class Moments:
     def mean(self, column: int = 0) -> Estimate:
         """Return the mean of a column. With no `hits` it is 0 with no error, which callers must refuse."""
         scale = float(self.largest[column])
-        return Estimate(
-            scale * float(self._means[column]), scale * self._error(self._products[column, column])
-        )
+        return Estimate(scale * float(self._means[column]), scale * self._error(self._squares(column)))
 
     def ratio(self, top: int, bottom: int) -> Estimate:
         """Return the ratio of two columns' means, with its error by the delta method."""
@@ -220,7 +222,7 @@ class Moments:
     def effective_samples(self, column: int = 0) -> float:
         """Return Kish's (sum y)^2 / sum y^2: the hits of an indicator, and near 1 if weights collapse."""
         square = self.count * self._means[column] ** 2
-        return float(self.count * square / (square + self._products[column, column])) if square else 0.0
+        return float(self.count * square / (square + self._squares(column))) if square else 0.0
 
 
 def _summarise(draw: Draw[np.ndarray], generator: np.random.Generator, size: int) -> Moments:

@@ -286,7 +286,7 @@ class SimulatedDistribution(Law):
     def to_frame(self, *, numeric: bool = False) -> "pd.DataFrame":
         """Return the shares of the samples at, up to and above each sampled value, as floats.
 
-        `standard_error` is that of `cdf` and `sf`. Where values were merged, a row stands for all since the last.
+        `standard_error` is that of `cdf` and `sf`. A row of merged values stands at the highest of them.
         """
         import pandas as pd
 

@@ -1,1 +1,1 @@
-"""CreditPortfolioView."""
+"""CreditPortfolioView: from the economy to migration matrices and losses."""

@@ -1,0 +1,249 @@
+"""The Macro model, fitted to a table of default rates and macro series."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from scipy.linalg import block_diag
+
+from toricrisk.arithmetic import choice, integer
+from toricrisk.errors import InputError, listed, shown, warn
+from toricrisk.portfolioview import series
+from toricrisk.portfolioview.macro import MacroModel
+from toricrisk.portfolioview.names import INTERCEPT, for_each, labels, position
+from toricrisk.portfolioview.regression import Equation, least_squares, log_likelihood, maximum_likelihood
+
+METHODS = ("least-squares", "maximum-likelihood")
+_SPARE_PERIODS = 4
+_SIGNIFICANT = 0.01
+_UNIT_ROOT_STANDS = 0.10
+_LJUNG_BOX_LAGS = 10
+
+
+class MacroFit(MacroModel):
+    """A fitted `MacroModel`, whose forecasts start from the table's last period.
+
+    Attributes
+    ----------
+    method : str
+    estimates : pandas.DataFrame
+        By equation and term: the estimate, its standard error, test against 0 and 95% interval.
+    residuals : pandas.DataFrame
+        By date. Those of a sector are on the scale of the logit.
+    diagnostics : pandas.DataFrame
+        By equation: `r_squared`, and the p-values behind the warnings.
+    log_likelihood : float
+        Of the logits and the factors, given the periods that serve as lags.
+    """
+
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        sectors: Any,
+        factors: Any,
+        lags: Any,
+        method: str,
+        dates: Hashable,
+        newey_west: Any,
+    ) -> None:
+        self.method = choice(method, "method", METHODS)
+        is_joint = method == "maximum-likelihood"
+        if newey_west is not None:
+            newey_west = integer(newey_west, "newey_west", 0, 1000)
+            if is_joint:
+                raise InputError('newey_west applies to method="least-squares" alone. Leave it out.')
+        drivers, names = _layout(sectors, factors)
+        orders = [integer(x, "lags", 0, 100) for x in for_each(lags, names, "lags", "factor")]
+        if is_joint and 0 in orders:
+            raise InputError(
+                "Maximum likelihood needs a lag of every factor, to identify its weight. Raise lags."
+            )
+        table = series.in_time_order(table, dates, [*drivers, *names])
+        rates, levels = (
+            series.default_rates(table, list(drivers), for_logit=True),
+            series.numbers(table, names),
+        )
+        _require_length(len(table), drivers, orders, is_joint)
+        equations = _equations(special.logit(rates), levels, drivers, names, orders)
+        common = len(table) - max(orders, default=0)
+        if is_joint:
+            equations = [equation.last(common) for equation in equations]
+        for equation in equations:
+            equation.require_identified()
+        ordinary = [least_squares(equation, newey_west) for equation in equations]
+        covariance = _block_covariance(equations, [b for b, _ in ordinary], len(drivers))
+        found = maximum_likelihood(equations) if is_joint else ordinary
+        residuals = [equation.residuals(b) for equation, (b, _) in zip(equations, found, strict=True)]
+        shared = np.column_stack([r[-common:] for r in residuals])
+        if is_joint:
+            covariance = shared.T @ shared / common
+        terms = {
+            e.name: dict(zip(e.terms, b, strict=True)) for e, (b, _) in zip(equations, found, strict=True)
+        }
+        super().__init__(
+            {sector: terms[sector] for sector in drivers},
+            {name: list(terms[name].values()) for name in names},
+            covariance,
+            history={name: levels[len(table) - orders[i] :, i] for i, name in enumerate(names)},
+            mean_pd=dict(zip(drivers, rates.mean(axis=0), strict=True)),
+        )
+        self.log_likelihood = log_likelihood(shared, covariance)
+        self.estimates = series.coefficient_table(
+            pd.MultiIndex.from_tuples(
+                [(e.name, t) for e in equations for t in e.terms], names=["equation", "term"]
+            ),
+            *map(np.concatenate, zip(*found, strict=True)),
+            dof=np.inf if is_joint else np.array([e.dof for e in equations for _ in e.terms]),
+        )
+        padded = [np.concatenate([np.full(len(table) - len(r), np.nan), r]) for r in residuals]
+        self.residuals = pd.DataFrame(np.column_stack(padded), table.index, labels(terms))
+        self.diagnostics = self._diagnose(equations, residuals, levels)
+        self._warn()
+
+    def _repr_html_(self) -> str:
+        return str(self.estimates.to_html(max_rows=60))
+
+    def _diagnose(
+        self, equations: list[Equation], residuals: list[np.ndarray], levels: np.ndarray
+    ) -> pd.DataFrame:
+        shocks, rows = dict(zip(self.factors, residuals[len(self.sectors) :], strict=True)), []
+        for place, (equation, errors) in enumerate(
+            zip(equations, residuals, strict=True), -len(self.sectors)
+        ):
+            order = len(equation.terms) - 1 if place >= 0 else 0
+            row = {"r_squared": 1 - np.mean(errors**2) / equation.outcome.var()}
+            row["autocorrelation_p_value"] = _ljung_box(errors, order)
+            if place >= 0:
+                row["unit_root_p_value"] = _dickey_fuller(levels[:, place], order)
+            else:
+                row["exogeneity_p_value"] = _exogeneity(
+                    equation, [shocks[name] for name in equation.terms[1:]]
+                )
+            rows.append(row)
+        columns = ["r_squared", "autocorrelation_p_value", "unit_root_p_value", "exogeneity_p_value"]
+        return pd.DataFrame(rows, labels(self.sectors + self.factors, "equation"), columns)
+
+    def _warn(self) -> None:
+        tests = self.diagnostics
+        explosive = [n for n, f in zip(self.factors, self._processes, strict=True) if not f.is_stationary]
+        doubtful = list(tests.index[tests["unit_root_p_value"] > _UNIT_ROOT_STANDS])
+        if wandering := [name for name in self.factors if name in explosive + doubtful]:
+            warn(
+                f"{listed(wandering)} may be non-stationary: a unit root is not rejected at {_UNIT_ROOT_STANDS:.0%}, "
+                "or the fitted lags explode. The regression may be spurious. Use changes or growth rates."
+            )
+        if len(lingering := tests.index[tests["autocorrelation_p_value"] < _SIGNIFICANT]):
+            warn(
+                f"The residuals of {listed(lingering)} are autocorrelated (Ljung-Box, p < {_SIGNIFICANT}), which "
+                "the forecasts ignore, and plain standard errors are then too small. Add factors or lags; "
+                "newey_west= corrects the errors of least squares."
+            )
+        entangled = tests.index[tests["exogeneity_p_value"] < _SIGNIFICANT]
+        if len(entangled) and self.method == "least-squares":
+            warn(
+                f"The errors of {listed(entangled)} are correlated with the factors' shocks (Wu-Hausman, p < "
+                f'{_SIGNIFICANT}), which biases least squares. Use method="maximum-likelihood".'
+            )
+
+
+def _layout(sectors: Any, factors: Any) -> tuple[dict[Hashable, list[Hashable]], list[Hashable]]:
+    """Return the factors of each sector, and all the factors."""
+    names = None if factors is None else series.column_names(factors, "factors")
+    if isinstance(sectors, Mapping):
+        drivers = {name: series.column_names(own, f"Sector {shown(name)}") for name, own in sectors.items()}
+        wanted = [name for own in drivers.values() for name in own]
+        names = list(dict.fromkeys(wanted)) if names is None else names
+        for name in wanted:
+            position(name, names, "factor")
+    elif names is None:
+        raise InputError("factors is missing. Name the columns of the macro series.")
+    else:
+        drivers = dict.fromkeys(series.column_names(sectors, "sectors"), names)
+    if not drivers:
+        raise InputError("sectors is empty. Name the columns of the default rates.")
+    if both := [name for name in names if name in drivers or name == INTERCEPT]:
+        raise InputError(f"{listed(both)} cannot be a factor, as a sector or the intercept has that name.")
+    return drivers, names
+
+
+def _require_length(
+    length: int, drivers: dict[Hashable, list[Hashable]], orders: list[int], is_joint: bool
+) -> None:
+    depth, equations = max(orders, default=0), len(drivers) + len(orders)
+    widest = 1 + max(depth, *map(len, drivers.values()))
+    # With fewer periods than series and lags together, some combination fits exactly: the likelihood is unbounded.
+    needed = depth + max(widest + _SPARE_PERIODS, equations + (sum(orders) + 2 if is_joint else widest))
+    if length < needed:
+        raise InputError(
+            f"The series are too short: there are {length} periods, and this model needs at least {needed}. Use "
+            "a longer history, or fewer sectors, factors or lags."
+        )
+
+
+def _equations(
+    logits: np.ndarray,
+    levels: np.ndarray,
+    drivers: dict[Hashable, list[Hashable]],
+    names: list[Hashable],
+    orders: list[int],
+) -> list[Equation]:
+    """Return (50) for each sector, then (51) for each factor."""
+    depth, ones, equations = max(orders, default=0), np.ones(len(levels)), []
+    for outcome, (sector, own) in zip(logits.T, drivers.items(), strict=True):
+        design = np.column_stack([ones, levels[:, [names.index(name) for name in own]]])
+        equations.append(Equation(sector, (INTERCEPT, *own), outcome, design))
+    for x, name, order in zip(levels.T, names, orders, strict=True):
+        steps = range(1, order + 1)
+        design = np.column_stack([ones[depth:], *(x[depth - k : -k] for k in steps)])
+        equations.append(Equation(name, (INTERCEPT, *(f"lag {k}" for k in steps)), x[depth:], design))
+    return equations
+
+
+def _block_covariance(equations: list[Equation], coefficients: list[np.ndarray], sectors: int) -> np.ndarray:
+    """Return the covariances within the sectors and within the factors. Least squares assumes none between."""
+    scaled = [e.residuals(b) / np.sqrt(e.dof) for e, b in zip(equations, coefficients, strict=True)]
+    blocks = []
+    for part in (slice(sectors), slice(sectors, None)):
+        if scaled[part]:
+            errors = np.column_stack(scaled[part])
+            if (place := series.dependent_column(errors)) is not None:
+                raise InputError(
+                    f"The errors of {shown(equations[part][place].name)} are a combination of those of the "
+                    "series before it. Leave it out."
+                )
+            blocks.append(errors.T @ errors)
+    return block_diag(*blocks)
+
+
+def _ljung_box(errors: np.ndarray, order: int) -> float:
+    from statsmodels.stats.diagnostic import acorr_ljungbox
+
+    lags = max(min(_LJUNG_BOX_LAGS, len(errors) // 5), order + 1)
+    return float(acorr_ljungbox(errors, lags=[lags], model_df=order)["lb_pvalue"].iloc[0])
+
+
+def _dickey_fuller(x: np.ndarray, order: int) -> float:
+    """Test for a unit root in the fitted autoregression, written in differences."""
+    from statsmodels.tsa.adfvalues import mackinnonp
+
+    order, change = max(order, 1), np.diff(x, prepend=np.nan)
+    past = [x[order - 1 : -1], *(change[order - k : -k] for k in range(1, order))]
+    design = np.column_stack([*past, np.ones(len(x) - order)])
+    slopes, errors = least_squares(Equation(None, (), change[order:], design))
+    return float(mackinnonp(slopes[0] / errors[0]))
+
+
+def _exogeneity(equation: Equation, shocks: list[np.ndarray]) -> float:
+    """Test whether the factors' shocks explain the logit beyond the factors themselves; NaN if none can."""
+    if not shocks:
+        return np.nan
+    part = equation.last(len(shocks[0]))
+    design = np.column_stack([part.design, *shocks])
+    dof = len(design) - design.shape[1]
+    if dof < 1 or series.dependent_column(design) is not None:
+        return np.nan
+    triangle = np.linalg.qr(np.column_stack([design, part.outcome]), mode="r")
+    gained, left = np.sum(triangle[len(part.terms) : -1, -1] ** 2), triangle[-1, -1] ** 2
+    return float(special.betainc(dof / 2, len(shocks) / 2, left / (left + gained)))
