@@ -1,6 +1,7 @@
 """The arithmetic `K` that a formula is written against, in float64 and in SymPy."""
 
 import math
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -119,7 +120,7 @@ class Float64(Arithmetic):
             rounded = float(value)
         except OverflowError:
             raise NeedsMoreDigits from None
-        if abs(rounded) < np.finfo(float).tiny and value != 0:
+        if abs(rounded) < sys.float_info.min and value != 0:
             raise NeedsMoreDigits
         return np.float64(rounded)
 

@@ -1,5 +1,6 @@
 """Users' numbers made exact and checked. `name` says in a message where the value came from."""
 
+import math
 import numbers
 from collections.abc import Collection
 from decimal import Decimal
@@ -21,6 +22,8 @@ def rational(value: Number, name: str) -> Fraction:
     """Return `value` as a fraction. A float means the decimal that it prints as."""
     if isinstance(value, Fraction):
         return value
+    if isinstance(value, float) and math.isfinite(value):  # first, as there may be millions
+        return Fraction(*Decimal(float.__repr__(value)).as_integer_ratio())
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value[()]
     if value is None:

@@ -7,7 +7,7 @@ import typer
 
 from toricrisk.errors import InputError, shown
 
-_FILES = "Reading files"
+FILES = "Reading files"
 
 Digits = Annotated[
     int | None,
@@ -25,29 +25,27 @@ Levels = Annotated[
 ]
 Columns = Annotated[
     list[str] | None,
-    typer.Option(
-        "--column", metavar="KEY=HEADING", help="Name a column; repeatable.", rich_help_panel=_FILES
-    ),
+    typer.Option("--column", metavar="KEY=HEADING", help="Name a column; repeatable.", rich_help_panel=FILES),
 ]
 Percent = Annotated[
     list[str] | None,
     typer.Option(
-        "--percent", metavar="KEY", help="This column is in percent; repeatable.", rich_help_panel=_FILES
+        "--percent", metavar="KEY", help="This column is in percent; repeatable.", rich_help_panel=FILES
     ),
 ]
 Decimal = Annotated[
     str | None,
-    typer.Option("--decimal", metavar="MARK", help="The decimal mark: . or ,", rich_help_panel=_FILES),
+    typer.Option("--decimal", metavar="MARK", help="The decimal mark: . or ,", rich_help_panel=FILES),
 ]
 SheetName = Annotated[
     str | None,
-    typer.Option("--sheet", metavar="NAME", help="The sheet of a workbook.", rich_help_panel=_FILES),
+    typer.Option("--sheet", metavar="NAME", help="The sheet of a workbook.", rich_help_panel=FILES),
 ]
 Encoding = Annotated[
-    str | None, typer.Option("--encoding", metavar="NAME", help="Such as cp1252.", rich_help_panel=_FILES)
+    str | None, typer.Option("--encoding", metavar="NAME", help="Such as cp1252.", rich_help_panel=FILES)
 ]
 Delimiter = Annotated[
-    str | None, typer.Option("--delimiter", metavar="CHAR", help="Such as ; or tab.", rich_help_panel=_FILES)
+    str | None, typer.Option("--delimiter", metavar="CHAR", help="Such as ; or tab.", rich_help_panel=FILES)
 ]
 
 

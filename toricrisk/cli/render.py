@@ -1,8 +1,10 @@
 """Results as text and as JSON. Columns are never cut to fit, since a cut number is a wrong one."""
 
+import decimal
 import json
 import re
 from collections.abc import Iterable, Sequence
+from fractions import Fraction
 from typing import Any
 
 # float64 results promise a relative error below 1e-9, so tables stop before that.
@@ -64,3 +66,12 @@ def _grid_value(value: Any) -> str:
     """A value at risk is a point of the grid: all its digits hold, and its trailing zeros say nothing."""
     text = number_text(value)
     return text.rstrip("0").rstrip(".") if "." in text and "e" not in text else text
+
+
+def amount_text(value: Any) -> str:
+    """Write an exact amount as a decimal, or as a fraction if it has none."""
+    if not isinstance(value, Fraction):
+        return _grid_value(value)
+    context = decimal.Context(prec=value.numerator.bit_length() + value.denominator.bit_length() + 1)
+    quotient = context.divide(value.numerator, value.denominator)
+    return str(value) if context.flags[decimal.Inexact] else f"{quotient:f}"

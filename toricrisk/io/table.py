@@ -86,6 +86,13 @@ def heading_key(heading: str) -> str:
     return "".join(character for character in text if character.isalnum())
 
 
+def heading_scale(heading: str) -> Fraction:
+    """Return what a plain 1 means under a heading, which may say percent or basis points."""
+    if _PERCENT.search(heading.casefold()):
+        return Fraction(1, 100)
+    return Fraction(1, 10_000) if _BASIS_POINTS.search(heading.casefold()) else Fraction(1)
+
+
 def _matches(row: Row, column: Column, options: FileOptions) -> list[int]:
     if column.key in options.columns:
         wanted = str(options.columns[column.key]).strip().casefold()
@@ -219,10 +226,8 @@ class Table:
         ]
 
     def _scale(self, column: str | int) -> Fraction:
-        heading = self.header[self._position(column)].casefold()
-        if column in self.options.percent or _PERCENT.search(heading):
-            return Fraction(1, 100)
-        return Fraction(1, 10_000) if _BASIS_POINTS.search(heading) else Fraction(1)
+        is_percent = column in self.options.percent
+        return Fraction(1, 100) if is_percent else heading_scale(self.header[self._position(column)])
 
     def shares(self, column: str | int, *, optional: bool = False, low: int = 0) -> list[Any]:
         """Return a column of probabilities or weights; with ``low=-1``, of correlations."""

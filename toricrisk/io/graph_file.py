@@ -1,0 +1,166 @@
+"""A graph of firms from two files: the firms, and the links as a list or a labelled matrix."""
+
+import difflib
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import networkx as nx
+
+from toricrisk.arithmetic import choice
+from toricrisk.errors import InputError, listed, shown, warn
+from toricrisk.io.columns import EXPOSURE, LGD, NAME, PD
+from toricrisk.io.link_matrix import Link, LinkMatrix
+from toricrisk.io.sheet import FilePath, Sheet
+from toricrisk.io.table import (
+    Column,
+    FileOptions,
+    Table,
+    find_header,
+    heading_key,
+)
+from toricrisk.toric.arguments import LINK_KINDS
+
+_BARE_CORRELATION = ("correlation", "corr", "rho", "\N{GREEK SMALL LETTER RHO}")
+_FIRM_COLUMNS = [NAME, PD, replace(EXPOSURE, required=False), LGD]
+_ENDS = [
+    Column(
+        "source", ("from", "u", "firm 1", "firm a", "name 1", "node 1", "obligor 1", "first", "i", "supplier")
+    ),
+    Column(
+        "target", ("to", "v", "firm 2", "firm b", "name 2", "node 2", "obligor 2", "second", "j", "customer")
+    ),
+]
+_VALUES = [
+    Column(
+        "joint",
+        ("joint pd", "joint probability", "joint default probability", "joint default", "jdp", "p uv"),
+        required=False,
+    ),
+    Column("default_correlation", ("default corr", *_BARE_CORRELATION), required=False),
+]
+_KEYS = [column.key for column in (*_FIRM_COLUMNS, *_ENDS, *_VALUES)]
+
+
+def read_graph(firms: FilePath, links: FilePath, *, matrix: str | None = None, **options: Any) -> nx.Graph:
+    """Read the graph that `ToricModel` takes, with exact values as attributes.
+
+    Parameters
+    ----------
+    firms : path
+        Columns ``name`` and ``pd``, and optionally ``exposure`` and ``lgd``.
+    links : path
+        Columns ``source``, ``target`` and ``joint`` or ``default_correlation``. Or a labelled square
+        or triangular matrix, in which a blank means no link and 0 is a constraint.
+    matrix : "default_correlation" or "joint", optional
+        What a matrix holds, if its diagonal does not tell.
+    **options
+        `columns`, `decimal`, `percent`, `sheet`, `encoding`, `delimiter`; they apply to both files.
+        `sheet` may be a pair, for the firms and for the links.
+    """
+    sheets = options.pop("sheet", None)
+    first, second = sheets if isinstance(sheets, tuple | list) and len(sheets) == 2 else (sheets, sheets)
+    settings = FileOptions.of(options, _KEYS)
+    graph = _read_firms(Table(replace(settings, sheet=first).read(firms), _FIRM_COLUMNS, settings))
+    sheet = replace(settings, sheet=second).read(links)
+    if _is_list(sheet, settings):
+        return _linked(graph, _listed(sheet, settings, with_values=True))
+    grid = LinkMatrix(sheet, settings)
+    for place, label in grid.labels():
+        _require_firm(graph, label, place)
+    return _linked(
+        graph, grid.links(grid.kind(graph) if matrix is None else choice(matrix, "matrix", LINK_KINDS), graph)
+    )
+
+
+def read_links(path: FilePath, **options: Any) -> nx.Graph:
+    """Read the bare graph of a links file, with the firms in their order of appearance."""
+    settings = FileOptions.of(options, _KEYS)
+    sheet, graph = settings.read(path), nx.Graph()
+    if _is_list(sheet, settings):
+        links = list(_listed(sheet, settings, with_values=False))
+        graph.add_nodes_from(end for link in links for end in link.ends)
+        return _linked(graph, iter(links))
+    grid = LinkMatrix(sheet, settings)
+    graph.add_nodes_from(label for _, label in grid.labels())
+    graph.add_edges_from((u, v) for u, v in grid.cells if u != v)
+    return graph
+
+
+def _read_firms(table: Table) -> nx.Graph:
+    if not len(table):
+        raise InputError(f"{table.sheet.name} has a header but no firms.")
+    columns = {key: table.shares(key) for key in ("pd", "lgd") if key in table}
+    if "exposure" in table:
+        columns["exposure"] = table.numbers("exposure")
+        for index, amount in enumerate(columns["exposure"]):
+            if amount < 0:
+                raise InputError(f"{table.place(index, 'exposure')} is negative. Give 0 or more.")
+    graph = nx.Graph()
+    for index, name in enumerate(table.require_distinct("name")):
+        graph.add_node(name, **{key: values[index] for key, values in columns.items()})
+    return graph
+
+
+def _require_firm(graph: nx.Graph, name: str, place: str) -> None:
+    if name not in graph:
+        by_lower = {firm.lower(): firm for firm in graph}
+        close = difflib.get_close_matches(name.lower(), by_lower, n=1)
+        hint = f"Did you mean {shown(by_lower[close[0]])}?" if close else "Add it there, or remove the link."
+        raise InputError(f"{place}: {shown(name)} is not in the file of firms. {hint}")
+
+
+def _linked(graph: nx.Graph, links: Iterator[Link]) -> nx.Graph:
+    places: dict[frozenset[str], str] = {}
+    for link in links:
+        u, v = link.ends
+        for end in link.ends:
+            _require_firm(graph, end, link.place)
+        if u == v:
+            raise InputError(f"{link.place} links {shown(u)} to itself. Delete that row.")
+        if graph.has_edge(u, v):
+            raise InputError(
+                f"{link.place} repeats the link {shown(u)} - {shown(v)} of {places[frozenset(link.ends)]}. Keep one."
+            )
+        places[frozenset(link.ends)] = link.place
+        graph.add_edge(u, v, **link.values)
+    return graph
+
+
+def _is_list(sheet: Sheet, options: FileOptions) -> bool:
+    """A file is a list unless it is plainly a matrix, so that a list's faults get a list's messages."""
+    start = LinkMatrix.header_position(sheet)
+    header = find_header(sheet, _ENDS, options)
+    return start is None or (header is not None and header != start)
+
+
+def _listed(sheet: Sheet, options: FileOptions, with_values: bool) -> Iterator[Link]:
+    table = Table(sheet, _ENDS + _VALUES * with_values, options)
+    kinds = [kind for kind in LINK_KINDS if kind in table]
+    if with_values and not kinds and len(table):
+        is_asset = any("asset" in heading.lower() for heading in table.header.cells)
+        raise InputError(
+            f"{sheet.name} has no column for joint or default_correlation: row {table.header.number} holds "
+            f"{listed(table.header.cells)}. "
+            + "An asset correlation is another, much larger quantity. " * is_asset
+            + "Name the column with columns={'joint': 'HEADING'} (--column joint=HEADING), or likewise."
+        )
+    if "default_correlation" in kinds and "default_correlation" not in options.columns:
+        heading = table.header[table.positions["default_correlation"]]
+        if "asset" in heading.lower():
+            raise InputError(
+                f"{sheet.name}: {shown(heading)} is not a default correlation, which is much smaller."
+            )
+        if heading_key(heading) in _BARE_CORRELATION:
+            warn(
+                f"{sheet.name}: {shown(heading)} is read as the default correlation, not the asset correlation."
+            )
+    columns = {kind: table.shares(kind, optional=len(kinds) > 1, low=LINK_KINDS[kind]) for kind in kinds}
+    for index, ends in enumerate(zip(table.texts("source"), table.texts("target"), strict=True)):
+        values = {kind: column[index] for kind, column in columns.items() if column[index] is not None}
+        if kinds and len(values) != 1:
+            raise InputError(
+                f"{table.place(index)} has {'both' if values else 'neither'} of joint and default_correlation. "
+                "Give each link one of them."
+            )
+        yield Link(table.place(index), ends, values)

@@ -1,0 +1,165 @@
+"""Links written as a labelled square or triangular matrix."""
+
+import unicodedata
+from collections.abc import Iterator
+from dataclasses import dataclass
+from fractions import Fraction
+
+import networkx as nx
+
+from toricrisk.errors import InputError, shown, warn
+from toricrisk.io.cell_numbers import has_scale, is_number, read_numbers
+from toricrisk.io.sheet import Row, Sheet
+from toricrisk.io.table import (
+    FileOptions,
+    heading_scale,
+    is_footnote,
+)
+from toricrisk.toric.arguments import LINK_KINDS
+
+
+@dataclass(frozen=True)
+class Link:
+    """A link as a file gives it."""
+
+    place: str
+    ends: tuple[str, str]
+    values: dict[str, Fraction]
+
+
+def _label(cell: str) -> str:
+    return unicodedata.normalize("NFC", str(cell))
+
+
+class LinkMatrix:
+    """The filled cells of a labelled matrix, by the names of their row and column."""
+
+    @staticmethod
+    def header_position(sheet: Sheet) -> int | None:
+        """Find a row whose labels come again down the first column."""
+        for position, header in enumerate(sheet.rows[:100]):
+            below = [
+                row for row in sheet.rows[position + 1 :][: len(header.cells) + 5] if not is_footnote(row)
+            ]
+            firsts = {next(cell for cell in row.cells if cell) for row in below}
+            labels = [cell for cell in header.cells if cell]
+            repeated = sum(label in firsts for label in labels)
+            values = [cell for row in below for cell in [cell for cell in row.cells if cell][1:]]
+            has_numbers = 2 * sum(map(is_number, values[:200])) > len(values[:200])
+            is_ragged = len(labels) - 1 > repeated
+            if (
+                has_numbers
+                and repeated >= max(len(labels) - 2, 1 + is_ragged)
+                and len(below) <= len(labels) + 1
+            ):
+                return position
+        return None
+
+    def __init__(self, sheet: Sheet, options: FileOptions) -> None:
+        start = self.header_position(sheet) or 0
+        self._sheet, self._options, header = sheet, options, sheet.rows[start]
+        self._rows = [row for row in sheet.rows[start + 1 :] if self._is_data(row)]
+        self._margin = margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in self._rows)
+        if _label(header[margin]) in {_label(row[margin]) for row in self._rows}:  # R writes no corner cell
+            header = Row(header.number, ["", *header.cells])
+        self._header, self._title = (
+            header,
+            " ".join(cell for row in sheet.rows[: start + 1] for cell in row.cells[: margin + 1]),
+        )
+        for axis in (header.cells[margin + 1 :], [row[margin] for row in self._rows]):
+            if "" in axis or len(set(axis)) < len(axis):
+                twice = [label for number, label in enumerate(axis) if label in axis[:number]]
+                problem = (
+                    f"the label {shown(twice[0])} twice"
+                    if twice and twice[0]
+                    else "a row or column without a label"
+                )
+                raise InputError(
+                    f"{sheet.name}: the matrix has {problem}. Label each once, with its firm's name."
+                )
+        spots = [(row, column) for row in self._rows for column in range(margin + 1, len(row.cells))]
+        for row, column in spots:
+            if column >= len(header.cells):
+                raise InputError(f"{sheet.name}, row {row.number} has more cells than the matrix has labels.")
+        numbers = read_numbers(
+            sheet, [row[column] for row, column in spots], lambda i: self._place(*spots[i]), options.decimal
+        )
+        self.cells = {
+            (_label(row[margin]), _label(header[column])): (value, row, column)
+            for value, (row, column) in zip(numbers, spots, strict=True)
+            if value is not None
+        }
+
+    def _is_data(self, row: Row) -> bool:
+        if is_footnote(row):
+            warn(f"{self._sheet.name}, row {row.number} was skipped as a note: {shown(row[0])}.")
+        return not is_footnote(row)
+
+    def _place(self, row: Row, column: int) -> str:
+        return f"{self._sheet.name}, row {row.number}, column {shown(self._header[column])}"
+
+    def labels(self) -> Iterator[tuple[str, str]]:
+        """Yield each label with its place. A triangle may lack its first row or its first column."""
+        across = [(self._header, label) for label in self._header.cells[self._margin + 1 :]]
+        down = [(row, row[self._margin]) for row in self._rows]
+        for row, label in across + down if down[0][1] in self._header.cells else down[:1] + across + down:
+            yield f"{self._sheet.name}, row {row.number}", _label(label)
+
+    def _values(self, kind: str) -> dict[tuple[str, str], Fraction]:
+        scale = Fraction(1, 100) if kind in self._options.percent else heading_scale(self._title)
+        formatted = self._sheet.percent_cells() if scale != 1 else set()
+        return {
+            pair: value if has_scale(row[column]) or (row.number, column) in formatted else value * scale
+            for pair, (value, row, column) in self.cells.items()
+        }
+
+    def kind(self, graph: nx.Graph) -> str:
+        """Tell what the matrix holds from its title, its diagonal, or values that no joint probability has."""
+        title, values = self._title.lower(), self._values("joint")
+        if "asset" in title and "corr" in title:
+            raise InputError(
+                f"{self._sheet.name} says that it holds asset correlations; default correlations are much smaller. "
+                "If they are default correlations, pass matrix='default_correlation' (--matrix)."
+            )
+        diagonal = {u: value for (u, v), value in values.items() if u == v}
+        if "joint" in title or (
+            diagonal and all(graph.nodes[u]["pd"] == value for u, value in diagonal.items())
+        ):
+            return "joint"
+        if "corr" in title or diagonal:
+            return "default_correlation"
+        if all(
+            0 <= value <= min(graph.nodes[u]["pd"], graph.nodes[v]["pd"]) for (u, v), value in values.items()
+        ):
+            raise InputError(
+                f"{self._sheet.name} may hold default correlations or joint probabilities. Put 1s or the PDs on "
+                "its diagonal, or pass matrix='default_correlation' or matrix='joint' (--matrix)."
+            )
+        warn(
+            f"{self._sheet.name} has no diagonal. It is read as default correlations, as no joint probabilities fit."
+        )
+        return "default_correlation"
+
+    def links(self, kind: str, graph: nx.Graph) -> Iterator[Link]:
+        values, done = self._values(kind), set()
+        for (u, v), value in values.items():
+            _, row, column = self.cells[u, v]
+            place = self._place(row, column)
+            if not LINK_KINDS[kind] <= value <= 1:
+                raise InputError(
+                    f"{place} is {row[column]}, outside [{LINK_KINDS[kind]}, 1]. If the matrix is in percent, "
+                    f"pass percent=['{kind}'] (--percent {kind})."
+                )
+            if u == v and value != (graph.nodes[u]["pd"] if kind == "joint" else 1):
+                raise InputError(
+                    f"{place} is {row[column]}, but the diagonal is blank, or 1 for default correlations, or "
+                    "the firm's PD for joint probabilities."
+                )
+            if values.get((v, u), value) != value:
+                _, other, at = self.cells[v, u]
+                raise InputError(
+                    f"{place} is {row[column]}, but {self._place(other, at)} is {other[at]}. Make them equal, or blank one."
+                )
+            if u != v and (v, u) not in done:
+                done.add((u, v))
+                yield Link(place, (u, v), {kind: value})

@@ -1,0 +1,194 @@
+"""The arguments of `fit` and `losses`, in each form that users give them, made exact and checked."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import sympy
+
+from toricrisk.arithmetic import Number, between, rational
+from toricrisk.distribution.law import is_array
+from toricrisk.errors import InputError, ToricRiskError, listed, shown
+from toricrisk.toric.firms import FirmGraph
+from toricrisk.toric.marginals import Marginals, Value, simplest
+
+LINK_KINDS = {"joint": 0, "default_correlation": -1}
+"""The two ways to give a link's value, with the lowest value of each."""
+
+# Matrices computed in float64 are symmetric, and 1 on the diagonal, only to rounding.
+_ROUNDING = 1e-13
+
+
+def checked(value: Number, name: Callable[[], str], low: int, high: int | None) -> Value:
+    """Make a value exact. Its name is built only for a message, since there may be 100,000 of them."""
+    if not isinstance(value, sympy.Basic):
+        try:
+            number = rational(value, "")
+            top, bottom = number.numerator, number.denominator
+            if low * bottom <= top and (high is None or top <= high * bottom):
+                return number
+        except ToricRiskError:
+            pass
+    return simplest(between(value, name(), low, high))
+
+
+def by_name(
+    given: Any, names: Sequence[Hashable], what: str, high: int | None, kind: str = "firm"
+) -> list[Value]:
+    """Return a value for each name, from a mapping, a sequence in their order, or one value for all."""
+    if hasattr(given, "items"):
+        mapping, known = dict(given.items()), set(names)
+        if len(mapping) != len(given):
+            raise InputError(f"{what} names a {kind} twice. Keep one value for each.")
+        if unknown := [name for name in mapping if name not in known]:
+            raise InputError(f"{what} names {listed(unknown)}, not among the {kind}s: {listed(names)}.")
+        values = [mapping.get(name) for name in names]
+    elif is_array(given):
+        values = list(given)
+        if len(values) != len(names) or isinstance(given, set | frozenset):
+            raise InputError(
+                f"{what} has {len(values)} values for {len(names)} {kind}s. Give a mapping or a list with one each."
+            )
+    else:
+        return [checked(given, lambda: what, 0, high)] * len(names)
+    if missing := [name for name, value in zip(names, values, strict=True) if value is None]:
+        raise InputError(f"{what} is missing for {kind} {listed(missing)}. Give a value for every {kind}.")
+    return [
+        checked(value, lambda: f"{what} of {kind} {shown(name)}", 0, high)  # noqa: B023
+        for name, value in zip(names, values, strict=True)
+    ]
+
+
+def firm_values(
+    graph: FirmGraph, given: Any, what: str, high: int | None, default: Number = None
+) -> list[Value]:
+    """Return an argument's value for each firm, or else the node attribute of that name."""
+    if given is None:
+        given = [data.get(what) for data in graph.firm_data]
+        if all(value is None for value in given):
+            if default is None:
+                raise InputError(f"No {what} was given. Pass {what}=, or set the nodes' '{what}' attribute.")
+            given = default
+    return by_name(given, graph.firms, what, high)
+
+
+def is_blank(value: Any) -> bool:
+    """Say whether a matrix cell holds nothing."""
+    if isinstance(value, str):
+        return not value.strip()
+    return (
+        value is None
+        or type(value).__name__ == "NAType"
+        or (isinstance(value, float | np.floating) and value != value)
+    )
+
+
+def by_pair(
+    given: Any, positions: Mapping[Hashable, int], what: str, kind: str = "firm"
+) -> dict[tuple[int, int], Any]:
+    """Return the values of a mapping of pairs, a list of triples or a labelled matrix, by sorted positions."""
+    is_matrix = hasattr(given, "columns")
+    if is_matrix:
+        columns = [given.iloc[:, number].to_numpy() for number in range(given.shape[1])]
+        entries: Any = [
+            ((row, label), value)
+            for label, column in zip(given.columns, columns, strict=True)
+            for row, value in zip(given.index, column, strict=True)
+            if not is_blank(value)
+        ]
+    elif hasattr(given, "items"):
+        entries = given.items()
+    elif isinstance(given, np.ndarray) or not all(
+        isinstance(item, tuple) and len(item) == 3 for item in given
+    ):
+        raise InputError(
+            f"{what} needs labels: give a mapping from pairs, a list of (u, v, value) tuples, "
+            f"or a DataFrame with the {kind}s as its index and columns."
+        )
+    else:
+        entries = [((u, v), value) for u, v, value in given]
+    values: dict[tuple[int, int], Any] = {}
+    seen: set[tuple[int, int]] = set()
+    for pair, value in entries:
+        if not isinstance(pair, tuple | frozenset) or len(pair) != 2:
+            raise InputError(f"{what} has the key {shown(pair)}, which is not a pair of {kind}s.")
+        u, v = pair
+        if u not in positions or v not in positions:
+            unknown = v if u in positions else u
+            raise InputError(f"{what} names {shown(unknown)}, not among the {kind}s: {listed(positions)}.")
+        i, j = positions[u], positions[v]
+        key = (i, j) if i <= j else (j, i)
+        if key in values:
+            name = f"{what} of {shown(u)} - {shown(v)}"
+            if not is_matrix or (i, j) in seen:
+                raise InputError(f"{name} is given twice. Keep one.")
+            if not agree(values[key], value, name):
+                raise InputError(
+                    f"{name} is {value} on one side of the matrix and {values[key]} on the other."
+                )
+        if key not in values or i < j:
+            values[key] = value
+        seen.add((i, j))
+    return values
+
+
+def agree(first: Number, second: Number, name: str) -> bool:
+    """Say whether two cells of a matrix are equal, to rounding where one is a float."""
+    a, b = (checked(value, lambda: name, -1, 1) for value in (first, second))
+    is_rounded = any(isinstance(value, float | np.floating) for value in (first, second))
+    if is_rounded and isinstance(a, Fraction) and isinstance(b, Fraction):
+        return bool(abs(a - b) <= _ROUNDING * abs(a))
+    return bool(a == b)
+
+
+def graph_marginals(graph: FirmGraph, pd: Any, joint: Any, default_correlation: Any) -> Marginals:
+    """Gather the arguments of `ToricModel.fit`; what is not given comes from the graph's attributes."""
+    probabilities = firm_values(graph, pd, "pd", 1)
+    arguments = {"joint": joint, "default_correlation": default_correlation}
+    if joint is None and default_correlation is None:
+        columns = {what: [data.get(what) for data in graph.link_data] for what in LINK_KINDS}
+    else:
+        columns = {what: _link_column(graph, given, what, probabilities) for what, given in arguments.items()}
+    values, by_correlation = [], []
+    for link, (both, rho) in enumerate(zip(*columns.values(), strict=True)):
+        if (both is None) == (rho is None):
+            problem = "neither a joint probability nor" if both is None else "both a joint probability and"
+            raise InputError(
+                f"The link {graph.link_name(link)} has {problem} a default correlation. "
+                "Give it one of joint= and default_correlation=, or remove the link."
+            )
+        what, value = ("default_correlation", rho) if both is None else ("joint", both)
+        values.append(checked(value, lambda: f"{what} of {graph.link_name(link)}", LINK_KINDS[what], 1))  # noqa: B023
+        by_correlation.append(both is None)
+    return Marginals(graph.firms, graph.links, probabilities, values, by_correlation)
+
+
+def _link_column(graph: FirmGraph, given: Any, what: str, pd: Sequence[Value]) -> list[Any]:
+    if given is None:
+        return [None] * len(graph.links)
+    if not is_array(given):
+        return [checked(given, lambda: what, LINK_KINDS[what], 1)] * len(graph.links)
+    values, is_matrix = by_pair(given, graph.positions, what), hasattr(given, "columns")
+    links = set(graph.links)
+    for (i, j), value in values.items():
+        if (i, j) in links:
+            continue
+        u, v = shown(graph.firms[i]), shown(graph.firms[j])
+        if i != j:
+            way_out = "leave that cell blank" if is_matrix else "drop the value"
+            raise InputError(
+                f"{what} has a value for {u} - {v}, which is not a link. Add the link, or {way_out}."
+            )
+        if not is_matrix:
+            raise InputError(f"{what} links firm {u} to itself. Drop that value.")
+        check_diagonal(value, what, pd[i], f"The diagonal of {what} at {u}")
+    return [values.get(link) for link in graph.links]
+
+
+def check_diagonal(value: Number, what: str, pd: Value | None, name: str) -> None:
+    """Refuse a diagonal which shows that a matrix holds something else than it is said to."""
+    expected = pd if what == "joint" else 1
+    if expected is not None and not agree(value, expected, name):
+        meaning = "the firm's PD" if what == "joint" else "1"
+        raise InputError(f"{name} is {value}, but in a matrix of {what} values it is blank or {meaning}.")

@@ -1,0 +1,83 @@
+"""What the Newton driver asks of an engine."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from toricrisk.arithmetic import Arithmetic, Scalar
+from toricrisk.toric.calibration.numerics import Solver, direct_solver, product
+from toricrisk.toric.measure import Fixed, Measure
+
+
+@dataclass(frozen=True)
+class Inequality:
+    """normal . T <= level, with whole coefficients."""
+
+    normal: np.ndarray
+    level: int
+
+    def plus(self, other: "Inequality", times: int = 1) -> "Inequality":
+        return Inequality(self.normal + times * other.normal, self.level + times * other.level)
+
+
+@dataclass(frozen=True)
+class Support:
+    """The states that a law may have; None leaves all.
+
+    `firms[i, x]` and `links[e, x, y]` say which values are allowed. `face` keeps the states at which a
+    valid inequality is tight. `given` is conditioned on, after the rest.
+    """
+
+    firms: np.ndarray | None = None
+    links: np.ndarray | None = None
+    face: Inequality | None = None
+    given: Fixed = ()
+
+    @property
+    def is_whole(self) -> bool:
+        return self.firms is None and self.links is None and self.face is None and not self.given
+
+
+class Evaluation(Measure):
+    """The model at one value of eta."""
+
+    K: Arithmetic
+    log_z: Scalar
+
+    @abstractmethod
+    def covariance(self) -> np.ndarray:
+        """Return Cov(T), the Hessian of log Z."""
+
+    def covariance_times(self, direction: np.ndarray) -> np.ndarray:
+        return product(self.covariance(), direction[:, None])[:, 0]
+
+    def solver(self, active: np.ndarray, tolerance: float) -> Solver:
+        """Return approximate solves with the covariance of the `active` features."""
+        return direct_solver(self.covariance()[np.ix_(active, active)])
+
+    def stiffness(self) -> Scalar | None:
+        """Return kappa with max|d|^2 <= kappa Var(d . T), if one can be had without the Hessian."""
+        return None
+
+
+class Engine(ABC):
+    """One way to sum over the states."""
+
+    support: Support
+    spans: np.ndarray
+    """The range of each feature."""
+    solves_directly = True
+    """Whether a solve in balls is cheap enough to double the digits at each step."""
+
+    @abstractmethod
+    def at(self, K: Arithmetic, eta: np.ndarray) -> Evaluation:
+        """Evaluate the model. Raises `NeedsMoreDigits` where float64 has too little range."""
+
+    @abstractmethod
+    def maximum(self, direction: np.ndarray) -> float:
+        """Return the largest direction . T on the support, exact for whole numbers; -inf if it is empty."""
+
+    @abstractmethod
+    def on(self, support: Support) -> "Engine":
+        """Return the same engine on another support."""

@@ -1,0 +1,140 @@
+"""The fitted law of a graph of firms, with the engine that suits the graph."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits, Scalar
+from toricrisk.errors import LimitError
+from toricrisk.toric.calibration.buckets import BucketTree
+from toricrisk.toric.calibration.dense import MAX_FIRMS, DenseEngine, DenseEvaluation
+from toricrisk.toric.calibration.elimination import best_elimination
+from toricrisk.toric.calibration.engine import Engine, Evaluation
+from toricrisk.toric.calibration.graph_problem import GraphProblem
+from toricrisk.toric.calibration.newton import Approximation
+from toricrisk.toric.calibration.solution import Solution
+from toricrisk.toric.calibration.sparse import SparseEngine
+from toricrisk.toric.marginals import Marginals
+from toricrisk.toric.measure import Fixed, SolvedGraph
+
+_ALWAYS_DENSE = 15
+_NARROW = 7
+_KEPT_CONDITIONS = 8
+
+
+def choose_engine(firms: int, links: Sequence[tuple[int, int]]) -> Engine:
+    """Return the dense engine for small graphs and wide ones, and the sparse engine for the rest."""
+    if firms <= _ALWAYS_DENSE or (firms <= MAX_FIRMS and len(links) > _NARROW * firms):
+        return DenseEngine(firms, links)
+    elimination = best_elimination(firms, links)
+    if firms <= MAX_FIRMS and elimination.width > _NARROW:
+        return DenseEngine(firms, links)
+    return SparseEngine(BucketTree(links, elimination), links)
+
+
+def is_forest(firms: int, ends: np.ndarray) -> bool:
+    if ends.shape[1] >= firms:
+        return False
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    parts, _ = connected_components(
+        coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(firms, firms)), directed=False
+    )
+    return bool(ends.shape[1] == firms - parts)
+
+
+def solve_graph(marginals: Marginals, engine: Engine | None = None) -> "GraphSolution":
+    """Fit numeric marginals, or raise `InfeasibleError`."""
+    closed_form = is_forest(len(marginals.names), marginals.ends)
+    problem = GraphProblem(
+        engine or choose_engine(len(marginals.names), marginals.links), marginals, closed_form
+    )
+    solution = (ForestSolution if closed_form else GraphSolution)(problem)
+    solution.settle()
+    return solution
+
+
+class GraphSolution(Solution, SolvedGraph):
+    def __init__(self, problem: GraphProblem) -> None:
+        super().__init__(problem)
+        self._conditioned: dict[tuple[Arithmetic, Fixed, bool], Evaluation] = {}
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**super().__getstate__(), "_conditioned": {}}
+
+    @cached_property
+    def _dense(self) -> Engine:
+        engine, marginals = self.problem.engine, self.problem.marginals
+        if len(marginals.names) > MAX_FIRMS:
+            raise LimitError(
+                f"This lists all 2^{len(marginals.names)} states; the limit is {MAX_FIRMS} firms."
+            )
+        return (
+            engine
+            if isinstance(engine, DenseEngine)
+            else DenseEngine(len(marginals.names), marginals.links, engine.support)
+        )
+
+    def _engine(self, given: Fixed, by_state: bool = False) -> Engine:
+        engine = self._dense if by_state else self.problem.engine
+        return engine.on(replace(engine.support, given=given)) if given else engine
+
+    def measure(self, K: Arithmetic, given: Fixed = (), *, by_state: bool = False) -> Evaluation:
+        key = (K, given, by_state and self._dense is not self.problem.engine)
+        if not any(key[1:]):
+            return self.evaluation(K)
+        if (point := self._conditioned.get(key)) is None:
+            if len(self._conditioned) >= _KEPT_CONDITIONS:
+                self._conditioned = {}
+            point = self._conditioned[key] = self._engine(given, by_state).at(K, self.parameters(K))
+        return point
+
+    def is_possible(self, event: Fixed) -> bool:
+        if self.problem.engine.support.is_whole:
+            return True
+        return self._engine(event).maximum(np.zeros(len(self.problem.marginals))) == 0
+
+    def chance(self, K: Arithmetic, event: Fixed, given: Fixed = ()) -> Scalar:
+        if not self.is_possible(event):
+            return K.number(0)
+        marginals, log_z = self.problem.marginals, self.measure(K, given).log_z
+        if len(event) == len(marginals.names):
+            state = np.array([value for _, value in event], dtype=bool)
+            log_weight = self.parameters(K)[np.concatenate([state, state[marginals.ends].all(axis=0)])].sum()
+        else:
+            log_weight = self._engine(event).at(K, self.parameters(K)).log_z
+        chance = K.exp(log_weight - log_z)
+        return min(chance, 1.0) if K is FLOAT64 else chance
+
+    def state_probabilities(self, K: Arithmetic, given: Fixed = ()) -> np.ndarray:
+        point = self.measure(K, given, by_state=True)
+        assert isinstance(point, DenseEvaluation)
+        return point.state_probabilities()
+
+
+class ForestSolution(GraphSolution):
+    """Without cycles, p is the firms' own laws times cell / (p_u p_v) for each link."""
+
+    def settle(self) -> Approximation | None:
+        return None
+
+    def _is_rough(self) -> bool:
+        # The closed form is accurate anyway; this only says whether float64 can solve with the Hessian.
+        try:
+            cells = self.problem.marginals.cells(FLOAT64)
+        except NeedsMoreDigits:
+            return True
+        return bool(np.any(cells < 1e-5 * cells[:, 1:, 1:]) or np.any(cells[:, 0, 0] < 1e-5))
+
+    def _parameters(self, K: Arithmetic) -> np.ndarray:
+        marginals, one = self.problem.marginals, K.number(1)
+        firms, (u, v), occurs = marginals.firm_cells(K), marginals.ends, marginals.cell_signs > 0
+        firms = np.where(firms == 0, one, firms)
+        logs = K.log(np.where(occurs, marginals.cells(K) / firms[u][:, :, None] / firms[v][:, None, :], one))
+        fields = K.log(firms[:, 1] / firms[:, 0])
+        np.add.at(fields, u, logs[:, 1, 0] - logs[:, 0, 0])
+        np.add.at(fields, v, logs[:, 0, 1] - logs[:, 0, 0])
+        return np.concatenate([fields, logs[:, 1, 1] - logs[:, 1, 0] - logs[:, 0, 1] + logs[:, 0, 0]])

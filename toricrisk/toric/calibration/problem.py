@@ -1,0 +1,129 @@
+"""A calibration problem, and the face of the marginal polytope that its targets lie on."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from fractions import Fraction
+
+import flint
+import numpy as np
+
+from toricrisk.arithmetic import Arithmetic, working_bits
+from toricrisk.arithmetic.precision import sign
+from toricrisk.errors import InfeasibleError, LimitError
+from toricrisk.toric.calibration.engine import Engine, Inequality
+from toricrisk.toric.marginals import Marginals
+
+MAX_FEATURES_ON_A_FACE = 400
+EXACT_IN_FLOAT64 = 2**52
+
+
+class Problem(ABC):
+    """Find eta with E[T] = `multiplicities` * marginals, on the smallest face known to hold that point.
+
+    Attributes
+    ----------
+    whole, engine : the engine on all states, and on the face.
+    face : a valid inequality that is tight exactly on the face.
+    active : features that are independent on the face, and determine the rest there.
+    dependent : features that take part in some linear relation on the face.
+    """
+
+    def __init__(
+        self, engine: Engine, marginals: Marginals, multiplicities: np.ndarray | None = None
+    ) -> None:
+        self.whole = self.engine = engine
+        self.marginals = marginals
+        self.multiplicities = (
+            np.ones(len(marginals), dtype=np.int64) if multiplicities is None else multiplicities
+        )
+        self.face = Inequality(np.zeros(len(marginals), dtype=np.int64), 0)
+        self.active = np.arange(len(marginals))
+        self.dependent: set[int] = set()
+
+    def targets(self, K: Arithmetic) -> np.ndarray:
+        values = self.marginals.values(K)
+        return values * self.multiplicities.astype(values.dtype)
+
+    def start(self, K: Arithmetic) -> np.ndarray:
+        """Return the eta of independent defaults."""
+        eta, firms = K.zeros(len(self.marginals)), self.active[self.active < len(self.marginals.names)]
+        survives, defaults = self.marginals.firm_cells(K)[firms].T
+        eta[firms] = K.log(defaults / survives)
+        return eta
+
+    def violation(self, inequality: Inequality) -> int:
+        """Return the exact sign of normal . targets - level."""
+        used = np.flatnonzero(inequality.normal)
+        weights = [int(inequality.normal[k]) * int(self.multiplicities[k]) for k in used]
+        with working_bits(128) as K:
+            gap = sum(w * value for w, value in zip(weights, self.marginals.values(K)[used], strict=True))
+            if gap > inequality.level or gap < inequality.level:
+                return 1 if gap > inequality.level else -1
+        terms = [w * self.marginals.value(int(k)) for w, k in zip(weights, used, strict=True)]
+        return sign(sum(terms, Fraction(-inequality.level)))
+
+    @abstractmethod
+    def infeasible(self, inequality: Inequality) -> InfeasibleError:
+        """Return the error for a valid inequality that the targets break."""
+
+    def look_for_violations(self, step: np.ndarray) -> None:  # noqa: B027
+        """Test the families of inequalities that have a quick search; called once Newton is slow."""
+
+    def test_direction(self, normal: np.ndarray) -> bool:
+        """Raise if the targets lie beyond the face's extent in a direction; shrink it if they lie at it."""
+        if not normal.any() or np.abs(normal) @ self.whole.spans > EXACT_IN_FLOAT64:
+            return False
+        inequality = Inequality(normal, int(self.engine.maximum(normal)))
+        violation = self.violation(inequality)
+        if violation > 0:
+            raise self.infeasible(self._valid_everywhere(inequality))
+        if violation == 0:
+            self.restrict(self._valid_everywhere(inequality).plus(self.face))
+        return violation == 0
+
+    def _valid_everywhere(self, inequality: Inequality) -> Inequality:
+        """Add enough of the face's inequality that one which holds on the face holds off it too."""
+        times = 0
+        while self.whole.maximum((lifted := inequality.plus(self.face, times)).normal) > lifted.level:
+            times = max(1, 2 * times)
+        if np.abs(lifted.normal) @ self.whole.spans > EXACT_IN_FLOAT64:
+            raise LimitError("These marginals lie on too intricate a boundary. Move them slightly inside it.")
+        return lifted
+
+    def restrict(self, face: Inequality) -> None:
+        """Keep the states at which a valid inequality is tight, and drop the features that this ties."""
+        if len(self.active) > MAX_FEATURES_ON_A_FACE:
+            raise LimitError(
+                f"These marginals lie exactly on a boundary that involves several links. That is solved for up "
+                f"to {MAX_FEATURES_ON_A_FACE} firms and links, and there are {len(self.active):,}. "
+                "Move them slightly inside it."
+            )
+        self.face, self.engine = face, self.whole.on(replace(self.engine.support, face=face))
+        relations, count = self._uniform_covariance().nullspace()
+        echelon, _, count = (
+            flint.fmpz_mat(relations.transpose().tolist()[:count]).rref() if count else (None, 1, 0)
+        )
+        dropped = []
+        for row in range(count):
+            coefficients = [int(echelon[row, column]) for column in range(len(self.active))]
+            divisor, normal = math.gcd(*coefficients), np.zeros(len(self.marginals), dtype=np.int64)
+            normal[self.active[::-1]] = [coefficient // divisor for coefficient in coefficients]
+            constant = int(self.engine.maximum(normal))
+            if side := self.violation(Inequality(normal, constant)):
+                raise self.infeasible(self._valid_everywhere(Inequality(side * normal, side * constant)))
+            self.dependent.update(np.flatnonzero(normal).tolist())
+            dropped.append(np.flatnonzero(normal)[-1])
+        self.active = np.setdiff1d(self.active, dropped)
+
+    def _uniform_covariance(self) -> flint.fmpz_mat:
+        """Return the covariance when all states of the face are alike, times their number squared.
+
+        The last feature comes first, so that links are dropped rather than firms.
+        """
+        with working_bits(64) as K:
+            bits = int(3 * float(self.engine.at(K, K.zeros(len(self.marginals))).log_z)) + 192
+        with working_bits(bits) as K:
+            uniform, order = self.engine.at(K, K.zeros(len(self.marginals))), self.active[::-1]
+            scaled = uniform.covariance()[np.ix_(order, order)] * K.exp(2 * uniform.log_z)
+            return flint.fmpz_mat([[entry.unique_fmpz() for entry in row] for row in scaled])

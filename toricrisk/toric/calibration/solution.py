@@ -1,0 +1,99 @@
+"""A solved calibration problem, at whatever precision is asked of it."""
+
+import math
+from typing import Any
+
+import numpy as np
+import sympy
+from flint import arb
+
+from toricrisk.arithmetic import FLOAT64, Arithmetic, Balls, NeedsMoreDigits, Scalar, cached, working_bits
+from toricrisk.arithmetic.balls import widened
+from toricrisk.toric.calibration.certificate import Box, certify, stiffness
+from toricrisk.toric.calibration.engine import Evaluation
+from toricrisk.toric.calibration.newton import Approximation, approximate
+from toricrisk.toric.calibration.numerics import centres, log2_size, on_balls
+from toricrisk.toric.calibration.problem import Problem
+from toricrisk.toric.measure import Fixed, Measure, Solved
+
+# A float64 fit whose log probabilities may be further off than this is polished in balls.
+_FLOAT64_ERROR = math.log2(5e-10)
+_POLISHED_BITS = 44
+
+
+class Solution(Solved):
+    """Parameters by Newton's method: polished for float64, and in a proved box for balls."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._near: Approximation | None = None
+        self._box: Box | None = None
+        self._eta = cached(self._parameters)
+        self.evaluation = cached(self._evaluation)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_near": None, "_box": None}  # balls do not pickle; they are found again
+
+    def settle(self) -> Approximation | None:
+        """Find the solution, or raise if there is none."""
+        if self._near is None:
+            self._near = approximate(self.problem)
+        return self._near
+
+    def _prove(self, bits: int) -> Box:
+        near = self.settle()
+        assert near is not None
+        self._box = certify(self.problem, near, near.eta if self._box is None else self._box.centre, bits)
+        return self._box
+
+    def _is_rough(self) -> bool:
+        near = self.settle()
+        return near is not None and (near.point is None or near.error > _FLOAT64_ERROR)
+
+    def parameters(self, K: Arithmetic) -> np.ndarray:
+        return self._eta(K)
+
+    def _parameters(self, K: Arithmetic) -> np.ndarray:
+        if not isinstance(K, Balls):
+            return self._prove(_POLISHED_BITS).centre.astype(float) if self._is_rough() else self._near.eta  # type: ignore[union-attr]
+        box = self._prove(K.bits - 16)
+        eta = box.centre.copy()
+        eta[self.problem.active] += arb(0, box.radius)
+        return eta
+
+    def _evaluation(self, K: Arithmetic) -> Evaluation:
+        return self.problem.engine.at(K, self.parameters(K))
+
+    def measure(self, K: Arithmetic, given: Fixed = (), *, by_state: bool = False) -> Measure:
+        return self.evaluation(K)
+
+    def parameter(self, K: Arithmetic, feature: int) -> Scalar:
+        value = self.parameters(K)[feature]
+        if K is FLOAT64 and abs(value) < 1e-6:  # its absolute error would show in its digits
+            raise NeedsMoreDigits
+        return value
+
+    def limit(self, feature: int) -> sympy.Expr | None:
+        direction = int(self.problem.face.normal[feature])
+        return direction * sympy.oo if direction else sympy.nan if feature in self.problem.dependent else None
+
+    def solve_covariance(self, K: Arithmetic, vector: np.ndarray) -> np.ndarray:
+        point, active = self.evaluation(K), self.problem.active
+        if not isinstance(K, Balls):
+            if self._is_rough():
+                raise NeedsMoreDigits
+            return point.solver(active, 1e-13)(vector)
+        with working_bits(K.bits):
+            if self.problem.engine.solves_directly or self._is_rough():
+                solve = point.solver(active, 1e-30)
+            else:
+                solve = on_balls(self.evaluation(FLOAT64).solver(active, 1e-13))
+            solution, residual = K.zeros(len(vector)), vector
+            for _ in range(K.bits // 8):
+                if log2_size(centres(residual)) <= log2_size([entry.rad() for entry in residual]) + 2:
+                    break
+                solution = centres(solution + solve(centres(residual)))
+                residual = vector - point.covariance_times(solution)
+            # The error e has max|e|^2 <= kappa e . residual.
+            error = stiffness(point, active) * np.abs(residual).sum()
+            return np.array([widened(entry, error) for entry in solution])

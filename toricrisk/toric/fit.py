@@ -1,0 +1,264 @@
+"""`ToricFit`: the toric law that matches a graph's marginals, and that law given some firms' fates."""
+
+import html
+from collections.abc import Hashable, Iterable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits, Number, Precision, evaluate
+from toricrisk.distribution.law import is_array
+from toricrisk.errors import InputError, LimitError, listed, shown
+from toricrisk.toric.arguments import firm_values
+from toricrisk.toric.calibration.dense import MAX_FIRMS
+from toricrisk.toric.firms import FirmGraph
+from toricrisk.toric.fitted import Derivatives, FittedLaw, Parameters
+from toricrisk.toric.loss_grid import LossGrid
+from toricrisk.toric.marginals import Marginals
+from toricrisk.toric.measure import Fixed, SolvedGraph
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import sympy
+
+_MAX_LISTED_WITH_DIGITS = 20
+
+
+class ToricLaw(FittedLaw):
+    """A law on the firms' defaults: a fit, or a fit given that some firms default or survive."""
+
+    _solved: SolvedGraph
+
+    def __init__(
+        self,
+        graph: FirmGraph,
+        marginals: Marginals,
+        solved: SolvedGraph,
+        precision: Precision,
+        given: Fixed = (),
+    ) -> None:
+        super().__init__(marginals, solved, precision, given)
+        self._graph = graph
+
+    def __repr__(self) -> str:
+        fates = [
+            f", given that {listed(firms, 3)} {word}"
+            for state, word in ((1, "defaulted"), (0, "survived"))
+            if (firms := [self._graph.firms[firm] for firm, value in self._given if value == state])
+        ]
+        size = f"{len(self._graph):,} firms, {len(self._graph.links):,} links"
+        return f"<{type(self).__name__}: {size}{''.join(fates)}, precision={self.precision!r}>"
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f"<tr><th>{html.escape(str(firm))}</th><td>{html.escape(str(self.default_probability(firm)))}</td></tr>"
+            for firm in self._graph.firms[:12]
+        )
+        more = "<tr><th>...</th><td></td></tr>" * (len(self._graph) > 12)
+        return f"<table><caption>{html.escape(repr(self))}</caption><tr><th></th><th>pd</th></tr>{rows}{more}</table>"
+
+    def _grid(self, exposure: Any, lgd: Any, unit: Number = None, rounding: str = "up") -> LossGrid:
+        columns = (
+            firm_values(self._graph, exposure, "exposure", None),
+            firm_values(self._graph, lgd, "lgd", 1, 1),
+        )
+        amounts = [amount if share == 1 else amount * share for amount, share in zip(*columns, strict=True)]
+        return LossGrid.of(amounts, self.precision, unit, rounding)
+
+    def _event(self, state: Any) -> list[tuple[int, int]]:
+        """Read a whole state, as text or a sequence, or a mapping from some firms to their states."""
+        if hasattr(state, "items"):
+            pairs = [(self._graph.position(firm), value) for firm, value in state.items()]
+        elif (isinstance(state, str) or is_array(state)) and len(state := list(state)) == len(self._graph):
+            pairs = list(enumerate(state))
+        else:
+            raise InputError(
+                f"A state has one digit for each of the {len(self._graph)} firms, 1 for default, like "
+                f"'{'1'.ljust(min(len(self._graph), 30), '0')}'. For some firms only, give a mapping like {{firm: 1}}."
+            )
+        for firm, value in pairs:
+            if is_array(value) or value not in (0, 1, "0", "1"):
+                raise InputError(
+                    f"The state of {shown(self._graph.firms[firm])} is {shown(value)}; give 0 or 1."
+                )
+        return [(firm, int(value)) for firm, value in pairs]
+
+    def _with_given(self, event: Iterable[tuple[int, int]]) -> Fixed | None:
+        """Join an event to what is given; None if they contradict each other."""
+        joined = {*event, *self._given}
+        return tuple(sorted(joined)) if len(dict(joined)) == len(joined) else None
+
+    def _chance(self, K: Arithmetic, event: Iterable[tuple[int, int]]) -> Any:
+        joined = self._with_given(event)
+        if joined is None or joined == self._given:
+            return K.number(int(joined is not None))
+        return self._solved.chance(K, joined, self._given)
+
+    def probability(self, state: Any) -> Any:
+        """Return the probability of a state such as ``"101"`` (the first firm first), or of ``{firm: 1, ...}``."""
+        event = self._event(state)
+        return self._evaluate(lambda K: self._chance(K, event))
+
+    def probabilities(self) -> "pd.Series":
+        """Return the probabilities of all 2^M states, in binary order.
+
+        The index holds the states as text, and beyond 20 firms (float64 only) as numbers.
+        """
+        import pandas as pd
+
+        firms = len(self._graph)
+        if firms > (limit := MAX_FIRMS if self.precision == "float64" else _MAX_LISTED_WITH_DIGITS):
+            raise LimitError(
+                f"2^{firms} states are too many to list; the limit is {limit} firms. Use probability()."
+            )
+        values = self._evaluate(lambda K: self._solved.state_probabilities(K, self._given))
+        states = range(1 << firms)
+        labels = [f"{state:0{firms}b}" for state in states] if firms <= _MAX_LISTED_WITH_DIGITS else states
+        return pd.Series(values, index=pd.Index(labels, name="state"), name="probability")
+
+    def _pds(self, K: Arithmetic) -> np.ndarray:
+        if not self._given:
+            return self._marginals.firm_cells(K)[:, 1]
+        chances = self._measure(K).moments[: len(self._graph)]
+        return np.minimum(chances, 1) if K is FLOAT64 else chances
+
+    def default_probability(self, firm: Hashable) -> Any:
+        """Return one firm's PD under this law."""
+        position = self._graph.position(firm)
+        return self._evaluate(lambda K: self._pds(K)[position])
+
+    def default_probabilities(self) -> "pd.Series":
+        """Return every firm's PD under this law."""
+        import pandas as pd
+
+        return pd.Series(self._evaluate(self._pds), index=self._index(), name="pd")
+
+    def _pair(self, u: Hashable, v: Hashable) -> tuple[int, int, int | None]:
+        """Return two positions, and the number of their link if its marginals still hold."""
+        i, j = self._graph.position(u), self._graph.position(v)
+        return i, j, None if self._given else self._graph.link_numbers.get((i, j))
+
+    def joint(self, u: Hashable, v: Hashable) -> Any:
+        """Return the probability that both firms default, whether or not they are linked."""
+        i, j, link = self._pair(u, v)
+        if link is not None:
+            return self._evaluate(lambda K: K.number(self._marginals.joint(link)))
+        return self._evaluate(lambda K: self._chance(K, [(i, 1), (j, 1)]))
+
+    def default_correlation(self, u: Hashable, v: Hashable) -> Any:
+        """Return the correlation of two firms' defaults, whether or not they are linked."""
+        i, j, link = self._pair(u, v)
+        marginals = self._marginals
+        for firm, name in ((i, u), (j, v)):
+            if not all(
+                (event := self._with_given([(firm, x)])) and self._solved.is_possible(event) for x in (0, 1)
+            ):
+                raise InputError(f"{shown(name)} has no default correlation, since its fate is certain.")
+        if link is not None:
+            value = marginals.link_values[link]
+            if not marginals.by_correlation[link]:
+                value = (value - marginals.pd[i] * marginals.pd[j]) / marginals.spread(link)
+            return self._evaluate(lambda K: K.number(value))
+        if self._independent_parts[i] != self._independent_parts[j]:
+            return self._evaluate(lambda K: K.number(0))
+
+        def kernel(K: Arithmetic) -> Any:
+            neither, second, first, both = (self._chance(K, [(i, x), (j, y)]) for x in (0, 1) for y in (0, 1))
+            covariance = both * neither - first * second
+            if K is FLOAT64 and not abs(covariance) > max(1e-4 * both * neither, 1e-290):
+                raise NeedsMoreDigits
+            return (
+                covariance
+                / K.sqrt((both + first) * (neither + second))
+                / K.sqrt((both + second) * (neither + first))
+            )
+
+        return self._evaluate(kernel)
+
+    @cached_property
+    def _independent_parts(self) -> dict[int, int]:
+        """Firms are independent if every path between them passes a known firm or an idle link."""
+        import networkx as nx
+
+        graph = self._graph.by_position()
+        graph.remove_edges_from(self._graph.links[link] for link in self._idle_links)
+        graph.remove_nodes_from(self._certain())
+        return {firm: part for part, firms in enumerate(nx.connected_components(graph)) for firm in firms}
+
+    def given(self, *, defaulted: Any = (), survived: Any = ()) -> "ToricLaw":
+        """Return the law given that these firms (one, or a list) default and those survive.
+
+        Its defaults and losses include those of the firms named.
+        """
+
+        def positions(firms: Any) -> list[int]:
+            is_one = isinstance(firms, Hashable) and firms != () and firms in self._graph.positions
+            return [
+                self._graph.position(firm) for firm in (firms if is_array(firms) and not is_one else [firms])
+            ]
+
+        event = self._with_given(
+            [(firm, 1) for firm in positions(defaulted)] + [(firm, 0) for firm in positions(survived)]
+        )
+        if event is None or not self._solved.is_possible(event):
+            reason = (
+                "names a firm both as defaulted and as surviving" if event is None else "has probability 0"
+            )
+            raise InputError(f"Nothing can be conditioned on this event: it {reason}.")
+        return ToricLaw(self._graph, self._marginals, self._solved, self.precision, event)
+
+    def derivatives(
+        self, state: Any = None, *, defaults_above: Number = None, loss_above: Number = None, **losses: Any
+    ) -> Derivatives:
+        """Return the derivatives of one probability in every marginal.
+
+        Name one of: a `state` as in `probability`; `defaults_above=k` for P(defaults > k); or
+        `loss_above=x` for P(loss > x), with the arguments of `losses`.
+        """
+        if (state is not None) + (defaults_above is not None) + (loss_above is not None) != 1:
+            raise InputError("Name exactly one event: a state, defaults_above= or loss_above=.")
+        if state is None:
+            return self._derivatives_above(defaults_above, loss_above, losses)
+        event = self._with_given(self._event(state))
+
+        def covariance(K: Arithmetic) -> np.ndarray:
+            if event is None or event == self._given:
+                return K.zeros(len(self._marginals))
+            chance = self._chance(K, event)
+            if K is FLOAT64 and chance > 0.9999:
+                raise NeedsMoreDigits
+            return (self._solved.measure(K, event).moments - self._measure(K).moments) * chance
+
+        return self._derivatives(covariance)
+
+    def plot(self, ax: Any = None, *, level: Number = "0.99", positions: Any = None, **losses: Any) -> Any:
+        """Draw the graph: colour for PDs, line width for couplings, area for shares of the shortfall.
+
+        `positions` maps firms to points, and `losses` takes the arguments of `losses`; without any
+        exposures, every firm counts 1. Returns the Matplotlib axes.
+        """
+        from toricrisk.toric.picture import draw_graph
+
+        if "exposure" not in losses and not any("exposure" in data for data in self._graph.firm_data):
+            losses["exposure"] = 1
+        rough, firms = (
+            ToricLaw(self._graph, self._marginals, self._solved, "float64", self._given),
+            len(self._graph),
+        )
+        couplings = evaluate(self._solved.parameters, "float64")[firms:].copy()
+        for link in range(len(couplings)):
+            if (limit := self._solved.limit(firms + link)) is not None:
+                couplings[link] = float(limit)
+        shares = rough.contributions("expected_shortfall", level, **losses).to_numpy()
+        return draw_graph(
+            self._graph, rough.default_probabilities().to_numpy(), couplings, shares, level, positions, ax
+        )
+
+
+class ToricFit(ToricLaw, Parameters):
+    """The one toric law with the given marginals, as `ToricModel.fit` returns it."""
+
+    def minimal_polynomial(self, state: Any) -> "sympy.Poly":
+        """Return the integer polynomial of least degree that has a state's probability as a root."""
+        raise InputError('Minimal polynomials need a fit with precision="exact".')

@@ -1,0 +1,70 @@
+"""The losses that a portfolio can have, as whole numbers of a unit."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from toricrisk.arithmetic import Number, Precision, choice, positive, rational
+from toricrisk.distribution.grid import common_unit
+from toricrisk.errors import LimitError
+from toricrisk.toric.calibration.dense import MAX_FIRMS
+from toricrisk.toric.marginals import Value
+
+MAX_POINTS = 2**24
+MAX_POINTS_WITH_DIGITS = 2**20
+_SUGGESTED_POINTS = 100_000
+
+
+@dataclass(frozen=True)
+class LossGrid:
+    """Each firm's loss in units, and the possible totals: all from 0 up, or only the `sums` of firms."""
+
+    unit: Fraction
+    units: np.ndarray
+    points: np.ndarray
+    has_gaps: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        amounts: Sequence[Value],
+        precision: Precision,
+        unit: Number = None,
+        rounding: str = "up",
+        sizes: Sequence[int] | None = None,
+    ) -> "LossGrid":
+        """Without a `unit`, keep the amounts exact. `sizes` counts the firms that share each amount."""
+        losses = [rational(amount, "exposure times lgd") for amount in amounts]
+        whole = math.ceil if choice(rounding, "rounding", ("up", "nearest")) == "up" else _nearest
+        step = common_unit(losses) if unit is None else rational(positive(unit, "unit"), "unit")
+        multiples = {loss: whole(loss / step) for loss in set(losses)}
+        units = [multiples[loss] for loss in losses]
+        total = sum(units) if sizes is None else sum(n * units[k] for k, n in enumerate(sizes))
+        limit = MAX_POINTS if precision == "float64" else MAX_POINTS_WITH_DIGITS
+        is_small = sizes is None and len(units) <= MAX_FIRMS
+        if total < (min(max(4 << len(units), 1024), 2**16) if is_small else limit):
+            return cls(step, np.array(units, dtype=np.int64), np.arange(total + 1))
+        if is_small:
+            kind, limit = (np.int64, limit) if total < 2**62 else (object, MAX_POINTS_WITH_DIGITS)
+            points = np.zeros(1, dtype=kind)
+            for amount in units:
+                points = np.sort(np.concatenate([points, points + amount]), kind="stable")
+                points = points[np.append(True, points[1:] != points[:-1])]
+                if len(points) > limit:
+                    break
+            else:
+                return cls(step, np.array(units, dtype=kind), points, has_gaps=True)
+        rough = step * total / _SUGGESTED_POINTS
+        suggestion = Fraction(10) ** math.ceil(math.log10(rough.numerator) - math.log10(rough.denominator))
+        raise LimitError(
+            f"These exposures need a grid of more than {limit:,} losses, the limit at this precision. "
+            f"Pass a unit to round them to, such as unit={suggestion} (--unit {suggestion})."
+        )
+
+
+def _nearest(multiple: Fraction) -> int:
+    """A loss that is not nothing stays at least one unit."""
+    return max(math.floor(multiple + Fraction(1, 2)), int(multiple > 0))

@@ -1,0 +1,163 @@
+"""The PDs and pair probabilities that a fit must match, held exactly."""
+
+import math
+from collections.abc import Hashable, Sequence
+from fractions import Fraction
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+import sympy
+
+from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, NeedsMoreDigits, cached, evaluate
+from toricrisk.arithmetic.precision import sign
+
+Value: TypeAlias = Fraction | sympy.Expr
+"""An exact input: a fraction wherever it is one, since those are many times faster."""
+
+# A float64 cell this much smaller than its terms has lost too many digits, and is redone exactly.
+_CANCELLED = 1e-3
+
+
+def simplest(value: Value) -> Value:
+    """Return a SymPy rational as a fraction, and anything else as it is."""
+    return Fraction(int(value.p), int(value.q)) if isinstance(value, sympy.Rational) else value
+
+
+def square_root(value: Value) -> Value:
+    if isinstance(value, Fraction):
+        root = Fraction(math.isqrt(value.numerator), math.isqrt(value.denominator))
+        if root * root == value:
+            return root
+    return sympy.sqrt(EXACT.number(value))
+
+
+class Marginals:
+    """A PD for each name, and a joint probability or a default correlation for each link.
+
+    Attributes
+    ----------
+    names : the firms, or the sectors.
+    links : pairs of positions; a sector may be linked to itself.
+    pd, link_values : the exact inputs.
+    by_correlation : for each link, whether its value is a default correlation.
+    """
+
+    def __init__(
+        self,
+        names: Sequence[Hashable],
+        links: Sequence[tuple[int, int]],
+        pd: Sequence[Value],
+        link_values: Sequence[Value],
+        by_correlation: Sequence[bool],
+    ) -> None:
+        self.names, self.links, self.pd, self.link_values = names, links, pd, link_values
+        self.by_correlation = np.array(by_correlation, dtype=bool)
+        self.ends = np.array(links, dtype=np.int64).reshape(-1, 2).T
+        self.cells = cached(self._cells)
+        self.firm_cells = cached(self._firm_cells)
+
+    def __len__(self) -> int:
+        return len(self.names) + len(self.links)
+
+    def inputs(self) -> list[Value]:
+        return [*self.pd, *self.link_values]
+
+    def spread(self, link: int) -> Value:
+        """Return the product of the two standard deviations of a link's ends."""
+        first, second = (self.pd[end] for end in self.links[link])
+        return (
+            first * (1 - first)
+            if first == second
+            else square_root(first * (1 - first) * second * (1 - second))
+        )
+
+    def joint(self, link: int) -> Value:
+        """Return a link's joint default probability."""
+        if not self.by_correlation[link]:
+            return self.link_values[link]
+        first, second = (self.pd[end] for end in self.links[link])
+        return simplest(first * second + self.link_values[link] * self.spread(link))
+
+    def value(self, feature: int) -> Value:
+        """Return one marginal; firms come first, then links."""
+        count = len(self.names)
+        return self.pd[feature] if feature < count else self.joint(feature - count)
+
+    def cell(self, link: int, first: int, second: int) -> Value:
+        """Return the probability that a link's ends are in these two states."""
+        u, v = (self.pd[end] for end in self.links[link])
+        both = self.joint(link)
+        return simplest([[1 - u - v + both, v - both], [u - both, both]][first][second])
+
+    def is_independent(self, link: int) -> bool:
+        first, second = (self.pd[end] for end in self.links[link])
+        if first in (0, 1) or second in (0, 1):
+            return True
+        return bool(self.link_values[link] == (0 if self.by_correlation[link] else first * second))
+
+    def values(self, K: Arithmetic) -> np.ndarray:
+        """Return the PDs, then the joint probabilities."""
+        return np.concatenate([self.firm_cells(K)[:, 1], self.cells(K)[:, 1, 1]])
+
+    def _firm_cells(self, K: Arithmetic) -> np.ndarray:
+        """Row i holds the chances that firm i survives and defaults."""
+        defaults = K.array(self.pd)
+        survives = 1 - defaults
+        for firm in np.flatnonzero(self._rough_pd > 0.5):
+            survives[firm] = K.number(1 - self.pd[firm])
+        return np.stack([survives, defaults], axis=1)
+
+    @cached_property
+    def _rough_pd(self) -> np.ndarray:
+        return np.array([float(value) for value in self.pd])
+
+    def _tabulate(self, K: Arithmetic, firms: np.ndarray, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return every link's four cells, and the size of the terms that they were made from."""
+        u, v = firms[self.ends[0]], firms[self.ends[1]]
+        independent = u[:, :, None] * v[:, None, :]
+        covariance, chosen = given - independent[:, 1, 1], self.by_correlation
+        covariance[chosen] = given[chosen] * K.sqrt(u[chosen].prod(axis=1)) * K.sqrt(v[chosen].prod(axis=1))
+        cells = independent + covariance[:, None, None] * np.array([[1, -1], [-1, 1]])
+        cells[~chosen, 1, 1] = given[~chosen]
+        return cells, np.maximum(independent, independent[:, 1:, 1:]) if K is FLOAT64 else independent
+
+    @cached_property
+    def _screened(self) -> tuple[np.ndarray, np.ndarray]:
+        """The cells in plain float64, and which of them that cannot be trusted for."""
+        firms = np.stack([1 - self._rough_pd, self._rough_pd], axis=1)
+        for firm in np.flatnonzero(self._rough_pd > 0.5):
+            firms[firm, 0] = float(1 - self.pd[firm])
+        cells, terms = self._tabulate(FLOAT64, firms, np.array([float(value) for value in self.link_values]))
+        doubtful = cells <= np.maximum(_CANCELLED * terms, 1e-290)
+        doubtful[~self.by_correlation, 1, 1] = cells[~self.by_correlation, 1, 1] < 1e-290
+        return cells, doubtful
+
+    @cached_property
+    def cell_signs(self) -> np.ndarray:
+        """The exact sign of each cell, indexed by link and the states of its two ends."""
+        signs = np.ones((len(self.links), 2, 2), dtype=np.int8)
+        for link, first, second in np.argwhere(self._screened[1]).tolist():
+            signs[link, first, second] = sign(self.cell(link, first, second))
+            if signs[link, first, second] < 0 and np.count_nonzero(signs < 0) >= 200:
+                break  # enough for a message
+        return signs
+
+    def _cells(self, K: Arithmetic) -> np.ndarray:
+        rough, doubtful = self._screened
+        cells = (
+            rough.copy()
+            if K is FLOAT64
+            else self._tabulate(K, self.firm_cells(K), K.array(self.link_values))[0]
+        )
+        for link, first, second in np.argwhere(doubtful).tolist():
+            is_zero = self.cell_signs[link, first, second] == 0
+            cells[link, first, second] = K.number(0 if is_zero else self.cell(link, first, second))
+        return cells
+
+    def rough_cells(self) -> np.ndarray:
+        """Return the cells as floats, with those too small for a float as 0."""
+        try:
+            return self.cells(FLOAT64)
+        except NeedsMoreDigits:
+            return evaluate(self.cells, "float64")

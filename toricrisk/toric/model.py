@@ -1,0 +1,83 @@
+"""`ToricModel`: a graph of firms, its algebra, and its fit."""
+
+from collections.abc import Hashable
+from functools import cached_property
+from typing import Any
+
+from toricrisk.arithmetic import Precision, resolve_precision
+from toricrisk.toric.algebra.model import ToricAlgebra
+from toricrisk.toric.arguments import graph_marginals
+from toricrisk.toric.calibration.engine import Engine
+from toricrisk.toric.calibration.graph_solution import choose_engine, solve_graph
+from toricrisk.toric.fit import ToricFit
+
+
+class ToricModel(ToricAlgebra):
+    """The toric (Ising) model of defaults on an undirected networkx graph of firms.
+
+    Firms may be any hashable labels, and keep the graph's node order.
+
+    References
+    ----------
+    .. [1] D. V. Bogdanov, A computationally efficient binomial model of defaults distribution, eq. (1).
+
+    Examples
+    --------
+    >>> import networkx as nx
+    >>> model = ToricModel(nx.complete_graph([1, 2, 3]))
+    >>> joint = {(1, 2): "0.05", (1, 3): "0.07", (2, 3): "0.12"}
+    >>> model.fit(pd={1: "0.1", 2: "0.2", 3: "0.3"}, joint=joint, precision=25).probability("111")
+    0.04212296514240164245217373
+    """
+
+    @property
+    def firms(self) -> tuple[Hashable, ...]:
+        """The firms, in the order of a state's digits."""
+        return self._graph.firms
+
+    @property
+    def links(self) -> tuple[tuple[Hashable, Hashable], ...]:
+        """The links, in the order of the rows of A_G."""
+        return tuple((self.firms[u], self.firms[v]) for u, v in self._graph.links)
+
+    def __repr__(self) -> str:
+        return f"<ToricModel: {len(self._graph):,} firms, {len(self._graph.links):,} links>"
+
+    @cached_property
+    def _engine(self) -> Engine:
+        return choose_engine(len(self._graph), self._graph.links)
+
+    def fit(
+        self,
+        pd: Any = None,
+        joint: Any = None,
+        *,
+        default_correlation: Any = None,
+        precision: Precision | None = None,
+    ) -> ToricFit:
+        """Return the one toric law with these marginals; on the boundary, the limit of such laws.
+
+        Parameters
+        ----------
+        pd : mapping, sequence or one value for all
+            By default the nodes' attribute ``pd``.
+        joint, default_correlation : mapping by pair, labelled matrix or one value for all
+            Each link needs one of the two. By default the edges' attributes of these names.
+        precision : "exact", "float64" or int
+            An integer asks for that many proved digits. The default is "exact" with symbols, else "float64".
+
+        Raises
+        ------
+        InfeasibleError
+            If no law has these marginals. It holds an inequality that they break.
+        LimitError
+            If the graph has more than 24 firms and is too wide.
+        """
+        engine = self._engine
+        marginals = graph_marginals(self._graph, pd, joint, default_correlation)
+        precision = resolve_precision(precision, marginals.inputs())
+        if precision == "exact":
+            from toricrisk.toric.exact_fit import exact_fit
+
+            return exact_fit(self._graph, marginals)
+        return ToricFit(self._graph, marginals, solve_graph(marginals, engine), precision)

@@ -1,0 +1,195 @@
+"""`SectorModel`: the toric model of groups of alike firms."""
+
+import math
+from collections.abc import Hashable, Mapping
+from fractions import Fraction
+from typing import Any
+
+from toricrisk.arithmetic import Precision, integer, resolve_precision
+from toricrisk.distribution.law import is_array
+from toricrisk.errors import InputError, LimitError, listed, shown
+from toricrisk.toric.arguments import LINK_KINDS, by_name, by_pair, checked
+from toricrisk.toric.calibration.sector import MAX_STATES, SectorEngine
+from toricrisk.toric.calibration.sector_problem import SectorProblem, check_sectors
+from toricrisk.toric.calibration.solution import Solution
+from toricrisk.toric.marginals import Marginals
+from toricrisk.toric.sector_fit import SectorFit
+
+MAX_SECTOR = 1_000_000
+
+_HISTORY_COLUMNS = {
+    "period": ("year", "date"),
+    "sector": ("rating", "grade"),
+    "obligors": ("firms", "issuers"),
+    "defaults": (),
+}
+
+
+class SectorModel:
+    """Sectors of alike firms, every firm linked to every other.
+
+    Parameters
+    ----------
+    sizes : mapping
+        The number of firms in each sector.
+
+    Examples
+    --------
+    >>> fit = SectorModel({"B": 6}).fit(pd="0.05", default_correlation="0.01", precision=15)
+    >>> fit.defaults().var()
+    0.299250000000000
+    """
+
+    def __init__(self, sizes: Mapping[Hashable, int]) -> None:
+        if not hasattr(sizes, "items") or not len(sizes):
+            raise InputError("sizes must map each sector to its number of firms, like {'BB': 20, 'B': 30}.")
+        self._sizes = {
+            name: integer(size, f"The size of sector {shown(name)}", 1) for name, size in sizes.items()
+        }
+        if max(self._sizes.values()) > MAX_SECTOR:
+            raise LimitError(
+                f"A sector has {max(self._sizes.values()):,} firms; the limit is {MAX_SECTOR:,}."
+            )
+
+    @property
+    def sizes(self) -> dict[Hashable, int]:
+        """The number of firms in each sector."""
+        return dict(self._sizes)
+
+    def __repr__(self) -> str:
+        return f"SectorModel({self._sizes})"
+
+    def fit(
+        self,
+        pd: Any,
+        joint: Any = None,
+        *,
+        default_correlation: Any = None,
+        precision: Precision | None = None,
+    ) -> SectorFit:
+        """Return the one law with these marginals, warning if it has a second mode.
+
+        Parameters
+        ----------
+        pd : mapping or one value for all
+        joint, default_correlation : mapping by pair of sectors, labelled matrix or one value for all
+            The value for two different firms, one from each sector: ``("B", "B")`` is within B.
+            Every pair needs one of the two; in a mapping, None leaves a pair unlinked.
+        precision : "float64" or int
+        """
+        states = math.prod(size + 1 for size in self._sizes.values())
+        if len(self._sizes) > 40:
+            raise _too_many(states)
+        marginals = self._marginals(pd, {"joint": joint, "default_correlation": default_correlation})
+        precision = resolve_precision(precision, marginals.inputs())
+        if precision == "exact":
+            raise InputError(
+                "Sectors are fitted numerically: give numbers, and a number of digits as precision."
+            )
+        engine = SectorEngine(list(self._sizes.values()), marginals.links)
+        try:
+            check_sectors(marginals, engine)
+        except InputError as error:
+            if states > MAX_STATES:  # smaller sectors may cure both
+                raise LimitError(f"{_too_many(states)} Besides: {error}") from None
+            raise
+        if states > MAX_STATES:
+            raise _too_many(states)
+        problem = SectorProblem(engine, marginals)
+        problem.enter_known_face()
+        solution = Solution(problem)
+        solution.settle()
+        return SectorFit(self.sizes, marginals, solution, precision)
+
+    def _marginals(self, pd: Any, arguments: dict[str, Any]) -> Marginals:
+        names, sizes = list(self._sizes), list(self._sizes.values())
+        pairs = [(s, t) for s in range(len(names)) for t in range(s, len(names)) if s < t or sizes[s] > 1]
+        positions = {name: position for position, name in enumerate(names)}
+        tables = {
+            what: by_pair(given, positions, what, "sector")
+            if is_array(given)
+            else dict.fromkeys(pairs, given)
+            for what, given in arguments.items()
+            if given is not None
+        }
+        links, values, by_correlation = [], [], []
+        for pair in pairs:
+            name = " - ".join(shown(names[end]) for end in pair)
+            kinds = [what for what, table in tables.items() if pair in table]
+            if len(kinds) != 1:
+                raise InputError(
+                    f"The pair {name} has {'both' if kinds else 'neither'} of joint and default_correlation. "
+                    "Give it one of them; None leaves it unlinked."
+                )
+            if (value := tables[what := kinds[0]][pair]) is not None:
+                links.append(pair)
+                values.append(checked(value, lambda: f"{what} of {name}", LINK_KINDS[what], 1))  # noqa: B023
+                by_correlation.append(what != "joint")
+        return Marginals(names, links, by_name(pd, names, "pd", 1, "sector"), values, by_correlation)
+
+    def marginals_from(self, history: Any) -> dict[str, dict[Any, Fraction]]:
+        """Estimate `pd` and `joint` for this model's sectors by moments: ``model.fit(**marginals)``.
+
+        Each is the mean over the periods of the share of firms, or of pairs of firms, that defaulted.
+
+        Parameters
+        ----------
+        history : pandas.DataFrame
+            A row for each period and sector, in the columns ``period`` (or ``year``), ``sector``
+            (or ``rating``), ``obligors`` and ``defaults``.
+        """
+        counts = _counts(history, list(self._sizes))
+
+        def mean(shares: list[Fraction], what: str) -> Fraction:
+            if not shares:
+                raise InputError(f"The history has no period with enough obligors in {what}.")
+            return sum(shares, Fraction(0)) / len(shares)
+
+        rates = {
+            s: {when: Fraction(k, n) for when, (n, k) in rows.items() if n} for s, rows in counts.items()
+        }
+        pd, joint = {s: mean(list(rates[s].values()), shown(s)) for s in counts}, {}
+        for number, s in enumerate(counts):
+            joint[s, s] = mean(
+                [Fraction(k * (k - 1), n * (n - 1)) for n, k in counts[s].values() if n > 1], shown(s)
+            )
+            for t in list(counts)[number + 1 :]:
+                both = [rate * rates[t][when] for when, rate in rates[s].items() if when in rates[t]]
+                joint[s, t] = mean(both, f"both {shown(s)} and {shown(t)}")
+        return {"pd": pd, "joint": joint}
+
+
+def _too_many(states: int) -> LimitError:
+    count = f"{states:,}" if states < 10**15 else f"about 1e{math.log10(states):.0f}"
+    return LimitError(
+        f"These sectors have {count} states of their default counts; the limit is {MAX_STATES:,}. Merge sectors, "
+        "make them smaller, or use HubModel."
+    )
+
+
+def _counts(history: Any, sectors: list[Hashable]) -> dict[Hashable, dict[Hashable, tuple[int, int]]]:
+    """Return each sector's obligors and defaults by period."""
+    if not hasattr(history, "columns"):
+        raise InputError(f"history must be a DataFrame with the columns {listed(_HISTORY_COLUMNS)}.")
+    headings, columns = {str(heading).strip().lower(): heading for heading in history.columns}, []
+    for key, aliases in _HISTORY_COLUMNS.items():
+        found = [headings[name] for name in (key, *aliases) if name in headings]
+        if not found:
+            raise InputError(
+                f"history has no column {listed((key, *aliases))}; it has {listed(history.columns)}."
+            )
+        columns.append(history[found[0]].tolist())
+    counts: dict[Hashable, dict[Hashable, tuple[int, int]]] = {sector: {} for sector in sectors}
+    for row, period, sector, obligors, defaults in zip(history.index, *columns, strict=True):
+        if sector in counts:
+            if period in counts[sector]:
+                raise InputError(
+                    f"history, row {row} repeats {shown(sector)} in {period}. Keep one, or add them."
+                )
+            total = integer(obligors, f"history, row {row}: obligors")
+            counts[sector][period] = total, integer(defaults, f"history, row {row}: defaults", 0, total)
+    if absent := [sector for sector, rows in counts.items() if not rows]:
+        raise InputError(
+            f"history has no rows for {listed(absent)}; it has {listed(dict.fromkeys(columns[1]))}."
+        )
+    return counts
