@@ -180,9 +180,7 @@ def _ratings(portfolio: Portfolio, transitions: Transitions | None, is_marked: b
         if is_marked:
             raise InputError("values need the grades of a migration matrix. Give a shift too.")
         if portfolio.pd is not None or portfolio.rating is not None:
-            warn(
-                "Without a shift every obligor has its sector's PD; the portfolio's PDs and ratings are unused."
-            )
+            warn("Without a shift each obligor has its sector's PD; its own PD and rating are not used.")
         return np.zeros(len(portfolio), dtype=int)
     if portfolio.rating is None:
         raise InputError("The portfolio has no ratings. Give it rating=, or leave out the shift.")
@@ -207,7 +205,7 @@ def _marked_payoffs(portfolio: Portfolio, transitions: Transitions, ratings: np.
     listed_states = [state for state in states if state in given]
     if states[-1] in given and any(lgd != 1 for lgd in lgds):
         raise InputError(
-            f"Both values and the portfolio's lgd say what {shown(states[-1])} is worth. Leave one of them out."
+            f"Both values and the portfolio's lgd say what {shown(states[-1])} is worth. Give only one."
         )
     if isinstance(values, pd.DataFrame):
         if values.index.has_duplicates or not portfolio.names.isin(values.index).all():
@@ -218,8 +216,8 @@ def _marked_payoffs(portfolio: Portfolio, transitions: Transitions, ratings: np.
         prices = [rational(given[state], f"The value of grade {shown(state)}") for state in listed_states]
         if states[-1] not in given and min(prices) > 5:
             raise InputError(
-                "values look like prices for 100 of exposure, while default is worth 1 - lgd for 1. Divide them "
-                f"by 100, or give {shown(states[-1])} a value too."
+                "values look like prices for 100 of exposure, while default is worth 1 - lgd for 1. "
+                f"Divide them by 100, or give {shown(states[-1])} a value too."
             )
         by_exposure = {exposure: [exposure * price for price in prices] for exposure in set(exposures)}
         worth = [by_exposure[exposure] for exposure in exposures]

@@ -1,6 +1,7 @@
 """Covariance matrices by name: read, checked, factored and conditioned."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,7 @@ def read_covariance(
             raise InputError(
                 f"{what} is not positive semi-definite: {shown(names[i])} has variance {shown(rows[i][i])}."
             )
-    for i, j in zip(*np.triu_indices(size, 1), strict=True):
+    for i, j in combinations(range(size), 2):
         if not _agree(matrix[i, j], matrix[j, i], matrix[i, i] * matrix[j, j]):
             raise InputError(
                 f"{what} is not symmetric: for {shown(names[i])} and {shown(names[j])} it has both "
@@ -102,14 +103,15 @@ def _require_semidefinite(matrix: np.ndarray, names: Sequence[Hashable], what: s
     eigenvalues, vectors = np.linalg.eigh(scaled)
     if eigenvalues[0] > 1e-9 or (eigenvalues[0] > -1e-9 and _is_semidefinite(matrix)):
         return
-    for i, j in zip(*np.triu_indices(len(names), 1), strict=True):
+    for i, j in combinations(range(len(names)), 2):
         room = scaled[i, i] * scaled[j, j]
         if scaled[i, j] ** 2 > room * (1 + _NOISE):
             cause = (
                 f"have a correlation of {scaled[i, j]:.6g}" if room else "covary, though one has variance 0"
             )
             raise InputError(
-                f"{what} is not positive semi-definite: {shown(names[i])} and {shown(names[j])} would {cause}."
+                f"{what} is not positive semi-definite: {shown(names[i])} and {shown(names[j])} "
+                f"would {cause}."
             )
     involved = [name for name, weight in zip(names, vectors[:, 0], strict=True) if abs(weight) > 0.05]
     if eigenvalues[0] > -_NOISE:
@@ -133,7 +135,7 @@ def _is_semidefinite(matrix: np.ndarray) -> bool:
 
 
 def conditioned(covariance: np.ndarray, known: Iterable[int]) -> tuple[np.ndarray, np.ndarray]:
-    """Return G and C such that a centred normal vector is N(G e, C), given that its `known` entries are e's."""
+    """Return G and C such that a centred normal vector e is N(G e, C), given its `known` entries."""
     size = len(covariance)
     gain, rest = np.full((size, size), sympy.S.Zero, dtype=object), covariance.copy()
     for k in known:

@@ -7,6 +7,7 @@ dependence between sectors open. Here it is a Gaussian copula, and periods are i
 import html
 from collections.abc import Hashable, Mapping
 from functools import lru_cache
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -67,8 +68,8 @@ class DirectModel(Economy):
         for name, mean, std in zip(self.sectors, self._means, self._stds, strict=True):
             if (std**2 - mean * (1 - mean)).is_positive:
                 raise InputError(
-                    f"The pd_std of {shown(name)} is {float(std):g}, but no probability with mean {float(mean):g} "
-                    f"has more than {float(mean * (1 - mean)) ** 0.5:.4g}. Give it in the units of the PD."
+                    f"The pd_std of {shown(name)} is {float(std):g}, but no probability with mean "
+                    f"{float(mean):g} has more than {float(mean * (1 - mean)) ** 0.5:.4g}. Use the PD's units."
                 )
         given = copula_correlation
         if not (is_array(given) or isinstance(given, Mapping | sympy.MatrixBase)):
@@ -100,7 +101,7 @@ class DirectModel(Economy):
         chosen, rows = resolve_precision(precision, self._means + self._stds), []
         for j, moments in enumerate(zip(self._means, self._stds, strict=True)):
             row = [*moments, *(self._gamma(j) if self._stds[j] != 0 else ())]
-            rows.append([*evaluate(lambda K, row=row: K.array(row), chosen), np.nan, np.nan][:4])  # type: ignore[misc]
+            rows.append([*evaluate(methodcaller("array", row), chosen), np.nan, np.nan][:4])
         return pandas.DataFrame(rows, labels(self.sectors, "sector"), ["pd", "pd_std", "shape", "scale"])
 
     def discard_probability(self, sector: Hashable = None, *, precision: Precision | None = None) -> Any:

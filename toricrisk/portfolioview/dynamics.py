@@ -64,8 +64,8 @@ class Dynamics:
         limit = MAX_EXACT_HORIZON if rational_lags else MAX_SYMBOLIC_HORIZON
         if K is EXACT and horizon > limit:
             raise LimitError(
-                f"horizon is {horizon}; exact values of this model stop at {limit} periods. Ask for digits, or "
-                "give a symbol for the horizon, which gives a closed form."
+                f"horizon is {horizon}; exact values of this model stop at {limit} periods. Ask for "
+                "digits, or give a symbol for the horizon, which gives a closed form."
             )
         values = path(K, sector, horizon)
         if K is not EXACT:  # only exact arithmetic can prove that a sum cancels to 0

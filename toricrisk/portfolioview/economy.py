@@ -97,8 +97,8 @@ class Economy(ABC):
     def _note_discards(self, discarded: int, kept: int) -> None:
         if discarded > _NOTABLE_DISCARDS * (discarded + kept):
             warn(
-                f"{discarded / (discarded + kept):.1%} of the draws had a PD above 1 and were discarded, so the "
-                "rest fall short of the stated means and standard deviations. Lower pd_std."
+                f"{discarded / (discarded + kept):.1%} of the draws had a PD above 1 and were discarded, "
+                "so the rest fall short of the stated means and standard deviations. Lower pd_std."
             )
 
     def simulate(

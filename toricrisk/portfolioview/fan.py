@@ -15,10 +15,8 @@ BANDS = ("0.5", "0.9", "0.99")
 
 def band_levels(bands: Iterable[Number]) -> list[Fraction]:
     """Return the rising levels of the median and of the edges of central bands of these probabilities."""
-    halves = {exact_level(band) / 2 for band in as_array(bands).flat}
-    return sorted(
-        Fraction(1, 2) + side * half for side, half in [(0, 0), *((s, h) for s in (-1, 1) for h in halves)]
-    )
+    upper = {(1 + exact_level(band)) / 2 for band in as_array(bands).flat}
+    return sorted({Fraction(1, 2), *upper, *(1 - level for level in upper)})
 
 
 def plot_fan(quantiles: np.ndarray, name: Hashable, *, is_pd: bool, ax: Any, label: str | None) -> Any:

@@ -2,11 +2,9 @@
 
 import math
 from collections.abc import Callable
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import sympy
 
 from toricrisk.arithmetic import (
@@ -21,16 +19,13 @@ from toricrisk.arithmetic import (
     evaluate,
     exact,
 )
+from toricrisk.arithmetic.normal import NormalQuantile
 from toricrisk.arithmetic.precision import sign
 from toricrisk.arithmetic.quadrature import integrate, normal_density, normal_mean, rough
+from toricrisk.distribution.continuous import ContinuousDistribution, ContinuousLaw
 from toricrisk.distribution.grid import infinite_sign
-from toricrisk.distribution.law import Law, elementwise, exact_level
-from toricrisk.errors import InputError, shown
-from toricrisk.plotting import plot_tail
 
 Kernel = Callable[[Arithmetic], Scalar]
-
-_TABLE_LEVELS = ("0.001", "0.01", "0.05", "0.25", "0.5", "0.75", "0.95", "0.99", "0.999", "0.9999")
 
 
 def logistic(K: Arithmetic, y: Any) -> Any:
@@ -55,184 +50,64 @@ def logistic_mean(K: Arithmetic, mean: Any, variance: Scalar, power: int = 1) ->
     return normal_mean(K, weighted_sum, width, steep=steep)
 
 
-class LogitNormal(Law):
-    """The continuous law of a default rate whose logit is normal. With variance 0 it is one point.
+def logit_normal(mean: Kernel, variance: Kernel, precision: Precision) -> ContinuousDistribution:
+    """Return the law of the default rate, from the kernels of the mean and the variance of its logit."""
+    mean, variance = cached(mean), cached(variance)
+    if evaluate(variance, "exact" if precision == "exact" else 1) == 0:
+        return _Certain(_Point(logistic(EXACT, mean(EXACT))), precision, quantity="default rate")
+    return ContinuousDistribution(_LogitNormal(mean, variance), precision, quantity="default rate")
 
-    Attributes
-    ----------
-    precision : "exact", "float64" or int
-        The precision of every answer.
-    """
 
-    quantity = "default rate"
+class _LogitNormal(ContinuousLaw):
+    high = sympy.S.One
 
-    def __init__(self, mean: Kernel, variance: Kernel, precision: Precision) -> None:
-        self._mean, self._variance, self.precision = cached(mean), cached(variance), precision
+    def __init__(self, mean: Kernel, variance: Kernel) -> None:
+        self._mean, self._variance = mean, variance
 
-    def __repr__(self) -> str:
-        return f"<LogitNormal law of the {self.quantity}, precision={self.precision!r}>"
+    def _normal(self, K: Arithmetic) -> tuple[Scalar, Scalar]:
+        """Return the mean and the standard deviation of Y. Its tails cancel, so float64 goes to balls."""
+        if K is FLOAT64:
+            raise NeedsMoreDigits
+        mean, variance = self._mean(K), self._variance(K)
+        if K is not EXACT and not (mean.rad() < 1e-6 * (1 + abs(mean)) and variance > 0):
+            raise NeedsMoreDigits
+        return mean, K.sqrt(variance)
 
-    def _evaluate(self, kernel: Callable[[Arithmetic, Scalar, Scalar], Any]) -> Any:
-        """Run ``kernel(K, mean of Y, its standard deviation)``; in balls for float64 too, as tails cancel."""
+    def _score(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
+        mean, spread = self._normal(K)
+        return (K.log(K.number(x / (1 - x))) - mean) / spread
 
-        def run(K: Arithmetic) -> Any:
-            if K is FLOAT64:
-                raise NeedsMoreDigits
-            mean, variance = self._mean(K), self._variance(K)
-            if K is not EXACT and not (mean.is_finite() and (variance > 0 or variance == 0)):
-                raise NeedsMoreDigits
-            return kernel(K, mean, K.sqrt(variance))
+    def density(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
+        return normal_density(K, self._score(K, x)) / self._normal(K)[1] / K.number(x * (1 - x))
 
-        return evaluate(run, self.precision)
+    def density_at_end(self, end: sympy.Expr) -> sympy.Expr:
+        return sympy.S.Zero
 
-    def _at(self, kernel: Callable[..., Scalar], x: Number) -> Any:
-        """Run ``kernel(K, mean, spread, x)`` at each exact x."""
-        return elementwise(lambda x: self._evaluate(lambda *state: kernel(*state, _point(x, "x"))), x)
+    def at_most(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
+        return K.normal_cdf(self._score(K, x))
 
-    def pdf(self, x: Number) -> Any:
-        """Return the density."""
+    def above(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
+        return K.normal_cdf(-self._score(K, x))
 
-        def kernel(K: Arithmetic, mean: Scalar, spread: Scalar, x: sympy.Expr) -> Scalar:
-            if spread == 0:
-                raise InputError("This default rate is certain, so it has no density. Use mean or cdf.")
-            if _side(x):
-                return K.number(0)
-            return normal_density(K, (_logit(K, x) - mean) / spread) / spread / K.number(x * (1 - x))
+    def excess(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
+        return _excess_past(K, *self._normal(K), self._score(K, x))
 
-        return self._at(kernel, x)
+    def quantile(self, K: Arithmetic, level: sympy.Expr) -> Scalar:
+        mean, spread = self._normal(K)
+        return logistic(K, mean + spread * K.number(NormalQuantile(level)))
 
-    def cdf(self, x: Number) -> Any:
-        return self._at(lambda *state: _probability(*state, above=False), x)
+    def tail_mean(self, K: Arithmetic, level: sympy.Expr) -> Scalar:
+        excess = _excess_past(K, *self._normal(K), K.number(NormalQuantile(level)))
+        return self.quantile(K, level) + excess / K.number(1 - level)
 
-    def sf(self, x: Number) -> Any:
-        return self._at(lambda *state: _probability(*state, above=True), x)
+    def mean(self, K: Arithmetic) -> Scalar:
+        return logistic_mean(K, self._normal(K)[0], self._variance(K))
 
-    def mean(self) -> Any:
-        return self._evaluate(lambda K, mean, spread: logistic_mean(K, mean, self._variance(K)))
-
-    def _var(self, K: Arithmetic, mean: Scalar, spread: Scalar) -> Scalar:
-        if spread == 0:
-            return K.number(0)
+    def variance(self, K: Arithmetic) -> Scalar:
+        mean, variance = self._normal(K)[0], self._variance(K)
         if K is not EXACT and mean > 0:  # 1 - p has the same variance, and its moments do not cancel
             mean = -mean
-        return logistic_mean(K, mean, self._variance(K), 2) - logistic_mean(K, mean, self._variance(K)) ** 2
-
-    def var(self) -> Any:
-        return self._evaluate(self._var)
-
-    def std(self) -> Any:
-        return self._evaluate(lambda K, mean, spread: K.sqrt(self._var(K, mean, spread)))
-
-    def value_at_risk(self, level: Number) -> Any:
-        def at(level: Number) -> Any:
-            share = exact_level(level, "(]")
-
-            def kernel(K: Arithmetic, mean: Scalar, spread: Scalar) -> Scalar:
-                if share == 1:
-                    return logistic(K, mean) if spread == 0 else K.number(1)
-                return logistic(K, mean + spread * _score(K, share))
-
-            return self._evaluate(kernel)
-
-        return elementwise(at, level)
-
-    def expected_shortfall(self, level: Number) -> Any:
-        def at(level: Number) -> Any:
-            share = exact_level(level, "[)")
-
-            def kernel(K: Arithmetic, mean: Scalar, spread: Scalar) -> Scalar:
-                if share == 0 or spread == 0:
-                    return logistic_mean(K, mean, self._variance(K))
-                z = _score(K, share)
-                return logistic(K, mean + spread * z) + _excess_past(K, mean, spread, z) / K.number(1 - share)
-
-            return self._evaluate(kernel)
-
-        return elementwise(at, level)
-
-    def mean_excess(self, x: Number) -> Any:
-        def kernel(K: Arithmetic, mean: Scalar, spread: Scalar, x: sympy.Expr) -> Scalar:
-            above = _probability(K, mean, spread, x, above=True)
-            if above == 0:
-                raise InputError(f"The {self.quantity} cannot exceed {shown(x)}, so it has no excess.")
-            return _excess(K, mean, spread, x) / above
-
-        return self._at(kernel, x)
-
-    def tranche_loss(self, attach: Number, detach: Number) -> Any:
-        def at(attach: Number, detach: Number) -> Any:
-            low, high = _point(attach, "attach"), _point(detach, "detach")
-            if (high - low).is_negative:
-                raise InputError(f"detach is {shown(detach)}, below attach, {shown(attach)}. Swap them.")
-            return self._evaluate(
-                lambda K, *law: K.number(0) if low == high else _excess(K, *law, low) - _excess(K, *law, high)
-            )
-
-        return elementwise(at, attach, detach)
-
-    def to_frame(self, *, numeric: bool = False) -> pd.DataFrame:
-        """Return the quantiles at the usual levels; `numeric` turns them into floats."""
-        law = LogitNormal(self._mean, self._variance, "float64") if numeric else self
-        index = pd.Index([float(level) for level in _TABLE_LEVELS], name="level")
-        return pd.DataFrame({"value_at_risk": law.value_at_risk(_TABLE_LEVELS)}, index)
-
-    def plot(self, ax: Any = None, label: str | None = None) -> Any:
-        z = np.linspace(-3.5, 4.75, 200)
-        mean, spread = LogitNormal(self._mean, self._variance, "float64")._evaluate(lambda K, *law: law)
-        with np.errstate(over="ignore"):
-            x = logistic(FLOAT64, mean + spread * z)
-        return plot_tail(x, FLOAT64.normal_cdf(-z), quantity=self.quantity, steps=False, ax=ax, label=label)
-
-
-def _point(x: Number, name: str) -> sympy.Expr:
-    return infinite_sign(x) * sympy.oo if infinite_sign(x) else exact(x, name)
-
-
-def _side(x: sympy.Expr) -> int:
-    """Return -1 at or below 0, 1 at or above 1, and 0 between them or for a symbol."""
-    return -1 if x.is_extended_nonpositive else int(bool((x - 1).is_extended_nonnegative))
-
-
-def _logit(K: Arithmetic, x: sympy.Expr) -> Scalar:
-    return K.log(K.number(x / (1 - x)))
-
-
-def _score(K: Arithmetic, level: Fraction) -> Scalar:
-    if 2 * level == 1:
-        return K.number(0)
-    return K.normal_quantile(K.number(level)) if 2 * level < 1 else -K.normal_quantile(K.number(1 - level))
-
-
-def _exceeds(K: Arithmetic, mean: Scalar, x: sympy.Expr) -> bool:
-    """Say whether a certain default rate is above x. What agrees to 600 digits counts as equal."""
-    gap = mean - _logit(K, x)
-    if K is EXACT:
-        if gap.free_symbols:
-            raise InputError(
-                "A certain default rate needs an ordering, which symbols lack. Give them numbers."
-            )
-        return sign(gap) > 0
-    if gap.contains(0) and gap.rad() > K.number(Fraction(1, 10**600)):
-        raise NeedsMoreDigits
-    return bool(gap > 0)
-
-
-def _probability(K: Arithmetic, mean: Scalar, spread: Scalar, x: sympy.Expr, *, above: bool) -> Scalar:
-    if _side(x) or spread == 0:
-        return K.number(int(above == (_side(x) < 0 if _side(x) else _exceeds(K, mean, x))))
-    z = (_logit(K, x) - mean) / spread
-    return K.normal_cdf(-z if above else z)
-
-
-def _excess(K: Arithmetic, mean: Scalar, spread: Scalar, x: sympy.Expr) -> Scalar:
-    """Return E[max(p - x, 0)]."""
-    if x is -sympy.oo:
-        raise InputError("An excess over minus infinity is infinite. Give a finite number.")
-    if _side(x) > 0 or (spread == 0 and not _side(x) and not _exceeds(K, mean, x)):
-        return K.number(0)
-    if _side(x) < 0 or spread == 0:
-        return logistic_mean(K, mean, spread * spread) - K.number(x)
-    return _excess_past(K, mean, spread, (_logit(K, x) - mean) / spread)
+        return logistic_mean(K, mean, variance, 2) - logistic_mean(K, mean, variance) ** 2
 
 
 def _excess_past(K: Arithmetic, mean: Scalar, spread: Scalar, z: Scalar) -> Scalar:
@@ -254,3 +129,46 @@ def _excess_past(K: Arithmetic, mean: Scalar, spread: Scalar, z: Scalar) -> Scal
         return rise * normal_density(K, u + z) * u
 
     return integrate(K, integrand, span, width)
+
+
+class _Point(ContinuousLaw):
+    """A default rate without variance, as when every shock that drives it is given."""
+
+    def __init__(self, value: sympy.Expr) -> None:
+        self.low = self.high = value
+
+    def density(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
+        return sympy.DiracDelta(x - self.low)
+
+    def density_at_end(self, end: sympy.Expr) -> sympy.Expr:
+        return sympy.oo
+
+    def at_most(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
+        return K.number(sympy.Heaviside(x - self.low, 1))
+
+    def above(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
+        return 1 - self.at_most(K, x)
+
+    def excess(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
+        return K.number(sympy.Max(self.low - x, 0))
+
+    def mean(self, K: Arithmetic, level: Any = None) -> Scalar:
+        return K.number(self.low)
+
+    quantile = tail_mean = mean
+
+    def variance(self, K: Arithmetic) -> Scalar:
+        return K.number(0)
+
+
+class _Certain(ContinuousDistribution):
+    def __repr__(self) -> str:
+        return f"<The certain {self.quantity} {self.mean()}>"
+
+    def _located(self, x: Number, name: str = "x") -> tuple[sympy.Expr, int]:
+        """Count the point itself as past the end, since all the probability lies on it."""
+        if infinite_sign(x):
+            return super()._located(x, name)
+        value = exact(x, name)
+        gap = value - self._law.low
+        return value, 0 if gap.free_symbols else 1 if sign(gap) >= 0 else -1

@@ -19,6 +19,7 @@ import pandas as pd
 import sympy
 
 from toricrisk.arithmetic import Arithmetic, Number, Precision, between, evaluate, exact, resolve_precision
+from toricrisk.distribution.continuous import ContinuousDistribution
 from toricrisk.distribution.grid import infinite_sign
 from toricrisk.distribution.law import as_array, elementwise, level_label
 from toricrisk.errors import InputError, listed, shown
@@ -27,7 +28,7 @@ from toricrisk.portfolioview.covariance import read_covariance
 from toricrisk.portfolioview.dynamics import Dynamics, MacroSampler
 from toricrisk.portfolioview.economy import Economy
 from toricrisk.portfolioview.fan import BANDS, band_levels, plot_fan
-from toricrisk.portfolioview.logit_normal import LogitNormal
+from toricrisk.portfolioview.logit_normal import logit_normal
 from toricrisk.portfolioview.names import INTERCEPT, exact_list, for_each, named, periods, position
 from toricrisk.progress import track
 
@@ -131,7 +132,8 @@ class MacroModel(Economy):
 
     def to_frame(self, *, precision: Precision | None = None) -> pd.DataFrame:
         """Return every coefficient, by equation and term."""
-        free, terms = self._free, {}
+        free = self._free
+        terms: dict[tuple[Hashable, Hashable], sympy.Expr] = {}
         for sector, intercept, weights in zip(self.sectors, free.intercepts, free.weights, strict=True):
             terms[sector, INTERCEPT] = intercept
             terms |= {(sector, name): x for name, x in zip(self.factors, weights, strict=True)}
@@ -184,7 +186,8 @@ class MacroModel(Economy):
         ):
             if weight != 0 and process.is_stationary is False:
                 raise InputError(
-                    f"Sector {shown(self.sectors[sector])} follows the non-stationary {shown(name)}, {consequence}."
+                    f"Sector {shown(self.sectors[sector])} follows the non-stationary {shown(name)}, "
+                    f"{consequence}."
                 )
 
     def _moment(
@@ -222,9 +225,9 @@ class MacroModel(Economy):
         *,
         stress: Any = None,
         precision: Precision | None = None,
-    ) -> LogitNormal:
+    ) -> ContinuousDistribution:
         """Return the law of a sector's PD for the one period that ends at `horizon`. Nothing is simulated."""
-        return LogitNormal(*self._moments(sector, horizon, stress, precision))
+        return logit_normal(*self._moments(sector, horizon, stress, precision))
 
     def mean_pd(self, sector: Hashable = None, *, precision: Precision | None = None) -> Any:
         j = position(sector, self.sectors, "sector")
@@ -251,12 +254,12 @@ class MacroModel(Economy):
 
     def _laws(
         self, sector: Hashable, horizon: int, stress: Any, precision: Precision | None
-    ) -> list[LogitNormal]:
+    ) -> list[ContinuousDistribution]:
         j, dynamics = position(sector, self.sectors, "sector"), self._dynamics(stress)
         chosen = resolve_precision(precision, dynamics.parameters)
         means, variances = dynamics.paths(j, horizon)
         return [
-            LogitNormal(partial(_entry, means, t), partial(_entry, variances, t), chosen)
+            logit_normal(partial(_entry, means, t), partial(_entry, variances, t), chosen)
             for t in range(horizon)
         ]
 

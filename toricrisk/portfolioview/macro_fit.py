@@ -94,7 +94,8 @@ class MacroFit(MacroModel):
             pd.MultiIndex.from_tuples(
                 [(e.name, t) for e in equations for t in e.terms], names=["equation", "term"]
             ),
-            *map(np.concatenate, zip(*found, strict=True)),
+            np.concatenate([b for b, _ in found]),
+            np.concatenate([errors for _, errors in found]),
             dof=np.inf if is_joint else np.array([e.dof for e in equations for _ in e.terms]),
         )
         padded = [np.concatenate([np.full(len(table) - len(r), np.nan), r]) for r in residuals]
@@ -131,13 +132,14 @@ class MacroFit(MacroModel):
         doubtful = list(tests.index[tests["unit_root_p_value"] > _UNIT_ROOT_STANDS])
         if wandering := [name for name in self.factors if name in explosive + doubtful]:
             warn(
-                f"{listed(wandering)} may be non-stationary: a unit root is not rejected at {_UNIT_ROOT_STANDS:.0%}, "
-                "or the fitted lags explode. The regression may be spurious. Use changes or growth rates."
+                f"{listed(wandering)} may be non-stationary: a unit root is not rejected at "
+                f"{_UNIT_ROOT_STANDS:.0%}, or the fitted lags explode. The regression may be spurious. "
+                "Use changes or growth rates."
             )
         if len(lingering := tests.index[tests["autocorrelation_p_value"] < _SIGNIFICANT]):
             warn(
-                f"The residuals of {listed(lingering)} are autocorrelated (Ljung-Box, p < {_SIGNIFICANT}), which "
-                "the forecasts ignore, and plain standard errors are then too small. Add factors or lags; "
+                f"The residuals of {listed(lingering)} are autocorrelated (Ljung-Box, p < {_SIGNIFICANT}), "
+                "which the forecasts ignore, and plain standard errors are then too small. Add factors or lags; "
                 "newey_west= corrects the errors of least squares."
             )
         entangled = tests.index[tests["exogeneity_p_value"] < _SIGNIFICANT]
@@ -173,12 +175,12 @@ def _require_length(
 ) -> None:
     depth, equations = max(orders, default=0), len(drivers) + len(orders)
     widest = 1 + max(depth, *map(len, drivers.values()))
-    # With fewer periods than series and lags together, some combination fits exactly: the likelihood is unbounded.
+    # With fewer periods than series and lags together, the likelihood is unbounded.
     needed = depth + max(widest + _SPARE_PERIODS, equations + (sum(orders) + 2 if is_joint else widest))
     if length < needed:
         raise InputError(
-            f"The series are too short: there are {length} periods, and this model needs at least {needed}. Use "
-            "a longer history, or fewer sectors, factors or lags."
+            f"The series are too short: there are {length} periods, and this model needs at least {needed}. "
+            "Use a longer history, or fewer sectors, factors or lags."
         )
 
 
@@ -202,7 +204,7 @@ def _equations(
 
 
 def _block_covariance(equations: list[Equation], coefficients: list[np.ndarray], sectors: int) -> np.ndarray:
-    """Return the covariances within the sectors and within the factors. Least squares assumes none between."""
+    """Return the covariances among sectors and among factors. Least squares assumes none between."""
     scaled = [e.residuals(b) / np.sqrt(e.dof) for e, b in zip(equations, coefficients, strict=True)]
     blocks = []
     for part in (slice(sectors), slice(sectors, None)):
@@ -244,6 +246,6 @@ def _exogeneity(equation: Equation, shocks: list[np.ndarray]) -> float:
     dof = len(design) - design.shape[1]
     if dof < 1 or series.dependent_column(design) is not None:
         return np.nan
-    triangle = np.linalg.qr(np.column_stack([design, part.outcome]), mode="r")
+    triangle: Any = np.linalg.qr(np.column_stack([design, part.outcome]), mode="r")
     gained, left = np.sum(triangle[len(part.terms) : -1, -1] ** 2), triangle[-1, -1] ** 2
     return float(special.betainc(dof / 2, len(shocks) / 2, left / (left + gained)))

@@ -68,7 +68,8 @@ class PanelLogit:
         return evaluate(lambda K: K.number(self._variance), resolve_precision(None, [self._variance]))
 
     def __repr__(self) -> str:
-        return f"<PanelLogit on {listed(self.covariates) or 'an intercept'}: variance {shown(self.variance, 24)}>"
+        variance = shown(self.variance) if self._variance.free_symbols else f"{self.variance:.4g}"
+        return f"<PanelLogit on {listed(self.covariates) or 'an intercept'}: variance {variance}>"
 
     def _repr_html_(self) -> str:
         return f"<p>{html.escape(repr(self))}</p>{self._table().to_html(max_rows=40)}"

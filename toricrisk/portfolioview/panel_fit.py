@@ -68,7 +68,7 @@ class PanelFit(PanelLogit):
         return self.estimates
 
     def variance_interval(self, level: Number = "0.95") -> tuple[float, float]:
-        """Return the profile-likelihood interval of the variance. An upper end past 225 is given as infinity."""
+        """Return the profile-likelihood interval of the variance. An end past 225 is given as infinity."""
         from scipy.optimize import brentq
 
         floor = self.log_likelihood - special.chdtri(1, float(1 - exact_level(level))) / 2
@@ -151,8 +151,8 @@ def _require_overlap(
             name for name, weight in zip(names, weights, strict=True) if weight > 1e-6 * weights.max()
         ]
         raise InputError(
-            f"There is perfect separation: a threshold on {listed(culprits)} has no 0 on one side and no 1 on the "
-            "other, so the coefficients are infinite. Drop that covariate, or merge its rare values."
+            f"There is perfect separation: a threshold on {listed(culprits)} has no 0 on one side and "
+            "no 1 on the other, so the coefficients are infinite. Drop it, or merge its rare values."
         )
     rows, ones = np.bincount(codes), np.bincount(codes, outcome)
     if len(rows) < 2 or rows.max() < 2:
@@ -162,6 +162,6 @@ def _require_overlap(
         )
     if np.all((ones == 0) | (ones == rows)):
         raise InputError(
-            "There is perfect separation by firm: no firm ever changes its response, so the variance is infinite. "
-            "The response must mark the period of a default, not the firms that ever default."
+            "There is perfect separation by firm: no firm ever changes its response, so the variance is "
+            "infinite. The response must mark the period of a default, not the firms that ever default."
         )

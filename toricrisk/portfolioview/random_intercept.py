@@ -56,7 +56,7 @@ class Panel:
         return z, curvature**-0.5
 
     def expand(self, parameters: np.ndarray, nodes: int) -> Expansion:
-        """Return the log-likelihood, its gradient and its Hessian, in blocks of firms that bound the memory."""
+        """Return the log-likelihood, its gradient and its Hessian, from blocks of firms."""
         nodes = nodes if parameters[-1] else 3  # without intercepts, three nodes are exact
         firsts = self.starts[np.unique(self.starts // max(_BLOCK_NUMBERS // nodes, 1), return_index=True)[1]]
         parts = [
@@ -65,8 +65,8 @@ class Panel:
             )
             for a, b in zip(firsts, [*firsts[1:], len(self.firm)], strict=True)
         ]
-        value, gradient, hessian = map(sum, zip(*parts, strict=True))
-        return value, gradient, hessian
+        values, gradients, hessians = zip(*parts, strict=True)
+        return sum(values), np.sum(gradients, axis=0), np.sum(hessians, axis=0)
 
     def _expand(self, parameters: np.ndarray, nodes: int) -> Expansion:
         """The derivatives are moments of the score given the data (the identities of Fisher and Louis)."""
@@ -104,11 +104,11 @@ class Panel:
                 return parameters + step, expansion
         if abs(parameters[-1]) >= LARGEST_SIGMA:
             raise InputError(
-                f"The variance of the intercepts grows past {LARGEST_SIGMA**2}: the firms themselves separate the "
-                "responses almost perfectly. Use a panel in which more firms change their response."
+                f"The variance of the intercepts grows past {LARGEST_SIGMA**2}: the firms "
+                "separate the responses almost perfectly. Use a panel in which more of them change."
             )
         raise PrecisionError(
-            f"The likelihood did not settle with {NODES[-1]:,} nodes, at a variance of {parameters[-1] ** 2:.3g}. "
+            f"The likelihood did not settle on {NODES[-1]} nodes, at variance {parameters[-1] ** 2:.3g}. "
             "The responses are close to perfect separation; use fewer covariates or more data."
         )
 

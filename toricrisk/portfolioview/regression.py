@@ -108,9 +108,9 @@ def maximum_likelihood(equations: Sequence[Equation]) -> list[tuple[np.ndarray, 
         settled = False
     if not settled:
         raise InputError(
-            "The likelihood has no clear maximum: the series are too short, or the factors' own pasts predict "
-            "them too little, to tell their weights from the correlation of the errors. Use fewer factors, or "
-            'method="least-squares".'
+            "The likelihood has no clear maximum: the series are too short, or the factors' own pasts "
+            "predict them too little, to tell their weights from the correlation of the errors. Use fewer "
+            'factors, or method="least-squares".'
         )
     back = block_diag(*(scale * np.linalg.inv(R) for scale, R in zip(scales, triangles, strict=True)))
     estimates = np.concatenate(starts) + back @ step

@@ -67,8 +67,8 @@ class Scenarios:
         transitions, j = self._model._transitions(shift), position(sector, self.sectors, "sector")
         if transitions.base[j].nbytes * self.samples > MAX_KEPT_BYTES:
             raise LimitError(
-                f"These matrices would pass the limit of {MAX_KEPT_BYTES // 2**30} GiB. Use fewer scenarios, or "
-                "the model's migration, which keeps none."
+                f"These matrices would pass the limit of {MAX_KEPT_BYTES // 2**30} GiB. Use fewer "
+                "scenarios, or the model's migration, which keeps none."
             )
         return transitions.of_sector(j, self.pd[:, :, j].T)
 

@@ -98,9 +98,9 @@ def in_time_order(table: pd.DataFrame, dates: Hashable, used: Sequence[Hashable]
     usual = np.sort(steps)[(len(steps) - 1) // 2]
     for gap in np.flatnonzero(np.abs(steps - usual) > 0.2 * usual)[:1]:
         raise InputError(
-            f"The dates {'have a gap' if steps[gap] > usual else 'are uneven'} between {shown(table.index[gap])} "
-            f"and {shown(table.index[gap + 1])}, but lags need evenly spaced periods. Fill in what is missing, "
-            "or fit a stretch without gaps."
+            f"The dates {'have a gap' if steps[gap] > usual else 'are uneven'} between "
+            f"{shown(table.index[gap])} and {shown(table.index[gap + 1])}, but lags need evenly spaced "
+            "periods. Fill in what is missing, or fit a stretch without gaps."
         )
     return table
 
@@ -131,15 +131,16 @@ def _days(label: Any) -> int:
         except ValueError:
             pass
     raise InputError(
-        f"The row label {shown(label)} is not a date such as 2001, '2001Q3' or '2001-07-01'. Name the column of "
-        "dates with dates=, or convert it with pandas.to_datetime."
+        f"The row label {shown(label)} is not a date such as 2001, '2001Q3' or '2001-07-01'. Name the "
+        "column of dates with dates=, or convert it with pandas.to_datetime."
     )
 
 
 def dependent_column(design: np.ndarray) -> int | None:
     """Return the first column that is a combination of the earlier ones, if there is one."""
     lengths = np.linalg.norm(design, axis=0)
-    left = np.abs(np.linalg.qr(design / np.where(lengths > 0, lengths, 1), mode="r").diagonal())
+    triangle: Any = np.linalg.qr(design / np.where(lengths > 0, lengths, 1), mode="r")
+    left = np.abs(triangle.diagonal())
     small = np.flatnonzero(np.append(left, 0) < 1e-10)[0]
     return int(small) if small < design.shape[1] else None
 

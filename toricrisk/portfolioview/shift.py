@@ -63,8 +63,8 @@ class MigrationShift:
         total = sympy.cancel(sum(row))
         if total.free_symbols or abs(total) > _FLOAT_NOISE:
             raise InputError(
-                f"The shift coefficients from {origin} sum to {_figure(total)}, but must sum to 0, so that the "
-                f"probabilities sum to 1. Make the diagonal entry {_figure(row[s] - total)}."
+                f"The shift coefficients from {origin} sum to {_figure(total)}, but must sum to 0, so "
+                f"that the probabilities sum to 1. Make the diagonal entry {_figure(row[s] - total)}."
             )
         row[s] -= total
 
@@ -214,8 +214,8 @@ def _require_rating_scale(matrix: Any, what: str) -> None:
     is_disordered = all(ranks) and ranks != sorted(ranks)
     if is_disordered or len(matrix.states) < 2 or matrix.default != matrix.states[-1]:
         raise InputError(
-            f"{what} has the states {listed(matrix.states, 24)}, but a shift tells downgrades by their order. "
-            "Put the best grade first and an absorbing default last."
+            f"{what} has the states {listed(matrix.states, 24)}, but a shift tells downgrades by their "
+            "order. Put the best grade first and an absorbing default last."
         )
 
 
