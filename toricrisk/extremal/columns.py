@@ -10,7 +10,7 @@ import numpy as np
 import sympy
 from scipy import special
 
-from toricrisk.arithmetic import EXACT, integer
+from toricrisk.arithmetic import EXACT, Number, integer
 from toricrisk.arithmetic.vectors import Listed, Packed, Vector, objects, readable, repeated
 from toricrisk.distribution.law import is_array
 from toricrisk.errors import InputError, LimitError, shown
@@ -48,20 +48,24 @@ def _column(values: Any, name: str) -> Vector:
     return Vector.of(np.asarray(values) if hasattr(values, "dtype") else values, f"{name}[{{}}]".format)
 
 
-def classes_of(portfolio: Any) -> tuple[np.ndarray, Vector, Vector]:
+def classes_of(portfolio: Any, unit: Number, rounding: str) -> tuple[np.ndarray, Vector, Vector]:
     """Return the size, the loss at default and the PD of each group of like obligors."""
     from toricrisk.portfolio import Portfolio
 
     if not isinstance(portfolio, Portfolio):
         raise InputError(f"portfolio is {shown(portfolio)}; give a Portfolio, as read_portfolio returns.")
-    pd, first = portfolio.require_pd(), dict[Any, int]()
-    pairs = zip(portfolio.loss.exact, pd.exact, strict=True)
+    pd, losses, first = portfolio.require_pd(), portfolio.loss, dict[Any, int]()
+    if unit is not None:
+        banding = portfolio.band(unit, rounding)
+        pd, losses = banding.pd, Packed(banding.units) * repeated(banding.unit, "unit", len(pd))
+        pd.require_between(0, 1, lambda row: f"After rounding, the PD of {shown(portfolio.names[row])}")
+    pairs = zip(losses.exact, pd.exact, strict=True)
     rows, sizes = np.unique(
         [first.setdefault(pair, row) for row, pair in enumerate(pairs)], return_counts=True
     )
     if not len(rows):
         raise InputError("The portfolio has no obligors.")
-    return sizes, Listed(portfolio.loss.exact[rows], str), pd.take(rows)
+    return sizes, Listed(losses.exact[rows], str), pd.take(rows)
 
 
 class _Mapped(Vector):

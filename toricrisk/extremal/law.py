@@ -7,6 +7,7 @@ threshold: their common score slope Z - barrier W then has a density in closed f
 import math
 from collections.abc import Callable
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,14 @@ from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, NeedsMoreDig
 from toricrisk.arithmetic.balls import working_bits
 from toricrisk.arithmetic.precision import bit_ladder
 from toricrisk.arithmetic.quadrature import integrate, normal_mean, rough, tolerance_bits
-from toricrisk.distribution import Distribution, FiniteLaw
+from toricrisk.distribution import Distribution
 from toricrisk.distribution.grid import common_unit, integer_array
 from toricrisk.errors import InputError, LimitError, shown
 from toricrisk.extremal.book import Book
 from toricrisk.extremal.partial_moment import PartialMoment, log_partial_moment
 from toricrisk.extremal.student import log_shock_constant, log_shock_density, shock_constant, shock_tail_bound
 from toricrisk.mixture.classes import MAX_POINTS, Classes
+from toricrisk.mixture.laws import IntegralDistribution, MixedLaw
 from toricrisk.mixture.probit import probit_mixture, probit_shape
 
 _WAY_OUT = "Use simulate() for the whole law, or estimate_sf() and estimate_mean_excess() for its tail."
@@ -43,7 +45,7 @@ def quadrature_law(
     if (steps := (book.total - book.certain) / step) >= MAX_POINTS:
         raise LimitError(
             f"The exposures add up to {shown(steps)} times their common unit, and quadrature takes up to "
-            f"{MAX_POINTS:,}. Round them to a larger unit. {_WAY_OUT}"
+            f"{MAX_POINTS:,}. Round them, as from_portfolio(unit=) does. {_WAY_OUT}"
         )
     mixture = _Mixture(book, Classes(book.counts, (int(amount / step) for amount in amounts[:-1])))
     if precision == "float64":
@@ -53,21 +55,12 @@ def quadrature_law(
             mixture.require_affordable(K)
     stride, start = int(step / unit), int(book.certain / unit)
     points = integer_array(start + stride * point for point in mixture.support.tolist())
-    law = _ShockLaw(mixture.masses, points, mean, unit)
-    return Distribution(law, precision, unit=unit, quantity=quantity, spare_bits=_SPARE_BITS)
+    law = MixedLaw(mixture.masses, points, partial(_in_units, mean, unit))
+    return IntegralDistribution(law, precision, unit=unit, quantity=quantity, spare_bits=_SPARE_BITS)
 
 
-class _ShockLaw(FiniteLaw):
-    """A table of masses whose mean needs no quadrature."""
-
-    def __init__(
-        self, masses: Any, points: np.ndarray, mean: Callable[[Arithmetic], Scalar], unit: Fraction
-    ) -> None:
-        super().__init__(masses, points)
-        self._mean, self._unit = mean, unit
-
-    def mean(self, K: Arithmetic) -> Scalar:
-        return self._mean(K) / K.number(self._unit)
+def _in_units(amount: Callable[[Arithmetic], Scalar], unit: Fraction, K: Arithmetic) -> Scalar:
+    return amount(K) / K.number(unit)
 
 
 def _possible_losses(classes: Classes) -> np.ndarray:
@@ -100,7 +93,11 @@ class _Mixture:
     def require_affordable(self, K: Arithmetic) -> None:
         """Refuse a job whose nodes, roughly counted, would take more than some minutes."""
         slope, fineness = float(self.book.slope), tolerance_bits(K) / 33
-        over_factor = 80 * math.hypot(1, min(slope, 1) / self.score_width) * fineness if slope else 1
+        over_factor = (
+            80 * math.hypot(1, min(slope, 10 if self.has_shock else 1) / self.score_width) * fineness
+            if slope
+            else 1
+        )
         if self.has_one_score:
             nodes = 40 / self.score_width * fineness
         elif self.has_shock:

@@ -98,13 +98,20 @@ class CommonShock:
 
     @classmethod
     def from_portfolio(
-        cls, portfolio: "Portfolio", *, asset_correlation: Number, dof: Number
+        cls,
+        portfolio: "Portfolio",
+        *,
+        asset_correlation: Number,
+        dof: Number,
+        unit: Number = None,
+        rounding: str = "up",
     ) -> "CommonShock":
         """Return the model with a portfolio's PDs and losses at default. Its sectors play no part.
 
         Obligors with the same PD and loss form a class; classes come in the order of their first obligors.
+        With a `unit`, the losses are rounded as `Portfolio.band` does, and PDs rescaled to keep the mean loss.
         """
-        sizes, losses, pd = classes_of(portfolio)
+        sizes, losses, pd = classes_of(portfolio, unit, rounding)
         loading = sympy.sqrt(between(asset_correlation, "asset_correlation", 0, 1, ends="[)"))
         thresholds = Thresholds(pd, degrees_of_freedom(dof), sympy.S.One)
         return cls(sizes=sizes, exposures=losses, thresholds=thresholds, loading=loading, dof=dof)

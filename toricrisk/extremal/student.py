@@ -15,11 +15,11 @@ from toricrisk.arithmetic import (
     NeedsMoreDigits,
     Number,
     Scalar,
-    evaluate,
     positive,
 )
 from toricrisk.arithmetic.balls import widened
 from toricrisk.arithmetic.normal import NormalQuantile
+from toricrisk.arithmetic.unevaluated import SelfEnclosing
 from toricrisk.errors import LimitError, shown
 
 DOF_RANGE = (sympy.Rational(1, 2), 10_000)
@@ -110,16 +110,11 @@ def float_quantile(p: np.ndarray, dof: float) -> np.ndarray:
     return np.where(p > 0.5, -lower, np.where(p == 0.5, 0.0, lower))
 
 
-class BallFunction(sympy.Function):
-    """A SymPy function whose digits come from its own enclosure in balls."""
+class BallFunction(SelfEnclosing, sympy.Function):
+    """A SymPy function that `_from_balls` encloses, given its enclosed arguments."""
 
-    def _eval_evalf(self, prec: int) -> sympy.Expr | None:
-        exact = self.func(
-            *(a.xreplace({f: sympy.Rational(f) for f in a.atoms(sympy.Float)}) for a in self.args)
-        )
-        if exact.free_symbols:
-            return None
-        return sympy.Float(evaluate(lambda K: K.number(exact), prec // 3 + 2), precision=prec)
+    def _as_ball(self, K: Balls) -> arb:
+        return self._from_balls(K, *map(K.number, self.args))
 
 
 class StudentCDF(BallFunction):
@@ -143,7 +138,7 @@ class StudentCDF(BallFunction):
         return _typeset(self, printer, "", exp)
 
 
-class StudentQuantile(BallFunction):
+class StudentQuantile(SelfEnclosing, sympy.Function):
     """``StudentQuantile(p, dof)``: the inverse of `StudentCDF`."""
 
     @classmethod
