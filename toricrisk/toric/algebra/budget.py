@@ -26,6 +26,3 @@ class Budget:
                 f"{self._job} was not finished within its time limit of {self._seconds:g} s, and nothing "
                 f"partial is returned. Raise time_limit, or pass None for no limit.{self._advice}"
             )
-
-    def restart(self) -> None:
-        self._start = time.thread_time()

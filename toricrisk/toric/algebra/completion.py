@@ -91,7 +91,9 @@ def reduce_once(work: Work, side: int, size: int) -> int:
     if k < 0:
         return -1
     middle = starts[2 * k + 1]
-    size = exchange(word[:size], work.words[starts[2 * k] : middle], work.words[middle : starts[2 * k + 2]], out)
+    size = exchange(
+        word[:size], work.words[starts[2 * k] : middle], work.words[middle : starts[2 * k + 2]], out
+    )
     for at in range(size):
         word[at] = out[at]
     return size

@@ -69,7 +69,9 @@ def reduced_basis(vectors: np.ndarray, lexicographic: bool, kernels: Kernels, bu
     """Return the reduced Groebner basis of the ideal that `vectors` generate, with p_0...0 largest."""
     size = vectors.shape[1]
     grade, cost = np.ones(size, dtype=np.int64), np.zeros(size, dtype=np.int64)
-    basis = _completed(Words.of(vectors), grade, cost, lexicographic, kernels, budget).vectors(np.arange(size))
+    basis = _completed(Words.of(vectors), grade, cost, lexicographic, kernels, budget).vectors(
+        np.arange(size)
+    )
     leads = basis.clip(min=0)
     return basis[np.lexsort([*-leads.T[::-1], leads.sum(axis=1)])]
 

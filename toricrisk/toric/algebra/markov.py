@@ -5,7 +5,9 @@ than that fibre has components. Symmetric fibres look alike, so one fibre of eac
 """
 
 from dataclasses import dataclass
+from functools import cache
 
+import networkx as nx
 import numpy as np
 
 from toricrisk.progress import track
@@ -56,6 +58,12 @@ class MarkovBasis(Basis):
         orbits = self.orbits()
         lines = (rf"{o.representative._latex()} \quad \text{{(orbit of {o.size:,})}}" for o in orbits)
         return latex_lines(self._heading(), lines, len(orbits))
+
+
+@cache
+def prepare(kernels: Kernels) -> None:
+    """Run every kernel once, so that the compiler's time counts against no budget."""
+    markov_basis(FirmGraph(nx.path_graph(3)), kernels, Budget(None, ""))
 
 
 def markov_basis(graph: FirmGraph, kernels: Kernels, budget: Budget) -> MarkovBasis:
@@ -114,7 +122,7 @@ def _multidegrees(
     overlaps, sizes = incidence.T @ incidence[symmetries], incidence.sum(axis=0)
     sources = ((overlaps == sizes) & (overlaps == sizes[:, None])).argmax(axis=1)
     for number, source in enumerate(sources):
-        moved = keys(tables[:, source.argsort()])
+        moved = keys(tables[:, source])
         places = np.searchsorted(known, moved).clip(max=len(known) - 1)
         images[:, number] = np.where(known[places] == moved, places, -1)
     return tables.astype(np.int64), images

@@ -154,7 +154,9 @@ def _state(name: str, firms: int) -> int:
 
 def _read_vector(entries: list[Any], firms: int) -> dict[Monomial, sympy.Expr]:
     if len(entries) != 2**firms:
-        raise InputError(f"The vector has {len(entries):,} entries; it needs one for each of 2^{firms} states.")
+        raise InputError(
+            f"The vector has {len(entries):,} entries; it needs one for each of 2^{firms} states."
+        )
     vector = [integer(entry, f"Entry {w} of the vector", None) for w, entry in enumerate(entries)]
     return _collected([({w: s * x for w, x in enumerate(vector) if s * x > 0}, s) for s in (1, -1)])
 

@@ -1,0 +1,40 @@
+"""A_G and the ideal as input for 4ti2, Macaulay2 and Singular. No firm's name is written."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from toricrisk.toric.algebra.binomial import Basis
+from toricrisk.toric.algebra.notation import state_text
+
+PROGRAMS = ("4ti2", "macaulay2", "singular")
+
+
+def exported(program: str, matrix: np.ndarray, basis: Basis | None) -> str:
+    """Return the text of a file with the matrix, and with the ideal if there is a `basis`."""
+    if program == "4ti2":  # one matrix to a file
+        rows = matrix if basis is None else basis.to_numpy()
+        return f"{len(rows)} {rows.shape[1]}\n" + "".join(_joined(row, " ") + "\n" for row in rows.tolist())
+    firms = matrix.shape[1].bit_length() - 1
+    variables = _joined((f"p{state_text(state, firms)}" for state in range(matrix.shape[1])), ", ")
+    binomials = None if basis is None else [binomial._written("p{}", "^{}") for binomial in basis]
+    return _WRITERS[program](matrix.tolist(), variables, binomials)
+
+
+def _joined(items: Iterable[object], separator: str = ",\n  ") -> str:
+    return separator.join(map(str, items))
+
+
+def _macaulay2(rows: list[list[int]], variables: str, binomials: list[str] | None) -> str:
+    text = "A = matrix {\n  " + _joined("{" + _joined(row, ", ") + "}" for row in rows) + "};\n"
+    text += f"R = QQ[{variables}];\n"
+    return text if binomials is None else text + f"I = ideal {{\n  {_joined(binomials) or '0_R'}}};\n"
+
+
+def _singular(rows: list[list[int]], variables: str, binomials: list[str] | None) -> str:
+    text = f"intmat A[{len(rows)}][{len(rows[0])}] =\n  {_joined(_joined(row, ', ') for row in rows)};\n"
+    text += f"ring R = 0, ({variables}), dp;\n"
+    return text if binomials is None else text + f"ideal I =\n  {_joined(binomials) or '0'};\n"
+
+
+_WRITERS: dict[str, Callable[..., str]] = {"macaulay2": _macaulay2, "singular": _singular}

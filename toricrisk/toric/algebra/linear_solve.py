@@ -1,0 +1,40 @@
+"""Linear systems in algebraic numbers, whose solutions are too long to write out."""
+
+import math
+from typing import Any
+
+import sympy
+from flint import arb, arb_mat
+
+from toricrisk.arithmetic import Balls, evaluate
+
+
+class LinearSolution(sympy.Expr):
+    """Entry k of the x with M x = b, unevaluated. The arguments are k, then M by rows, then b."""
+
+    is_commutative = is_real = True
+
+    def _as_ball(self, K: Balls) -> arb:
+        known: dict[sympy.Expr, arb] = {}
+        entries, size = (
+            [K._expression(entry, known) for entry in self.args[1:]],
+            math.isqrt(len(self.args) - 1),
+        )
+        solution = arb_mat(size, size, entries[:-size]).solve(arb_mat(size, 1, entries[-size:]), nonstop=True)
+        return solution[int(self.args[0]), 0]
+
+    def _eval_evalf(self, prec: int) -> Any:
+        if self.free_symbols:
+            return None
+        return evaluate(self._as_ball, math.ceil(prec * math.log10(2)) + 2, spare_bits=600)  # type: ignore[arg-type]
+
+
+def solved(matrix: sympy.Matrix, vector: sympy.Matrix) -> sympy.Matrix:
+    """Solve a regular system: outright if it is rational or has one unknown, else as `LinearSolution`s."""
+    if len(vector) == 1:
+        return vector / matrix[0]
+    if all(entry.is_Rational for entry in matrix):
+        return matrix.inv() * vector
+    if all(entry == 0 for entry in vector):
+        return vector
+    return sympy.Matrix([LinearSolution(sympy.Integer(k), *matrix, *vector) for k in range(len(vector))])
