@@ -8,15 +8,17 @@ the radius. Map a half line by x = exp(t) first; for two variables, nest two cal
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import sympy
 from flint import arb
 
-from toricrisk.arithmetic.balls import Balls, widened
+from toricrisk.arithmetic.balls import Balls, midpoint, widened
 from toricrisk.arithmetic.base import EXACT, FLOAT64, Arithmetic, NeedsMoreDigits, Scalar
-from toricrisk.errors import LimitError, ToricRiskError
+from toricrisk.arithmetic.unevaluated import SelfEnclosing, enclosed_constants
+from toricrisk.errors import LimitError
 from toricrisk.progress import counter
 
 MAX_NODES = 2_000_000
@@ -136,7 +138,7 @@ class _Trapezoid:
     def _afford(self, nodes: float) -> None:
         if not nodes <= self.max_nodes:
             raise LimitError(
-                f"This integral needs more than {self.max_nodes:,.0f} nodes, the limit for a job of its size. "
+                f"This integral needs more than {self.max_nodes:,.0f} nodes, the limit at its size. "
                 "Ask for fewer digits or float64, or use a smaller model or less extreme parameters."
             )
 
@@ -233,44 +235,65 @@ def normal_mean(
     return integrate(K, integrand, span, width, summed=True, tail=tail, max_nodes=max_nodes, variable="y")
 
 
-class LineIntegral(sympy.Integral):
-    """An unevaluated integral over the real line whose `evalf` does not miss a narrow peak."""
+def integrate_between(
+    K: Arithmetic, integrand: Callable[[np.ndarray, np.ndarray], Any], low: Scalar, high: Scalar
+) -> Any:
+    """Return the integral over a finite interval, by the tanh-sinh map; the ends may be singular.
+
+    ``integrand(x, rest)`` gets the nodes and ``high - x`` free of cancellation. The ends may be arrays of
+    one shape, which the nodes then have after their first axis. Peaks inside must not be narrow.
+    """
+    if K is EXACT:
+        u = sympy.Dummy("u", real=True)
+        x = np.full((1, *np.shape(high - low)), u, dtype=object)
+        functions = np.asarray(integrand(x, high - x), dtype=object)[0]
+        return np.frompyfunc(lambda f, a, b: _unevaluated(f, u, "u", a, b), 3, 1)(functions, low, high)
+    length = high - low
+
+    def mapped(t: np.ndarray) -> np.ndarray:
+        rise = K.exp(t.reshape(-1, *[1] * np.ndim(length)))
+        odds = K.exp(rise - 1 / rise)
+        share, rest = 1 / (1 + 1 / odds), 1 / (1 + odds)
+        return integrand(low + share * length, rest * length) * (share * rest * (rise + 1 / rise)) * length
+
+    reach = math.log(tolerance_bits(K) + 10)
+    return integrate(K, mapped, (-reach, reach), 1 / math.sqrt(tolerance_bits(K)), max_nodes=200_000)
+
+
+class CheckedIntegral(SelfEnclosing, sympy.Integral):
+    """An unevaluated integral whose `evalf` meets a relative error and does not miss a narrow peak."""
 
     def _as_ball(self, K: Balls) -> Scalar:
-        if len(self.limits) != 1 or self.limits[0][1:] != (-sympy.oo, sympy.oo):
-            return K._by_agreement(sympy.Integral(*self.args))
-        t = self.limits[0][0]
-        constants: dict[sympy.Expr, Scalar] = {}
-        walk = sympy.preorder_traversal(self.function)
-        for part in walk:
-            if isinstance(part, sympy.Expr) and not part.free_symbols:
-                constants[part] = K.number(part)
-                walk.skip()
-
-        def at(node: Scalar) -> Scalar:
-            if self.function.has(LineIntegral):  # an inner integral needs the node as an exact number
-                return K.number(self.function.xreplace({t: sympy.Rational(float(node))}))
-            return K._expression(self.function, {**constants, t: node})
-
-        # Balls do not underflow, so a peak between the nodes shows as two steps that disagree.
-        return integrate(K, np.frompyfunc(at, 1, 1), (-8, 8), 0.5, max_nodes=200_000)
-
-    def _eval_evalf(self, prec: int) -> sympy.Expr | None:
-        from toricrisk.arithmetic.precision import evaluate
-
-        if self.free_symbols:
-            return None
-        value = self.xreplace({number: sympy.Rational(number) for number in self.atoms(sympy.Float)})
-        try:
-            return sympy.Float(evaluate(value._as_ball, prec // 3 + 2, spare_bits=500), precision=prec)
-        except ToricRiskError:  # SymPy's way to say that it has no digits
-            return None
+        return _enclosed_integral(self, K)
 
 
-def _unevaluated(function: Any, dummy: sympy.Dummy, name: str) -> sympy.Expr:
-    function = sympy.sympify(function, strict=True)
-    if function == 0:
-        return function
-    taken = {symbol.name for symbol in function.atoms(sympy.Symbol) if not symbol.is_Dummy}
+@lru_cache(maxsize=4096)  # the tail sums of an exact law repeat its integrals
+def _enclosed_integral(integral: CheckedIntegral, K: Balls) -> Scalar:
+    function, (t, *ends) = integral.function, integral.limits[0]
+    whole_line = ends == [-sympy.oo, sympy.oo]
+    if len(integral.limits) > 1 or not ends or (not whole_line and any(end.is_infinite for end in ends)):
+        return K._by_agreement(sympy.Integral(*integral.args))
+    constants = enclosed_constants(K, function)
+    is_nested = any(t in inner.free_symbols for inner in function.atoms(sympy.Integral))
+
+    def at(node: Scalar) -> Scalar:
+        if is_nested:  # an inner integral needs the node as an exact number
+            return K.number(function.xreplace({t: EXACT.number(midpoint(node))}))
+        return K._expression(function, {**constants, t: node})
+
+    values = np.frompyfunc(at, 1, 1)
+    if not whole_line:
+        return integrate_between(K, lambda x, rest: values(x), *map(K.number, ends))
+    # Balls do not underflow, so a peak between the nodes shows as two steps that disagree.
+    return integrate(K, values, (-8, 8), 0.5, max_nodes=200_000)
+
+
+def _unevaluated(
+    function: Any, dummy: sympy.Dummy, name: str, low: Any = -sympy.oo, high: Any = sympy.oo
+) -> sympy.Expr:
+    parts = sympy.Tuple(function, low, high)
+    if function == 0 or low == high:
+        return sympy.S.Zero
+    taken = {symbol.name for symbol in parts.atoms(sympy.Symbol) if not symbol.is_Dummy}
     variable = dummy if name in taken else sympy.Symbol(name, real=True)
-    return LineIntegral(function.xreplace({dummy: variable}), (variable, -sympy.oo, sympy.oo))
+    return CheckedIntegral(parts[0].xreplace({dummy: variable}), (variable, low, high))

@@ -50,7 +50,9 @@ class Classes:
         """Return how many values of the factor can be afforded in this arithmetic."""
         if isinstance(K, Balls):
             passes = 1 + 2 * math.log2(max(len(self._order), 1))
-            return _BUDGET / (20_000 * (self.points * passes + 20 * len(self._order)) * (1 + K.bits / 400))
+            products = self.points**2 / 400 if len(self._order) > 1 else 0
+            steps = self.points * passes + products + 20 * len(self._order)
+            return _BUDGET / (20_000 * steps * (1 + K.bits / 400))
         # Only about 40 standard deviations either way are above the smallest float.
         sizes = np.bincount(np.unique(self.losses, return_inverse=True)[1], self.sizes)
         band = min(self.points, 40 * math.sqrt(np.sum(self.sizes * self.losses.astype(float) ** 2)))

@@ -1,0 +1,224 @@
+"""`ContinuousDistribution`: a law with a density, read at the precision of the call that made it."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import sympy
+
+from toricrisk.arithmetic import (
+    FLOAT64,
+    Arithmetic,
+    NeedsMoreDigits,
+    Number,
+    Precision,
+    Scalar,
+    between,
+    evaluate,
+    exact,
+)
+from toricrisk.arithmetic.precision import sign
+from toricrisk.distribution.grid import infinite_sign
+from toricrisk.distribution.law import Law, as_array, elementwise
+from toricrisk.errors import InputError, shown
+from toricrisk.plotting import plot_tail
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_TABLE_LEVELS = ("0.01", "0.05", "0.25", "0.5", "0.75", "0.9", "0.95", "0.99", "0.999", "0.9999", "0.999999")
+
+
+class ContinuousLaw(ABC):
+    """What a model supplies. Each `x` is exact and inside the support, and each `level` inside (0, 1)."""
+
+    low: sympy.Expr = sympy.S.Zero
+    high: sympy.Expr = sympy.oo
+
+    @abstractmethod
+    def density(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
+        """Return the density."""
+
+    @abstractmethod
+    def density_at_end(self, end: sympy.Expr) -> sympy.Expr:
+        """Return the limit of the density at a finite end of the support, which may be infinite."""
+
+    @abstractmethod
+    def at_most(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
+        """Return P(X <= x)."""
+
+    @abstractmethod
+    def above(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
+        """Return P(X > x)."""
+
+    @abstractmethod
+    def excess(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
+        """Return E[max(X - x, 0)]. It may cancel, as it is never run in float64."""
+
+    @abstractmethod
+    def quantile(self, K: Arithmetic, level: sympy.Expr) -> Scalar:
+        """Return the x with P(X <= x) = level."""
+
+    @abstractmethod
+    def tail_mean(self, K: Arithmetic, level: sympy.Expr) -> Scalar:
+        """Return the mean of X above that quantile."""
+
+    @abstractmethod
+    def mean(self, K: Arithmetic) -> Scalar:
+        """Return E[X]."""
+
+    @abstractmethod
+    def variance(self, K: Arithmetic) -> Scalar:
+        """Return the variance of X."""
+
+
+def infinity(precision: Precision, direction: int = 1) -> Any:
+    """Return plus or minus infinity as users get it."""
+    return direction * (math.inf if precision == "float64" else sympy.oo)
+
+
+def without_float64(kernel: Callable[[Arithmetic], Any]) -> Callable[[Arithmetic], Any]:
+    """Return a kernel that cancels, so that `evaluate` runs it in balls even for a float64 result."""
+
+    def careful(K: Arithmetic) -> Any:
+        if K is FLOAT64:
+            raise NeedsMoreDigits
+        return kernel(K)
+
+    return careful
+
+
+class ContinuousDistribution(Law):
+    """A law with a density. A symbol given for x or a level stands for a value inside its range.
+
+    Attributes
+    ----------
+    precision : "exact", "float64" or int
+        The precision of every answer.
+    """
+
+    def __init__(self, law: ContinuousLaw, precision: Precision, *, quantity: str = "loss") -> None:
+        self._law, self.precision, self.quantity = law, precision, quantity
+
+    def __repr__(self) -> str:
+        support = f"({self._law.low}, {self._law.high})"
+        return f"<ContinuousDistribution of {self.quantity} on {support}, precision={self.precision!r}>"
+
+    def _constant(self, value: Any) -> Any:
+        if value is sympy.oo:
+            return infinity(self.precision)
+        return evaluate(lambda K: K.number(value), self.precision)
+
+    def _located(self, x: Number, name: str = "x") -> tuple[sympy.Expr, int]:
+        """Return x exactly, and -1 or 1 if it lies at or beyond an end of the support."""
+        if infinite_sign(x):
+            return infinite_sign(x) * sympy.oo, infinite_sign(x)
+        value, law = exact(x, name), self._law
+        if value.free_symbols:
+            return value, 0
+        if sign(value - law.low) <= 0:
+            return value, -1
+        return value, int(law.high is not sympy.oo and sign(value - law.high) >= 0)
+
+    def _read(self, formula: Callable[..., Scalar], x: Number, limits: tuple[int, int]) -> Any:
+        value, side = self._located(x)
+        if side:
+            return self._constant(limits[side > 0])
+        return evaluate(lambda K: formula(K, value), self.precision)
+
+    def pdf(self, x: Number) -> Any:
+        """Return the density; at an end of the support, its limit."""
+
+        def at(x: Number) -> Any:
+            value = self._located(x)[0]
+            if value.is_finite and value in (self._law.low, self._law.high):
+                return self._constant(self._law.density_at_end(value))
+            return self._read(self._law.density, x, (0, 0))
+
+        return elementwise(at, x)
+
+    def cdf(self, x: Number) -> Any:
+        return elementwise(lambda x: self._read(self._law.at_most, x, (0, 1)), x)
+
+    def sf(self, x: Number) -> Any:
+        return elementwise(lambda x: self._read(self._law.above, x, (1, 0)), x)
+
+    def mean(self) -> Any:
+        return evaluate(self._law.mean, self.precision)
+
+    def var(self) -> Any:
+        return evaluate(self._law.variance, self.precision)
+
+    def std(self) -> Any:
+        return evaluate(without_float64(lambda K: K.sqrt(self._law.variance(K))), self.precision)
+
+    def value_at_risk(self, level: Number) -> Any:
+        def at(level: Number) -> Any:
+            share = between(level, "level", 0, 1, ends="(]")
+            if share == 1:
+                return self._constant(self._law.high)
+            return evaluate(lambda K: self._law.quantile(K, share), self.precision)
+
+        return elementwise(at, level)
+
+    def expected_shortfall(self, level: Number) -> Any:
+        def at(level: Number) -> Any:
+            share = between(level, "level", 0, 1, ends="[)")
+            if share == 0:
+                return self.mean()
+            return evaluate(lambda K: self._law.tail_mean(K, share), self.precision)
+
+        return elementwise(at, level)
+
+    def _excess(self, K: Arithmetic, value: sympy.Expr, side: int) -> Scalar:
+        if side:
+            return K.number(0) if side > 0 else self._law.mean(K) - K.number(value)
+        return self._law.excess(K, value)
+
+    def mean_excess(self, x: Number) -> Any:
+        def at(x: Number) -> Any:
+            value, side = self._located(x)
+            if side > 0:
+                raise InputError(f"The {self.quantity} cannot exceed {shown(x)}, so it has no excess.")
+            exact(value, "x")
+
+            def kernel(K: Arithmetic) -> Scalar:
+                return self._excess(K, value, side) / (1 if side else self._law.above(K, value))
+
+            return evaluate(without_float64(kernel), self.precision)
+
+        return elementwise(at, x)
+
+    def tranche_loss(self, attach: Number, detach: Number) -> Any:
+        def at(attach: Number, detach: Number) -> Any:
+            low, high = self._located(exact(attach, "attach")), self._located(detach, "detach")
+            if (high[0] - low[0]).is_extended_negative:
+                raise InputError(f"detach is {shown(detach)}, below attach, {shown(attach)}. Swap them.")
+            if low == high:
+                return self._constant(0)
+            return evaluate(
+                without_float64(lambda K: self._excess(K, *low) - self._excess(K, *high)), self.precision
+            )
+
+        return elementwise(at, attach, detach)
+
+    def _in_float64(self) -> "ContinuousDistribution":
+        return ContinuousDistribution(self._law, "float64", quantity=self.quantity)
+
+    def to_frame(self, *, at: Any = None, numeric: bool = False) -> "pd.DataFrame":
+        """Return `pdf`, `cdf` and `sf` at the points `at`, or else at round numbers across the law."""
+        import pandas as pd
+
+        if at is None:
+            at = np.unique([float(f"{x:.2g}") for x in self._in_float64().value_at_risk(_TABLE_LEVELS)])
+        x, law = as_array(at).ravel(), self._in_float64() if numeric else self
+        columns = {"pdf": law.pdf(x), "cdf": law.cdf(x), "sf": law.sf(x)}
+        return pd.DataFrame(columns, index=pd.Index(x, name=self.quantity))
+
+    def plot(self, ax: Any = None, label: str | None = None) -> Any:
+        law = self._in_float64()
+        x = np.linspace(0, 1, 300) ** 2 * (law.value_at_risk(_TABLE_LEVELS[-1]) - float(self._law.low))
+        x += float(self._law.low)
+        return plot_tail(x, law.sf(x), quantity=self.quantity, steps=False, ax=ax, label=label)

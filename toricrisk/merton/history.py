@@ -1,0 +1,236 @@
+"""Yearly counts of defaults, for one rating or several, and what can be estimated from them."""
+
+import html
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas
+
+from toricrisk.arithmetic import Number, choice, integer, positive
+from toricrisk.distribution.law import as_array, is_array
+from toricrisk.errors import InputError, listed, shown
+
+if TYPE_CHECKING:
+    from toricrisk.merton.memory_fit import MemoryFit
+    from toricrisk.merton.mixture_fit import MixtureFit
+
+MAX_COUNT = 10**9
+ALL = "all"
+"""The rating of a history that has none."""
+
+_HEADINGS = {
+    "defaults": ("defaults", "default", "defaulted", "number of defaults"),
+    "obligors": ("obligors", "firms", "issuers", "companies", "borrowers", "number of obligors"),
+    "year": ("year", "years", "period"),
+    "rating": ("rating", "grade"),
+}
+
+
+class DefaultHistory:
+    """Counts of defaults, with one row for each year and rating.
+
+    Parameters
+    ----------
+    defaults : sequence of int
+        A Series or a mapping also gives the years, if `year` and `rating` are left out.
+    obligors : int or sequence of int, optional
+        How many began each year. Only `fit_memory` can do without.
+    year : sequence of int, optional
+        By default the rows of each rating are successive years. Years may be missing.
+    rating : sequence, optional
+
+    Examples
+    --------
+    >>> history = DefaultHistory(defaults=[0, 3, 1, 9, 2], obligors=200)  # made up
+    >>> history.fit().asset_correlation.round(3).tolist()
+    [0.111]
+    """
+
+    def __init__(self, defaults: Any, obligors: Any = None, *, year: Any = None, rating: Any = None) -> None:
+        if isinstance(defaults, pandas.DataFrame):
+            raise InputError("defaults is a whole table. Use DefaultHistory.from_frame(table).")
+        if isinstance(defaults, Mapping):
+            defaults = pandas.Series(defaults, dtype=object)
+        if not is_array(defaults) or (counts := as_array(defaults)).ndim != 1 or not len(counts):
+            raise InputError("defaults must be a list with one count for each year.")
+        labels = defaults.index if isinstance(defaults, pandas.Series) else pandas.RangeIndex(len(counts))
+        ratings = _column(ALL if rating is None else rating, "rating", labels)
+        if pandas.isna(ratings).any():
+            raise InputError(
+                f"The rating in row {shown(labels[np.argmax(pandas.isna(ratings))])} is missing."
+            )
+        table = pandas.DataFrame({"rating": ratings})
+        if year is None and rating is None and pandas.api.types.is_integer_dtype(labels):
+            year = labels.to_numpy()
+        elif year is None:
+            year = table.groupby("rating", sort=False).cumcount().to_numpy()
+        rows = [f"row {shown(label)}" for label in labels]
+        table.insert(0, "year", _whole(_column(year, "year", labels), "The year", rows, -MAX_COUNT))
+        if rating is not None:
+            rows = [
+                f"{row} ({shown(r)}, {y})" for row, r, y in zip(rows, ratings, table["year"], strict=True)
+            ]
+        if obligors is not None:
+            table["obligors"] = _whole(_column(obligors, "obligors", labels), "The number of obligors", rows)
+        table["defaults"] = _whole(counts, "The number of defaults", rows)
+        if obligors is not None and (excess := table["defaults"] > table["obligors"]).any():
+            i = int(np.argmax(excess))
+            raise InputError(
+                f"In {rows[i]} there are {table['defaults'][i]:,} defaults, but only {table['obligors'][i]:,} "
+                "obligors. Check that row, and that the two columns are not swapped."
+            )
+        if (again := table.duplicated(["year", "rating"])).any():
+            raise InputError(
+                f"The year in {rows[int(np.argmax(again))]} is there twice. Add the rows up, or give rating."
+            )
+        self._table = table
+        self.ratings = tuple(dict.fromkeys(ratings))
+
+    @classmethod
+    def from_frame(
+        cls, table: pandas.DataFrame, *, columns: Mapping[str, Hashable] | None = None
+    ) -> "DefaultHistory":
+        """Take the columns defaults, obligors, year and rating; `columns` maps those to other headings."""
+        if not isinstance(table, pandas.DataFrame):
+            raise InputError(f"table is {shown(table)}; give a pandas.DataFrame.")
+        named = dict(columns or {})
+        if unknown := named.keys() - _HEADINGS.keys():
+            raise InputError(f"columns has {listed(unknown)}; the columns are {listed(_HEADINGS)}.")
+        if any(name is not None and name not in table.columns for name in table.index.names):
+            table = table.reset_index()
+        found = {}
+        for key, usual in _HEADINGS.items():
+            matches = [
+                heading
+                for heading in table.columns
+                if (
+                    heading == named[key]
+                    if key in named
+                    else str(heading).strip().casefold().replace("_", " ") in usual
+                )
+            ]
+            if len(matches) > 1 or (not matches and (key == "defaults" or key in named)):
+                raise InputError(
+                    f"The table needs one column for {key}, and has {listed(matches or table.columns)}. "
+                    f"Name it with columns={{'{key}': 'HEADING'}}."
+                )
+            if matches:
+                found[key] = table[matches[0]]
+        return cls(**found)
+
+    def to_frame(self) -> pandas.DataFrame:
+        """Return the counts as a table."""
+        return self._table.copy()
+
+    def __repr__(self) -> str:
+        years, defaults = self._table["year"].nunique(), self._table["defaults"].sum()
+        return f"<DefaultHistory: {years:,} years, {defaults:,} defaults, ratings {listed(self.ratings)}>"
+
+    def _repr_html_(self) -> str:
+        return f"<p>{html.escape(repr(self))}</p>{self._table.to_html(max_rows=10)}"
+
+    def _counts(self, ratings: list[Hashable]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the years that had obligors, and the defaults and the obligors by year and rating."""
+        column = {rating: j for j, rating in enumerate(ratings)}
+        table = self._table[[rating in column for rating in self._table["rating"]]]
+        table = table[table["obligors"] > 0] if "obligors" in table else table.assign(obligors=1)
+        years, rows = np.unique(table["year"], return_inverse=True)
+        counts = np.zeros((2, len(years), len(ratings)), dtype=np.int64)
+        counts[:, rows, [column[rating] for rating in table["rating"]]] = table[["defaults", "obligors"]].T
+        if len(years) < 2:
+            raise InputError(f"{listed(ratings)} has obligors in {len(years)} of the years; a fit needs two.")
+        return years, counts[0], counts[1]
+
+    def fit(
+        self, method: str = "likelihood", *, mixing: str = "probit", shared_factor: bool = False
+    ) -> "MixtureFit":
+        """Estimate each rating's PD and correlation, taking the years as independent.
+
+        Parameters
+        ----------
+        method : "likelihood" or "moments"
+        mixing : "probit", "logit" or "beta"
+            The law of the yearly PD. The probit is Merton's model.
+        shared_factor : bool
+            One factor and one asset correlation drive all the ratings, which are otherwise fitted apart.
+        """
+        from toricrisk.merton.estimators import MaximumLikelihood, Moments
+        from toricrisk.merton.likelihood import FAMILIES
+        from toricrisk.merton.mixture_fit import MixtureFit
+
+        estimators = {"likelihood": MaximumLikelihood, "moments": Moments}
+        estimator = estimators[choice(method, "method", estimators)]
+        choice(mixing, "mixing", FAMILIES)
+        if "obligors" not in self._table:
+            raise InputError("A PD needs the number of obligors. Give obligors.")
+        if shared_factor and (method == "moments" or mixing == "beta"):
+            raise InputError('A shared factor needs method="likelihood", and mixing="probit" or "logit".')
+        parts = []
+        for ratings in [list(self.ratings)] if shared_factor else [[rating] for rating in self.ratings]:
+            _, defaults, obligors = self._counts(ratings)
+            if not obligors.any(axis=0).all():
+                raise InputError(
+                    f"{shown(ratings[np.argmin(obligors.any(axis=0))])} never has obligors. Leave it out."
+                )
+            parts.append((ratings, estimator(defaults, obligors, mixing)))
+        return MixtureFit(parts, method, mixing)
+
+    def fit_memory(
+        self,
+        rating: Hashable = None,
+        *,
+        alpha_range: tuple[Number, Number] | None = None,
+        samples: Number = 4000,
+        rng: Any = None,
+    ) -> "MemoryFit":
+        """Fit exponential and power memory to Poisson-lognormal counts, and weigh the evidence for each.
+
+        Parameters
+        ----------
+        rating : optional
+            The rating to fit; by default the ratings are added up, year by year.
+        alpha_range : (number, number), optional
+            The ends of the log-uniform prior of alpha. By default 0.5 to 4, widened if mass lies at an end.
+        samples : int
+            Draws that correct Laplace's approximation of each likelihood.
+        """
+        from toricrisk.merton.memory_fit import MemoryFit
+
+        if rating is not None and rating not in self.ratings:
+            raise InputError(f"rating is {shown(rating)}; choose one of {listed(self.ratings)}.")
+        ends = None
+        if alpha_range is not None:
+            given = [float(positive(end, "An end of alpha_range")) for end in as_array(alpha_range).flat]
+            if len(given) != 2 or not given[0] < given[1] <= 100:
+                raise InputError(
+                    f"alpha_range is {shown(alpha_range)}; give a low and a high end, up to 100."
+                )
+            ends = given[0], given[1]
+        years, defaults, obligors = self._counts(list(self.ratings) if rating is None else [rating])
+        if not defaults.any():
+            raise InputError("No year has a default, so the counts say nothing of their memory.")
+        sizes = obligors.sum(axis=1) if "obligors" in self._table else np.ones(len(years))
+        return MemoryFit(
+            defaults.sum(axis=1).astype(float), np.log(sizes / sizes.mean()), years, ends, samples, rng
+        )
+
+
+def _column(values: Any, name: str, labels: pandas.Index) -> np.ndarray:
+    if isinstance(values, Mapping):
+        values = pandas.Series(values, dtype=object)
+    if isinstance(values, pandas.Series) and not values.index.equals(labels):
+        if values.index.is_unique and labels.isin(values.index).all():
+            values = values.loc[labels]
+        elif not any(index.equals(pandas.RangeIndex(len(labels))) for index in (labels, values.index)):
+            raise InputError(f"{name} and defaults are labelled differently. Give both for the same years.")
+    items = list(values) if is_array(values) else [values] * len(labels)
+    if len(items) != len(labels):
+        raise InputError(f"{name} has {len(items):,} values, but defaults has {len(labels):,}.")
+    return np.fromiter(items, dtype=object)
+
+
+def _whole(values: np.ndarray, name: str, rows: list[str], low: int = 0) -> np.ndarray:
+    return np.array(
+        [integer(x, f"{name} in {row}", low, MAX_COUNT) for x, row in zip(values, rows, strict=True)]
+    )

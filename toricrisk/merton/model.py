@@ -1,0 +1,337 @@
+"""Merton's model: an obligor defaults when its asset value, sqrt(rho) Y + sqrt(1 - rho) e, is too low.
+
+Given the factor Y = y, defaults are independent with the PD G(y) = Phi((c - sqrt(rho) y) / sqrt(1 - rho)),
+where Phi(c) is the mean PD: equations (2) to (5) of the notes on Hisakado and Mori, "Merton model and
+Poisson process with log normal intensity function".
+"""
+
+from collections import Counter
+from concurrent.futures import Executor
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import sympy
+
+from toricrisk.arithmetic import (
+    EXACT,
+    FLOAT64,
+    Arithmetic,
+    NeedsMoreDigits,
+    Number,
+    Precision,
+    Scalar,
+    evaluate,
+    exact,
+    integer,
+    non_negative,
+    probability,
+)
+from toricrisk.arithmetic.precision import sign
+from toricrisk.arithmetic.quadrature import normal_mean
+from toricrisk.distribution import Distribution
+from toricrisk.distribution.continuous import infinity, without_float64
+from toricrisk.distribution.law import as_array, elementwise, is_array
+from toricrisk.errors import InputError, shown, warn
+from toricrisk.merton.book import OneFactorBook
+from toricrisk.merton.correlation import pair_covariance, threshold
+from toricrisk.merton.parameters import Parametrized, asset_correlation_from, equation
+from toricrisk.mixture.laws import IntegralDistribution, count_distance
+
+if TYPE_CHECKING:
+    from toricrisk.distribution.simulated import SimulatedDistribution
+    from toricrisk.merton.factor_process import MertonProcess
+    from toricrisk.merton.logistic import LogisticMerton
+    from toricrisk.merton.memory import Memory
+    from toricrisk.merton.poisson_lognormal import PoissonLognormal
+    from toricrisk.merton.vasicek import Vasicek
+    from toricrisk.mixture.custom import BetaMixture
+    from toricrisk.portfolio import Portfolio
+
+AUTOMATIC_UNITS = 200_000
+"""An automatic unit keeps the total loss within this many."""
+
+
+def conditional_score(K: Arithmetic, pd: sympy.Expr, rho: sympy.Expr, y: Scalar) -> Scalar:
+    """Return the normal quantile of G(y), for a PD inside (0, 1) and rho below 1."""
+    if K is FLOAT64 and K.number(1 - rho) < 1e-6:
+        raise NeedsMoreDigits
+    return (threshold(K, pd) - K.sqrt(K.number(rho)) * y) / K.sqrt(K.number(1 - rho))
+
+
+def conditional_pd(K: Arithmetic, pd: sympy.Expr, rho: sympy.Expr, y: sympy.Expr) -> Scalar:
+    """Return G(y) for exact arguments."""
+    if pd in (0, 1) or rho == 0:
+        return K.number(pd)
+    if rho != 1:
+        return K.normal_cdf(conditional_score(K, pd, rho, K.number(y)))
+    room = threshold(EXACT, pd) - y
+    return sympy.Piecewise((1, room >= 0), (0, True)) if room.free_symbols else K.number(int(sign(room) >= 0))
+
+
+class Merton(Parametrized):
+    """The one-factor normal model of defaults. A high factor is a good year.
+
+    Parameters
+    ----------
+    pd : number, optional
+        The mean PD of like obligors. A portfolio brings its own.
+    asset_correlation : number, sequence, mapping or matrix
+        One value for every pair. For a portfolio it may be one for each obligor, rating or sector (a pair
+        then has the geometric mean), or a full matrix, which only `simulate_losses` takes.
+    default_correlation : number
+        In place of `asset_correlation`, which is then solved for.
+
+    Attributes
+    ----------
+    pd, asset_correlation : sympy.Expr
+        Exact; ``evalf(n)`` gives the digits of a solved asset correlation.
+
+    Examples
+    --------
+    >>> merton = Merton(pd="0.01", asset_correlation="0.2")
+    >>> merton.defaults(100, precision=22).pmf(100)
+    1.023913868838391548780e-18
+    >>> merton.default_correlation(precision=10)
+    0.02413304839
+    """
+
+    _fields = ("pd", "asset_correlation")
+
+    def __init__(
+        self, pd: Number = None, asset_correlation: Any = None, *, default_correlation: Number = None
+    ) -> None:
+        self.pd = None if pd is None else probability(pd, "pd")
+        several = is_array(asset_correlation) or isinstance(asset_correlation, sympy.MatrixBase)
+        if several and default_correlation is None:
+            from toricrisk.merton.assets import AssetCorrelations
+
+            self.asset_correlation: Any = AssetCorrelations(asset_correlation)
+        else:
+            self.asset_correlation = asset_correlation_from(self.pd, asset_correlation, default_correlation)
+        self._default_correlation = None if default_correlation is None else exact(default_correlation, "")
+
+    def _rho(self) -> sympy.Expr:
+        if not isinstance(self.asset_correlation, sympy.Expr):
+            raise InputError("This needs one asset correlation for all obligors; the model has several.")
+        return self.asset_correlation
+
+    def _like(self) -> tuple[sympy.Expr, sympy.Expr]:
+        if self.pd is None:
+            raise InputError("This needs the PD of like obligors. Give pd, or ask for losses(portfolio).")
+        return self.pd, self._rho()
+
+    def _formula(self) -> Any:
+        if self.pd is None or not isinstance(self.asset_correlation, sympy.Expr):
+            return None
+        y = sympy.Symbol("y", real=True)
+        return equation("G", y, self.conditional_pd(y))
+
+    def conditional_pd(self, y: Number, *, precision: Precision | None = None) -> Any:
+        """Return G(y), the PD given the factor; a formula if y or a parameter is a symbol."""
+        pd, rho = self._like()
+        chosen = self._precision(precision, *as_array(y).flat)
+        return elementwise(lambda y: evaluate(lambda K: conditional_pd(K, pd, rho, exact(y, "y")), chosen), y)
+
+    def binomial_mixture(self, obligors: Number, defaults: Number) -> sympy.Expr:
+        """Return P(that many defaults) as a formula, in which both counts may be symbols."""
+        pd, rho = self._like()
+        n, k = non_negative(obligors, "obligors"), non_negative(defaults, "defaults")
+        for count, name in ((n, "obligors"), (k, "defaults")):
+            if count.is_number:
+                integer(count, name)
+        if (n - k).is_negative:
+            return sympy.S.Zero
+        if pd in (0, 1) or rho == 0:
+            return sympy.binomial(n, k) * pd**k * (1 - pd) ** (n - k)
+        if rho == 1:
+            return (1 - pd) * sympy.KroneckerDelta(k, 0) + pd * sympy.KroneckerDelta(k, n)
+
+        def weighted_sum(y: np.ndarray, weights: np.ndarray) -> sympy.Expr:
+            score = conditional_score(EXACT, pd, rho, y[0])
+            return weights[0] * _cdf_power(score, k) * _cdf_power(-score, n - k)
+
+        return sympy.binomial(n, k) * normal_mean(EXACT, weighted_sum, 1)
+
+    def defaults(self, obligors: "Number | Portfolio", *, precision: Precision | None = None) -> Distribution:
+        """Return the law of the number of defaults among this many like obligors, or in a portfolio."""
+        if hasattr(obligors, "require_pd"):
+            groups = self._groups(obligors, np.ones(len(obligors), dtype=int), obligors.require_pd())
+            precision = self._precision(precision, obligors.require_pd())
+        else:
+            groups, precision = (
+                [(integer(obligors, "obligors"), 1, *self._like())],
+                self._precision(precision),
+            )
+        return IntegralDistribution(OneFactorBook(groups).law(), precision, quantity="defaults")
+
+    def _groups(self, book: "Portfolio", units: np.ndarray, pds: Any) -> list[tuple[int, int, Any, Any]]:
+        rho = self.asset_correlation
+        if getattr(rho, "is_matrix", False):
+            raise InputError("A matrix of asset correlations has more than one factor. Use simulate_losses.")
+        shares = [rho] * len(book) if isinstance(rho, sympy.Expr) else rho.values.exact[rho.rows(book)]
+        return [
+            (count, *like) for like, count in Counter(zip(units.tolist(), pds, shares, strict=True)).items()
+        ]
+
+    def losses(
+        self,
+        portfolio: "Portfolio",
+        *,
+        unit: Number = None,
+        rounding: str = "up",
+        precision: Precision | None = None,
+    ) -> Distribution:
+        """Return the law of a portfolio's loss, at the portfolio's own PDs.
+
+        Losses are rounded to whole multiples of `unit`, as `Portfolio.band` does, and the PDs of those
+        that move are rescaled to keep each expected loss. An automatic unit that moves any gives a warning.
+        """
+        precision = self._precision(precision, _book(portfolio).require_pd())
+        banding = portfolio.band(unit, rounding, total_units=AUTOMATIC_UNITS)
+        if unit is None and banding.changed.any():
+            warn(
+                f"{banding.changed.sum():,} losses were rounded to multiples of {float(banding.unit):g}. "
+                "Give unit to choose that step, or use simulate_losses, which does not round."
+            )
+        for row in np.flatnonzero(banding.changed & (banding.pd.floats >= 1)):
+            if banding.pd[row] > 1:
+                raise InputError(
+                    f"Rounding the loss of {shown(portfolio.names[row])} down would take its PD above 1. "
+                    'Use rounding="up", or a smaller unit.'
+                )
+        law = OneFactorBook(self._groups(portfolio, banding.units, banding.pd)).law()
+        return IntegralDistribution(law, precision, unit=banding.unit)
+
+    def simulate_losses(
+        self,
+        portfolio: "Portfolio",
+        *,
+        samples: Number = 100_000,
+        rng: Any = None,
+        executor: Executor | None = None,
+    ) -> "SimulatedDistribution":
+        """Simulate a portfolio's loss without rounding; this also takes a matrix of asset correlations."""
+        from toricrisk.merton.assets import simulate_book
+
+        return simulate_book(_book(portfolio), self.asset_correlation, samples, rng=rng, executor=executor)
+
+    def default_correlation(self, other_pd: Number = None, *, precision: Precision | None = None) -> Any:
+        """Return the correlation of two default indicators; the second obligor may have another PD.
+
+        Where a PD is 0 or 1 this gives the limit: 0, or 1 for equal PDs at an asset correlation of 1.
+        """
+        pd, rho = self._like()
+        chosen = self._precision(precision, *as_array(other_pd).flat)
+
+        def at(other_pd: Number) -> Any:
+            other = pd if other_pd is None else probability(other_pd, "other_pd")
+            known = sympy.S.One if rho == 1 else self._default_correlation
+            if other == pd and known is not None:
+                return evaluate(lambda K: K.number(known), chosen)
+            return evaluate(lambda K: pair_covariance(K, pd, other, rho, scaled=True), chosen)
+
+        return elementwise(at, other_pd)
+
+    def joint_pd(self, obligors: Number = 2, *, precision: Precision | None = None) -> Any:
+        """Return the probability that this many given obligors all default."""
+        (pd, rho), n = self._like(), integer(obligors, "obligors", 1, 100_000)
+
+        def kernel(K: Arithmetic) -> Scalar:
+            if n == 1 or rho == 1:
+                return K.number(pd)
+            if n == 2:
+                return K.number(pd**2) + pair_covariance(K, pd, pd, rho)
+            return K.number(self.binomial_mixture(n, n))
+
+        return evaluate(kernel, self._precision(precision))
+
+    @staticmethod
+    def thresholds(probabilities: Any, *, precision: Precision | None = None) -> Any:
+        """Return, for states listed from the best to default, the highest asset value that leads to each.
+
+        `probabilities` is a row of a migration matrix (a mapping, Series or list), or the whole matrix.
+        """
+        from toricrisk.arithmetic import resolve_precision
+        from toricrisk.merton.states import by_state, symbols_in
+
+        chosen = resolve_precision(precision, symbols_in(probabilities))
+
+        def top(worse: sympy.Expr, at_most: sympy.Expr) -> Any:
+            if at_most in (0, 1):
+                return infinity(chosen, 1 if at_most == 1 else -1)
+            return evaluate(lambda K: threshold(K, at_most), chosen)
+
+        return by_state(probabilities, top, "threshold")
+
+    def conditional_migration(
+        self, probabilities: Any, y: Number, *, precision: Precision | None = None
+    ) -> Any:
+        """Return the probability of each state given the factor; `probabilities` is as for `thresholds`."""
+        from toricrisk.merton.states import by_state, symbols_in
+
+        rho, factor = self._rho(), exact(y, "y")
+        chosen = self._precision(precision, factor, *symbols_in(probabilities))
+
+        def share(worse: sympy.Expr, at_most: sympy.Expr) -> Any:
+            def kernel(K: Arithmetic) -> Scalar:
+                if at_most == worse:
+                    return K.number(0)
+                if at_most == 1 and rho != 1:  # by symmetry, with no difference to cancel
+                    return conditional_pd(K, 1 - worse, rho, -factor)
+                return conditional_pd(K, at_most, rho, factor) - conditional_pd(K, worse, rho, factor)
+
+            return evaluate(without_float64(kernel), chosen)
+
+        return by_state(probabilities, share, "probability")
+
+    def vasicek(self) -> "Vasicek":
+        """Return the limit of the default rate as the number of obligors grows."""
+        from toricrisk.merton.vasicek import Vasicek
+
+        return Vasicek(*self._like())
+
+    def beta_binomial(self) -> "BetaMixture":
+        """Return the beta mixture with the same PD and default correlation."""
+        from toricrisk.mixture.custom import BetaMixture
+
+        return BetaMixture(self._like()[0], self.default_correlation(precision="exact"))
+
+    def logistic(self, beta: Number = "1.702") -> "LogisticMerton":
+        """Return the model with 1 / (1 + exp(-beta x)) in place of Phi(x). The default fits Phi best."""
+        from toricrisk.merton.logistic import LogisticMerton
+
+        return LogisticMerton(*self._like(), beta)
+
+    def poisson_lognormal(self, obligors: Number) -> "PoissonLognormal":
+        """Return the model whose log intensity is the tangent of ln(obligors G) at the median year.
+
+        It is not a limit at a fixed asset correlation, and approaches only as that shrinks.
+        """
+        from toricrisk.merton.poisson_lognormal import from_probit
+
+        return from_probit(*self._like(), obligors)
+
+    def distance(self, other: Any, obligors: Number) -> float:
+        """Return the total variation distance from the defaults of a mixture or another `Merton`."""
+        return count_distance(self, other, obligors)
+
+    def over_time(self, memory: "Memory", obligors: Number) -> "MertonProcess":
+        """Return the yearly defaults of a pool of constant size, when the factor has this memory."""
+        from toricrisk.merton.factor_process import MertonProcess
+
+        self._like()
+        return MertonProcess(self, memory, obligors)
+
+
+def _cdf_power(score: sympy.Expr, count: sympy.Expr) -> sympy.Expr:
+    if (
+        count.is_number and count > 100_000
+    ):  # any plainer form has SymPy work out 2**count, for the half in Phi
+        return sympy.exp(-count * sympy.Abs(sympy.log(EXACT.normal_cdf(score)), evaluate=False))
+    return EXACT.normal_cdf(score) ** count
+
+
+def _book(portfolio: Any) -> "Portfolio":
+    if not hasattr(portfolio, "require_pd"):
+        raise InputError(f"portfolio is {shown(portfolio)}; give a Portfolio.")
+    return portfolio

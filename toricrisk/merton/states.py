@@ -1,0 +1,59 @@
+"""Thresholds that cut the asset value into several rating states."""
+
+from collections.abc import Callable, Mapping
+from itertools import accumulate
+from typing import Any
+
+import pandas
+import sympy
+
+from toricrisk.arithmetic import probability
+from toricrisk.distribution.law import as_array, is_array
+from toricrisk.errors import InputError, shown
+
+_WEIGHT_SLACK = sympy.Rational(1, 10**12)
+
+
+def by_state(probabilities: Any, figure: Callable[[sympy.Expr, sympy.Expr], Any], name: str) -> Any:
+    """Tabulate ``figure(P(a worse state), P(this state or a worse one))`` for states listed best first.
+
+    A table, or anything with `to_frame` that is not a Series, is taken row by row.
+    """
+    if not isinstance(probabilities, pandas.Series | pandas.DataFrame) and hasattr(probabilities, "to_frame"):
+        probabilities = probabilities.to_frame(precision="exact")
+    if isinstance(probabilities, pandas.DataFrame):
+        rows = [_row(row, figure, f" from {shown(start)}") for start, row in probabilities.iterrows()]
+        return pandas.DataFrame(rows, index=probabilities.index)
+    return _row(probabilities, figure, "").rename(name)
+
+
+def _row(row: Any, figure: Callable[[sympy.Expr, sympy.Expr], Any], origin: str) -> pandas.Series:
+    if not is_array(row):
+        raise InputError(f"probabilities is {shown(row)}; give one for each state, from the best to default.")
+    given = dict(row.items()) if hasattr(row, "items") else dict(enumerate(as_array(row)))
+    shares = [probability(p, f"The probability of {shown(state)}{origin}") for state, p in given.items()]
+    total = sympy.Add(*shares)
+    slack = _WEIGHT_SLACK if any(isinstance(p, float) for p in given.values()) else 0
+    if total.is_Rational and abs(total - 1) <= slack:
+        shares = [share / total for share in shares]
+    elif sympy.simplify(total) != 1:
+        written = f"{float(total):.12g}" if total.is_number else shown(total)
+        raise InputError(
+            f"The probabilities{origin} sum to {written}, not 1. Add the missing state, or rescale."
+        )
+    worse = [*accumulate(shares[:0:-1], initial=sympy.S.Zero)][::-1]
+    values = [figure(low, high) for low, high in zip(worse, [sympy.S.One, *worse[:-1]], strict=True)]
+    return pandas.Series(values, index=pandas.Index(list(given), tupleize_cols=False))
+
+
+def symbols_in(probabilities: Any) -> list[Any]:
+    """Return values from which `resolve_precision` can tell whether the probabilities hold a symbol."""
+    if hasattr(probabilities, "entries"):
+        return [probabilities.entries]
+    return list(
+        as_array(probabilities.values() if isinstance(probabilities, Mapping) else _cells(probabilities)).flat
+    )
+
+
+def _cells(table: Any) -> Any:
+    return table.to_numpy() if isinstance(table, pandas.DataFrame) else table

@@ -1,0 +1,98 @@
+"""Counts that are Poisson given an intensity, each read by its own integral and not from a table."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Literal, TypeAlias
+
+import numpy as np
+import sympy
+from flint import arb
+
+from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, NeedsMoreDigits
+from toricrisk.distribution import IntegerLaw
+from toricrisk.errors import LimitError
+
+Question: TypeAlias = Literal["mass", "at_most", "above", "excess"]
+
+MAX_EXACT_COUNT = 2_000
+_FLOAT64_COUNT = 50_000  # beyond it the logarithms, and SciPy's incomplete gamma function, lose digits
+_BATCH = 512
+
+
+def poisson_given(K: Arithmetic, question: Question, k: np.ndarray, intensity: np.ndarray) -> np.ndarray:
+    """Answer a question of `IntegerLaw` for Poisson counts; `k` broadcasts, and is positive for "excess"."""
+    if K is FLOAT64 and k.max() > _FLOAT64_COUNT:
+        raise NeedsMoreDigits
+    if K is EXACT and k.max() > MAX_EXACT_COUNT:
+        raise LimitError(f"Exact values reach {MAX_EXACT_COUNT:,} defaults. Ask for float64 or for digits.")
+    if question == "excess":
+        at_least, beyond = (poisson_given(K, "above", count, intensity) for count in (k - 1, k))
+        if K is not FLOAT64:
+            return intensity * at_least - K.array(k) * beyond
+        direct = intensity * at_least - k * beyond
+        # Far in the tail that cancels by a factor of about k, but there the series is short.
+        from scipy.special import hyp1f1
+
+        series = poisson_given(K, "mass", k + 1, intensity) * hyp1f1(2, k + 2, np.minimum(intensity, k / 2))
+        return np.where(intensity < k / 2, series, np.maximum(direct, 0))
+    if K is FLOAT64:
+        from scipy import special
+
+        k = k.astype(float)
+        if question == "mass":
+            return np.exp(special.xlogy(k, intensity) - intensity - special.gammaln(k + 1))
+        return (special.gammainc if question == "above" else special.gammaincc)(k + 1, intensity)
+    return np.frompyfunc((_EXACT if K is EXACT else _BALLS)[question], 2, 1)(k.astype(object), intensity)
+
+
+def _exact_mass(k: int, x: sympy.Expr) -> sympy.Expr:
+    return x**k * sympy.exp(-x) / sympy.factorial(k)
+
+
+def _exact_at_most(k: int, x: sympy.Expr) -> sympy.Expr:
+    return sympy.exp(-x) * sympy.Add(*(x**j / sympy.factorial(j) for j in range(k + 1)))
+
+
+_EXACT: dict[str, Callable[..., sympy.Expr]] = {
+    "mass": _exact_mass,
+    "at_most": _exact_at_most,
+    "above": lambda k, x: 1 - _exact_at_most(k, x),
+}
+_BALLS: dict[str, Callable[..., arb]] = {
+    "mass": lambda k, x: x**k * (-x).exp() * arb(k + 1).rgamma(),
+    "at_most": lambda k, x: x.gamma_upper(k + 1, regularized=1),
+    "above": lambda k, x: (
+        x.gamma_lower(k + 1, regularized=1) if x < k + 1 else 1 - x.gamma_upper(k + 1, regularized=1)
+    ),
+}
+
+
+class MixedPoissonLaw(IntegerLaw):
+    """A subclass gives the moments, and the mean of `poisson_given` over its intensity."""
+
+    size: int | None = None
+
+    @abstractmethod
+    def _averaged(self, K: Arithmetic, question: Question, k: np.ndarray) -> np.ndarray:
+        """Answer for increasing counts inside the support."""
+
+    def _answer(self, K: Arithmetic, question: Question, k: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Fill in `values`, which already holds the answers below the support."""
+        inside = k >= (question == "excess")
+        counts, back = np.unique(k[inside], return_inverse=True)
+        if len(counts):
+            batches = [counts[start : start + _BATCH] for start in range(0, len(counts), _BATCH)]
+            values[inside] = np.concatenate([self._averaged(K, question, batch) for batch in batches])[back]
+        return np.minimum(values, 1) if K is FLOAT64 and question != "excess" else values
+
+    def mass(self, K: Arithmetic, k: np.ndarray) -> np.ndarray:
+        return self._answer(K, "mass", k, K.zeros(len(k)))
+
+    def at_most(self, K: Arithmetic, k: np.ndarray) -> np.ndarray:
+        return self._answer(K, "at_most", k, K.zeros(len(k)))
+
+    def above(self, K: Arithmetic, k: np.ndarray) -> np.ndarray:
+        return self._answer(K, "above", k, K.ones(len(k)))
+
+    def excess(self, K: Arithmetic, k: np.ndarray) -> np.ndarray:
+        return self._answer(K, "excess", k, -K.array(k) + self.mean(K))
