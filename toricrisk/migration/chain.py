@@ -1,7 +1,7 @@
 """A finite Markov chain in any arithmetic. Nothing here subtracts, so small probabilities keep their digits."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import cached_property, partial, reduce
 from typing import Any
 
@@ -16,7 +16,7 @@ from toricrisk.progress import track
 # Rounding the entries moves a float64 tail by about sqrt(1400 steps) units in the last place.
 FLOAT64_STEPS = 10**8
 MAX_EXACT_BITS = 2_000_000
-MAX_SYMBOLIC_STEPS = 200
+MAX_SYMBOLIC_STEPS = 60
 MAX_BALL_PRODUCTS = 2 * 10**9
 
 
@@ -26,6 +26,8 @@ def tidy(values: Any) -> Any:
     def one(x: Any) -> Any:
         if not isinstance(x, sympy.Expr) or not x.free_symbols:
             return x
+        if x.is_polynomial():
+            return sympy.expand(x)
         return sympy.cancel(x) if x.is_rational_function() else x
 
     if isinstance(values, np.ndarray):
@@ -62,7 +64,7 @@ def multiply(K: Arithmetic, first: np.ndarray, second: np.ndarray) -> np.ndarray
     return tidy(first @ second)
 
 
-def _compose(K: Arithmetic, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def compose(K: Arithmetic, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Multiply stochastic matrices. Rescaling stops the rounding of row sums from doubling at each square."""
     product = multiply(K, first, second)
     return product / product.sum(axis=1, keepdims=True) if K is FLOAT64 else product
@@ -70,6 +72,14 @@ def _compose(K: Arithmetic, first: np.ndarray, second: np.ndarray) -> np.ndarray
 
 def _joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return first.astype(np.float32) @ second.astype(np.float32) > 0
+
+
+def by_reach(moves: np.ndarray) -> np.ndarray:
+    """Say which states lead to which by any number of these moves, none included."""
+    reach = moves | np.eye(len(moves), dtype=bool)
+    while not np.array_equal(wider := _joined(reach, reach), reach):
+        reach = wider
+    return reach
 
 
 def by_squaring(times: Callable[[Any, Any], Any], base: Any, exponent: int) -> Any:
@@ -93,7 +103,7 @@ class Chain:
     symbols : frozenset
         The symbols that the entries hold.
     weight : float
-        About how many bits an exact entry takes.
+        About how many bits an exact entry takes; infinite if the entries are not known to be rational.
     """
 
     def __init__(
@@ -101,7 +111,7 @@ class Chain:
         values: Callable[[Arithmetic], np.ndarray],
         support: np.ndarray,
         symbols: frozenset,
-        weight: float,
+        weight: float = math.inf,
     ) -> None:
         self.values, self.support, self.symbols, self.weight = cached(values), support, symbols, weight
         self.size = len(support)
@@ -113,7 +123,7 @@ class Chain:
         different = set(entries.flat)
         symbols = frozenset().union(*(x.free_symbols for x in different))
         support = np.array([x is not sympy.S.Zero for x in entries.flat]).reshape(entries.shape)
-        return cls(partial(_converted, entries, support), support, symbols, exact_weight(different))
+        return cls(partial(converted, entries, support), support, symbols, exact_weight(different))
 
     @classmethod
     def product(cls, factors: Sequence[tuple["Chain", int]]) -> "Chain":
@@ -133,8 +143,13 @@ class Chain:
     def _first_square(self, K: Arithmetic) -> list[np.ndarray]:
         return [self.values(K)]
 
-    def check_cost(self, K: Arithmetic, steps: int) -> None:
-        check_steps(K, steps, self.weight, bool(self.symbols))
+    @property
+    def is_rational(self) -> bool:
+        return not self.symbols and self.weight < MAX_EXACT_BITS
+
+    def check_cost(self, K: Arithmetic, steps: int, stops: int = 1) -> None:
+        """Refuse `steps` periods, of which `stops` are kept, if they are past a limit."""
+        check_steps(K, steps, self.weight, stops)
         if K is not FLOAT64 and self.size**3 * steps.bit_length() > MAX_BALL_PRODUCTS:
             raise LimitError(
                 f"{shown(steps)} periods on {self.size:,} states are past the limit at this precision. Use "
@@ -147,12 +162,12 @@ class Chain:
         squares = self._squares(K)
         for k in track(range(steps.bit_length()), "Squaring the matrix"):
             if k == len(squares):
-                squares[k : k + 1] = [_compose(K, squares[k - 1], squares[k - 1])]
+                squares[k : k + 1] = [compose(K, squares[k - 1], squares[k - 1])]
             if steps >> k & 1:
                 yield squares[k]
 
     def power(self, K: Arithmetic, steps: int) -> np.ndarray:
-        return reduce(partial(_compose, K), self._binary_powers(K, steps))
+        return reduce(partial(compose, K), self._binary_powers(K, steps))
 
     def forward(self, K: Arithmetic, laws: np.ndarray, steps: int) -> np.ndarray:
         """Return each row of `laws`, a law over the states, after `steps` periods."""
@@ -165,14 +180,19 @@ class Chain:
     @cached_property
     def reach(self) -> np.ndarray:
         """Which states can be reached from which, in any number of steps."""
-        from scipy.sparse import csr_array
-        from scipy.sparse.csgraph import shortest_path
-
-        return np.isfinite(shortest_path(csr_array(self.support), unweighted=True))
+        return by_reach(self.support)
 
     @cached_property
     def absorbing(self) -> np.ndarray:
         return self.support.diagonal() & (self.support.sum(axis=1) == 1)
+
+    def leads_to(self, targets: Sequence[int]) -> np.ndarray:
+        """Say which other states can end in these absorbing ones."""
+        return self.reach[:, list(targets)].any(axis=1) & ~self.absorbing
+
+    def is_certain(self, targets: Sequence[int]) -> np.ndarray:
+        """Say which states must end in these absorbing ones."""
+        return ~(self.reach & ~self.reach[:, list(targets)].any(axis=1)).any(axis=1)
 
     def until_exit(self, K: Arithmetic, inside: np.ndarray, rewards: np.ndarray) -> np.ndarray:
         """Return the mean total of each column of `rewards`, collected each period spent `inside`.
@@ -200,12 +220,9 @@ class Chain:
 
     def hitting(self, K: Arithmetic, targets: Sequence[int]) -> np.ndarray:
         """Return the probability of ending in each of these absorbing states, from every state."""
-        targets = list(targets)
-        inside = self.reach[:, targets].any(axis=1) & ~self.absorbing
-        chances = self.until_exit(K, inside, self.values(K)[:, targets])
+        chances = self.until_exit(K, self.leads_to(targets), self.values(K)[:, list(targets)])
         for column, target in enumerate(targets):
-            is_certain = ~(self.reach & ~self.reach[:, target]).any(axis=1)
-            chances[is_certain, column] = K.number(1)
+            chances[self.is_certain([target]), column] = K.number(1)
         return at_most_one(chances)
 
 
@@ -214,41 +231,40 @@ def at_most_one(values: Any) -> Any:
     return np.minimum(values, 1) if np.asarray(values).dtype == np.float64 else values
 
 
-def exact_weight(entries: Any) -> float:
-    """Return the bits that one more period adds to an exact result."""
-    return sum(math.log2(q) for q in _coprime_parts({x.q if x.is_Rational else 1 << 64 for x in entries}))
-
-
-def _coprime_parts(denominators: set[int]) -> Iterator[int]:
+def exact_weight(entries: Collection[sympy.Expr]) -> float:
+    """Return the bits that one more period adds to an exact result; infinity unless it is rational."""
+    if not all(x.is_Rational for x in entries):
+        return math.inf
     common = 1
-    for q in denominators:
-        if common.bit_length() > MAX_EXACT_BITS:
-            return
-        yield (part := q // math.gcd(common, q))
-        common *= part
+    for denominator in {x.q for x in entries}:
+        if (common := math.lcm(common, denominator)).bit_length() > 100_000:
+            return MAX_EXACT_BITS
+    return math.log2(common)
 
 
-def check_steps(K: Arithmetic, steps: int, weight: float, has_symbols: bool) -> None:
+def check_steps(K: Arithmetic, steps: int, weight: float, stops: int = 1) -> None:
     """Send a horizon that float64 cannot bear to balls, and refuse one whose exact answer is too long."""
     if K is FLOAT64 and steps > FLOAT64_STEPS:
         raise NeedsMoreDigits
-    if K is EXACT and has_symbols and steps > MAX_SYMBOLIC_STEPS:
+    if K is not EXACT or steps <= 1 or weight == 0:
+        return
+    if weight == math.inf and steps > MAX_SYMBOLIC_STEPS:
         raise LimitError(
-            f"With symbols, the limit is {MAX_SYMBOLIC_STEPS} periods, not {shown(steps)}. A symbol for the "
-            "horizon gives a closed form."
+            f"With symbols or irrational entries, the limit is {MAX_SYMBOLIC_STEPS} exact periods, not "
+            f"{shown(steps)}. A symbol for the horizon gives a closed form."
         )
-    if K is EXACT and weight and steps > MAX_EXACT_BITS / weight:
+    if weight < math.inf and steps > MAX_EXACT_BITS / weight / math.sqrt(stops):
         raise LimitError(
-            f"The exact answer for {shown(steps)} periods would take more than {MAX_EXACT_BITS:,} bits, the "
-            "limit. Ask for a number of digits."
+            f"The exact answer for {shown(steps)} periods would pass the limit of {MAX_EXACT_BITS:,} bits. "
+            "Ask for a number of digits."
         )
 
 
-def _converted(entries: np.ndarray, support: np.ndarray, K: Arithmetic) -> np.ndarray:
+def converted(entries: np.ndarray, support: np.ndarray, K: Arithmetic) -> np.ndarray:
     values = K.zeros(entries.shape)
     values[support] = K.array(entries[support])
     return values
 
 
 def _product(factors: Sequence[tuple[Chain, int]], K: Arithmetic) -> np.ndarray:
-    return reduce(partial(_compose, K), (chain.power(K, steps) for chain, steps in factors))
+    return reduce(partial(compose, K), (chain.power(K, steps) for chain, steps in factors))

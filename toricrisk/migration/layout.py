@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import sympy
 
-from toricrisk.arithmetic import choice, non_negative
+from toricrisk.arithmetic import choice, exact, non_negative
 from toricrisk.arithmetic.precision import sign
-from toricrisk.errors import InputError, LimitError, listed, shown
+from toricrisk.errors import InputError, LimitError, listed, shown, warn
 from toricrisk.migration.states import distinct, means_default, means_withdrawn, position_of
 
 MAX_STATES = 2_000
@@ -37,7 +37,9 @@ class Layout:
     notes: list[str] = field(default_factory=list)
 
     @classmethod
-    def of(cls, table: Any, states: Any = None, source: str = "The matrix") -> "Layout":
+    def of(
+        cls, table: Any, states: Any = None, source: str = "The matrix", check: Any = non_negative
+    ) -> "Layout":
         """Take nested lists, an array, a SymPy matrix, a DataFrame or a mapping of mappings."""
         cells, rows, columns = _cells(table, states, source)
         known: dict[tuple[type, Any], sympy.Expr] = {}
@@ -46,11 +48,37 @@ class Layout:
             for j, cell in enumerate(row):
                 key = (type(cell), cell if isinstance(cell, Hashable) else id(cell))
                 if key not in known:
-                    known[key] = non_negative(
-                        cell, f"{source}, row {shown(rows[i])}, column {shown(columns[j])}"
-                    )
+                    known[key] = check(cell, f"{source}, row {shown(rows[i])}, column {shown(columns[j])}")
                 values[i, j] = known[key]
         return cls(values, rows, columns, source)
+
+    @classmethod
+    def of_rates(cls, table: Any, states: Any, default: Any) -> "Layout":
+        """Take a generator. A diagonal entry that misses by rounding gives way to the rest of its row."""
+        layout = cls.of(table, states, "The generator", exact)
+        layout.find_default(default)
+        layout.make_square()
+        for i, (state, row) in enumerate(zip(layout.states, layout.values, strict=True)):
+            for to, rate in zip(layout.states, row, strict=True):
+                if to != state:
+                    non_negative(rate, f"{layout.place(state)}, column {shown(to)}")
+            gap = sympy.simplify(sympy.Add(*row))
+            if gap != 0 and (
+                gap.free_symbols or row[i].free_symbols or abs(gap) > _MOST_ROUNDING * abs(row[i])
+            ):
+                raise InputError(
+                    f"{layout.place(state)} sums to {_figure(gap)}, not 0. Check its diagonal entry."
+                )
+            if gap != 0 and abs(gap) > _FLOAT_NOISE * abs(row[i]):
+                warn(
+                    f"{layout.place(state)} sums to {_figure(gap)}; its diagonal entry was changed to make that 0."
+                )
+            row[i] -= gap
+        if layout.default is not None and layout._is_left(layout.default):
+            raise InputError(
+                f"{layout.place(layout.default)} has moves out of default. Pass default=False to keep them."
+            )
+        return layout
 
     def place(self, row: Hashable) -> str:
         return f"{self.source}, row {shown(row)}"
@@ -82,6 +110,7 @@ class Layout:
     def make_square(self, *, need_every_row: bool = True) -> None:
         """Put the rows in the order of the columns; a missing row of default or NR is all zero."""
         if strays := [row for row in self.rows if row not in self.states]:
+            self._refuse_if_transposed(_MOST_ROUNDING)
             raise InputError(
                 f"{self.place(strays[0])} has no column; the columns are {listed(self.states, 24)}."
             )
@@ -134,7 +163,7 @@ class Layout:
         decimals = next((d for d in range(9) if all(10**d % q == 0 for q in denominators)), 9)
         return min(max(Fraction(len(self.states), 2 * 10**decimals), _LEAST_ROUNDING), _MOST_ROUNDING)
 
-    def _refuse(self, wrong: list[int], sums: list[sympy.Expr], slack: Fraction, normalize: Any) -> None:
+    def _refuse_if_transposed(self, slack: Fraction) -> None:
         columns = [(state, _total(column)) for state, column in zip(self.states, self.values.T, strict=True)]
         for whole in (1, 100):
             if all(_near(x, whole, whole * slack) or (x == 0 and self._may_be_empty(s)) for s, x in columns):
@@ -142,6 +171,9 @@ class Layout:
                     f"{self.source} looks transposed: its columns sum to {whole} and its rows do not. A row "
                     "must hold the moves from one state. Transpose it (for a file, pass transpose=True)."
                 )
+
+    def _refuse(self, wrong: list[int], sums: list[sympy.Expr], slack: Fraction, normalize: Any) -> None:
+        self._refuse_if_transposed(slack)
         for i in wrong:
             if sums[i] == 0:
                 raise InputError(
@@ -151,7 +183,7 @@ class Layout:
         if normalize is not False:
             return
         first, *others = wrong
-        also = listed(f"{self.states[i]} ({_figure(sums[i])})" for i in others)
+        also = ", ".join(f"{shown(self.states[i])} ({_figure(sums[i])})" for i in others[:8])
         if sums[first].free_symbols:
             hint = "Write one entry as 1 minus the others, or pass normalize=True."
         elif all(x.is_Integer for x in self.values.flat):
@@ -177,8 +209,8 @@ class Layout:
                 "absorbs. To keep them, pass default=False."
             )
 
-    def remove_withdrawn(self, rule: str | None) -> None:
-        """Share out the 'not rated' columns of rows that sum to 1."""
+    def remove_withdrawn(self, rule: str | None, *, are_counts: bool = False) -> None:
+        """Share out the 'not rated' columns. Counts stay in proportion if these are just dropped."""
         chosen = "proportional" if rule is None else choice(rule, "withdrawn", WITHDRAWN_RULES)
         gone = [i for i, state in enumerate(self.states) if means_withdrawn(state) and state != self.default]
         if not gone or chosen == "keep":
@@ -195,6 +227,8 @@ class Layout:
             held = _total(row[takers])
             if chosen == "stay":
                 row[i] += lost
+            elif are_counts:
+                continue
             elif lost != 0 and held == 0:
                 raise InputError(
                     f"{self.place(self.states[i])} has no entry that can take its 'not rated' share by the "
@@ -208,6 +242,20 @@ class Layout:
     def _takes_a_share(self, rule: str, i: int, j: int) -> bool:
         is_default = self.states[j] == self.default
         return {"non-default": not is_default, "downgrade": j > i or is_default}.get(rule, True)
+
+    def looks_like_counts(self) -> bool:
+        """Say whether the entries are whole numbers, and neither rows nor columns add up like shares."""
+        if not all(x.is_Integer for x in self.values.flat):
+            return False
+        sums = ([int(x) for x in self.values.sum(axis=axis) if x != 0] for axis in (0, 1))
+        return not any(
+            set(totals) <= {1, 100} or 2 * sum(abs(x - 100) <= 3 for x in totals) > len(totals)
+            for totals in sums
+        )
+
+    def announce(self) -> None:
+        for note in self.notes:
+            warn(note)
 
     def settle(self, default: Any, normalize: Any, withdrawn: str | None) -> "Layout":
         self.find_default(default)
@@ -224,11 +272,11 @@ def _cells(table: Any, states: Any, source: str) -> tuple[list[list[Any]], tuple
         columns = names or tuple(dict.fromkeys([*table, *(to for row in table.values() for to in row)]))
         for to in {to for row in table.values() for to in row}:
             position_of(to, columns)
-        _check_size(len(columns), source)
+        check_size(len(columns), source)
         return [[row.get(to, 0) for to in columns] for row in table.values()], tuple(table), columns
     if isinstance(table, str | Mapping):
         raise InputError(f"{source} is {shown(table)}. Give rows of numbers; for a file, use read_matrix.")
-    _check_size(max(getattr(table, "shape", None) or (0,)), source)
+    check_size(max(getattr(table, "shape", None) or (0,)), source)
     if hasattr(table, "columns"):
         rows, columns = distinct(table.index, "rows"), distinct(table.columns, "columns")
         cells = [list(row) for row in zip(*(column.to_numpy() for _, column in table.items()), strict=True)]
@@ -245,7 +293,7 @@ def _cells(table: Any, states: Any, source: str) -> tuple[list[list[Any]], tuple
             raise InputError(f"{source} is {shown(table)}; give rows, like [[0.9, 0.1], [0, 1]].") from None
     if not cells or not cells[0]:
         raise InputError(f"{source} is empty.")
-    _check_size(len(cells[0]), source)
+    check_size(len(cells[0]), source)
     columns = tuple(range(len(cells[0]))) if names is None else names
     if len(cells) > len(columns):
         raise InputError(f"{source} has {len(cells)} rows, but {len(columns)} states. Give a row to a state.")
@@ -257,17 +305,25 @@ def _cells(table: Any, states: Any, source: str) -> tuple[list[list[Any]], tuple
     return cells, columns[: len(cells)], columns
 
 
-def _check_size(size: int, source: str) -> None:
+def check_size(size: int, source: str) -> None:
     if size > MAX_STATES:
         raise LimitError(f"{source} has {size:,} states; the limit is {MAX_STATES:,}. Merge some.")
 
 
-def _total(values: np.ndarray) -> sympy.Expr:
+def _total(values: Any) -> sympy.Expr:
     total = sympy.Add(*(x for x in values if x is not sympy.S.Zero))
     if total.is_Rational:
         return total
     is_one = sympy.simplify(total) == 1 if total.free_symbols else sign(total - 1) == 0
     return sympy.S.One if is_one else total
+
+
+def unit_sum(values: list[sympy.Expr], name: str) -> list[sympy.Expr]:
+    """Return probabilities that sum to 1; floats that miss by their rounding are rescaled."""
+    total = _total(values)
+    if not _near(total, 1, _FLOAT_NOISE):
+        raise InputError(f"{name} sum to {_figure(total)}, not 1.")
+    return [value / total for value in values]
 
 
 def _near(total: sympy.Expr, target: int, slack: Fraction | int) -> bool:

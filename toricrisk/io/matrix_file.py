@@ -1,0 +1,127 @@
+"""Migration matrices as agencies print them."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import pandas as pd
+
+from toricrisk.errors import InputError, listed, shown, warn
+from toricrisk.io.cell_numbers import is_missing, read_numbers
+from toricrisk.io.matrix_grid import LONG_COLUMNS, Grid, find_grids, state_key
+from toricrisk.io.sheet import FilePath, Sheet
+from toricrisk.io.table import FileOptions
+from toricrisk.migration.estimates import CohortFit
+from toricrisk.migration.layout import Layout, check_size
+from toricrisk.migration.matrix import MigrationMatrix
+
+_ZEROS = ("", "-", "--", "\N{EN DASH}", "\N{EM DASH}")
+
+
+def read_matrix(
+    path: FilePath,
+    *,
+    period: Any = None,
+    default: Any = None,
+    normalize: bool | str = False,
+    withdrawn: str | None = None,
+    counts: bool | None = None,
+    transpose: bool = False,
+    **options: Any,
+) -> MigrationMatrix:
+    """Read a square table of probabilities, percentages or counts, or a list of from, to and probability.
+
+    Parameters
+    ----------
+    period : optional
+        Which matrix to take, from a file with a column of years or horizons.
+    default, normalize, withdrawn
+        As for `MigrationMatrix`.
+    counts : bool, optional
+        Whether the entries are numbers of moves. Without it, whole numbers that are not percentages are.
+    transpose : bool
+        The file's columns are the states moved from.
+    """
+    sheet, settings, grids = _find(path, default, options)
+    if period is not None and list(grids) == [None]:
+        raise InputError(f"{sheet.name} has no column of periods, so leave out period (--period).")
+    chosen = [key for key in grids if period is None or _period(key) == _period(str(period))]
+    if len(chosen) != 1:
+        problem = f"holds {len(grids)} matrices" if period is None else f"has no period {shown(period)}"
+        raise InputError(
+            f"{sheet.name} {problem}. Choose one of {listed(map(_period, grids), 24)} with period= (--period)."
+        )
+    return _matrix(
+        sheet, settings, chosen[0], grids[chosen[0]], default, normalize, withdrawn, counts, transpose
+    )
+
+
+def read_matrices(
+    path: FilePath,
+    *,
+    default: Any = None,
+    normalize: bool | str = False,
+    withdrawn: str | None = None,
+    counts: bool | None = None,
+    transpose: bool = False,
+    **options: Any,
+) -> dict[Hashable, MigrationMatrix]:
+    """Read the matrix of every period in a file, in the file's order. The arguments are `read_matrix`'s."""
+    sheet, settings, grids = _find(path, default, options)
+    return {
+        _period(key): _matrix(sheet, settings, key, grid, default, normalize, withdrawn, counts, transpose)
+        for key, grid in grids.items()
+    }
+
+
+def _find(
+    path: FilePath, default: Any, options: dict[str, Any]
+) -> tuple[Sheet, FileOptions, dict[str | None, Grid]]:
+    settings = FileOptions.of(options, [column.key for column in LONG_COLUMNS])
+    sheet = settings.read(path)
+    if not (grids := find_grids(sheet, settings, default)):
+        raise InputError(f"{sheet.name} has no rows below its header.")
+    return sheet, settings, grids
+
+
+def _period(text: str | None) -> Hashable:
+    return int(text) if text and text.isdecimal() and len(text) < 18 else text
+
+
+def _matrix(
+    sheet: Sheet,
+    settings: FileOptions,
+    period: str | None,
+    grid: Grid,
+    default: Any,
+    normalize: bool | str,
+    withdrawn: str | None,
+    counts: bool | None,
+    transpose: bool,
+) -> MigrationMatrix:
+    source = sheet.name if period is None else f"{sheet.name}, period {period}"
+    check_size(len(grid.states), source)
+    entries = [entry for row in grid.cells.values() for entry in row.values()]
+    for cell, place in entries:
+        if is_missing(cell) and cell not in _ZEROS:
+            raise InputError(f"{place} is {shown(cell)}. Give a number; a blank or a dash means 0.")
+    numbers = iter(
+        read_numbers(sheet, [cell for cell, _ in entries], lambda i: entries[i][1], settings.decimal)
+    )
+    values = [{to: next(numbers) or 0 for to in row} for row in grid.cells.values()]
+    frame = pd.DataFrame(
+        [[row.get(to, 0) for to in grid.states] for row in values], list(grid.cells), grid.states, object
+    )
+    if transpose:
+        frame = frame.T
+    if default is not None and default is not False:
+        default = next(
+            (state for state in frame.columns if state_key(str(state)) == state_key(str(default))), default
+        )
+    layout = Layout.of(frame, None, source)
+    if counts is None and (counts := layout.looks_like_counts()):
+        warn(
+            f"{source} holds whole numbers, which were read as counts of moves. To confirm it, pass counts=True."
+        )
+    if counts:
+        return CohortFit._of(layout, default, withdrawn).matrix()
+    return MigrationMatrix._of(layout.settle(default, normalize, withdrawn))

@@ -1,0 +1,254 @@
+"""Finding a matrix in a sheet: its header, its labels, and the columns that are not states."""
+
+import re
+import unicodedata
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+from toricrisk.errors import InputError, listed, shown, warn
+from toricrisk.io.cell_numbers import is_number
+from toricrisk.io.sheet import Row, Sheet
+from toricrisk.io.table import Column, FileOptions, Table, find_header, heading_key, is_footnote
+from toricrisk.migration.states import agency_rank, means_default, means_withdrawn
+
+_PERIODS = ("year", "years", "horizon", "tenor", "term", "date", "cohort", "cohort year", "months", "quarter")
+LONG_COLUMNS = (
+    Column(
+        "from", ("from rating", "rating from", "from state", "from grade", "start rating", "initial rating")
+    ),
+    Column("to", ("to rating", "rating to", "to state", "to grade", "end rating", "final rating")),
+    Column(
+        "probability",
+        ("prob", "p", "rate", "value", "share", "count", "n", "frequency", "transition probability"),
+    ),
+    Column("period", _PERIODS, required=False),
+)
+_SIZES = {
+    "cnt",
+    "count",
+    "counts",
+    "n",
+    "number",
+    "issuers",
+    "issuercount",
+    "obligors",
+    "noofissuers",
+    "numberofissuers",
+}
+_TOTALS = {"total", "totals", "sum", "rowsum", "rowtotal", "all", "grandtotal"}
+_SEARCHED_ROWS, _SEARCHED_COLUMNS = 60, 6
+
+
+@dataclass
+class Grid:
+    """One matrix as text: `cells[from][to]` is a cell and its place in the file."""
+
+    states: list[Hashable]
+    cells: dict[Hashable, dict[Hashable, tuple[str, str]]] = field(default_factory=dict)
+
+
+def _name(cell: str) -> str:
+    return re.sub(
+        r"(?i)^(?:to|from)[ _:]+|\s*[(\[]?(?:in )?%[)\]]?$", "", unicodedata.normalize("NFC", str(cell)[:200])
+    )
+
+
+def state_key(cell: str) -> str:
+    """Reduce a label so that CCC/C and ccc.c, or D and Default, are one state."""
+    text = "".join(_name(cell).casefold().split()).replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
+    return "d" if text == "default" else re.sub(r"(?<=[a-z])[-./_](?=[a-z])", "/", text)
+
+
+def find_grids(sheet: Sheet, options: FileOptions, default: object) -> dict[str | None, Grid]:
+    """Return the matrix of each period; a file without a column of periods has the one key None."""
+    if find_header(sheet, LONG_COLUMNS, options) is not None:
+        return _long(Table(sheet, LONG_COLUMNS, options))
+    found = _labelled_header(sheet, options)
+    return {None: _unlabelled(sheet)} if found is None else _wide(sheet, *found, options, default)
+
+
+def _long(table: Table) -> dict[str | None, Grid]:
+    names: dict[str, str] = {}
+    sources, targets = (
+        [names.setdefault(state_key(x), _name(x)) for x in table.texts(key)] for key in ("from", "to")
+    )
+    periods: list = table.texts("period") if "period" in table else [None] * len(table)
+    grids: dict[str | None, Grid] = {}
+    for i, (period, source, target) in enumerate(zip(periods, sources, targets, strict=True)):
+        row = grids.setdefault(period, Grid(list(names.values()))).cells.setdefault(source, {})
+        if target in row:
+            raise InputError(
+                f"{table.place(i)} repeats the move from {shown(source)} to {shown(target)}. Keep one."
+            )
+        row[target] = table.rows[i][table.positions["probability"]], table.place(i, "probability")
+    return grids
+
+
+def _labelled_header(sheet: Sheet, options: FileOptions) -> tuple[int, int] | None:
+    """Find the row and the column that name most of the same states."""
+    keys = [[state_key(cell) for cell in row.cells[:_SEARCHED_COLUMNS]] for row in sheet.rows[:3000]]
+    wanted, best, most = str(options.columns.get("from", "")).casefold(), None, 0
+    for start, header in enumerate(sheet.rows[:_SEARCHED_ROWS]):
+        numbers = [cell for cell in header.cells if is_number(cell)]
+        is_data = (
+            len(numbers) == len(header.cells)
+            or len(set(numbers)) < len(numbers)
+            or not all(map(str.isdigit, numbers))
+        )
+        if is_data or len(header.cells) < 2:
+            continue
+        headings = {state_key(cell) for cell in header.cells} - {""}
+        for column in range(_SEARCHED_COLUMNS):
+            below = {row[column] for row in keys[start + 1 :] if column < len(row)} - {
+                state_key(header[column]) if column else ""
+            }
+            score = len(below & headings)
+            if score > most and (not wanted or header[column].casefold() == wanted):
+                best, most = (start, column), score
+    return best
+
+
+def _wide(
+    sheet: Sheet, start: int, label: int, options: FileOptions, default: object
+) -> dict[str | None, Grid]:
+    header = sheet.rows[start]
+    rows = [row for row in sheet.rows[start + 1 :] if _is_data(sheet, row, header, label)]
+    names = {state_key(row[label]): _name(row[label]) for row in reversed(rows)}
+    headings = header.cells
+    if label == 0 and state_key(header[0]) in names and max(len(row.cells) for row in rows) > len(headings):
+        headings = ["", *headings]  # R writes no heading above the row names
+    period = _period_column(sheet, headings, label, names, options)
+    columns = _state_columns(sheet, headings, rows, {label, period}, names, default)
+    grids: dict[str | None, Grid] = {}
+    current = None
+    for row in rows:
+        place, state = f"{sheet.name}, row {row.number}", names[state_key(row[label])]
+        if any(map(is_number, row.cells[len(headings) :])):
+            raise InputError(
+                f"{place} has {len(row.cells)} cells, but the header has {len(headings)}. Name every column."
+            )
+        if not state:
+            raise InputError(f"{place} has no rating in its column {label + 1}. Name it, or delete the row.")
+        current = (
+            None if period is None else str(row[period]) or current
+        )  # merged cells are blank below the first
+        grid = grids.setdefault(current, Grid(list(columns.values())))
+        if state in grid.cells:
+            raise InputError(
+                f"{place} is a second row for {shown(state)}. Keep one matrix in a file, or tell them apart by a "
+                "column headed 'period'."
+            )
+        grid.cells[state] = {
+            to: (row[i], f"{place}, column {shown(headings[i])}") for i, to in columns.items()
+        }
+    return grids
+
+
+def _is_data(sheet: Sheet, row: Row, header: Row, label: int) -> bool:
+    filled = [cell for cell in row.cells[label + 1 :] if cell]
+    if row.cells == header.cells:
+        why = "a repeated header"
+    elif is_footnote(row) or not any(map(is_number, filled)):
+        if state_key(row[label]) in {state_key(cell) for cell in header.cells[label + 1 :] if cell}:
+            return True
+        why = "a note"
+    elif heading_key(row[label]) in _TOTALS:
+        why = "a row of totals"
+    elif not row[label] and all(cell.startswith("(") for cell in filled):
+        why = "a row of standard deviations"
+    else:
+        return True
+    warn(f"{sheet.name}, row {row.number} was skipped as {why}.")
+    return False
+
+
+def _period_column(
+    sheet: Sheet, headings: list[str], label: int, names: dict[str, str], options: FileOptions
+) -> int | None:
+    if "period" in options.columns:
+        found = [
+            i
+            for i, cell in enumerate(headings)
+            if cell.casefold() == str(options.columns["period"]).casefold()
+        ]
+        if not found:
+            raise InputError(
+                f"{sheet.name} has no column {shown(options.columns['period'])}; it has {listed(headings)}."
+            )
+        return found[0]
+    usual = {heading_key(name) for name in ("period", *_PERIODS)}
+    return next(
+        (
+            i
+            for i, cell in enumerate(headings)
+            if i != label and heading_key(cell) in usual and state_key(cell) not in names
+        ),
+        None,
+    )
+
+
+def _state_columns(
+    sheet: Sheet,
+    headings: list[str],
+    rows: list[Row],
+    taken: set[int | None],
+    names: dict[str, str],
+    default: object,
+) -> dict[int, Hashable]:
+    def is_default(cell: str) -> bool:
+        return means_default(_name(cell)) or (
+            default is not None and state_key(cell) == state_key(str(default))
+        )
+
+    columns: dict[int, Hashable] = {}
+    lacks_default = not any(map(is_default, headings))
+    last_row_state = max(i for i, cell in enumerate(headings) if cell and state_key(cell) in names)
+    for i, cell in enumerate(headings):
+        name, is_known = _name(cell), heading_key(cell) in _SIZES | _TOTALS
+        if i in taken or (is_known and state_key(cell) not in names):
+            continue
+        is_numeric = any(is_number(row[i]) for row in rows)
+        is_state = state_key(cell) in names or is_default(cell) or means_withdrawn(name) or agency_rank(name)
+        if cell and (is_state or (lacks_default and is_numeric and i == last_row_state + 1)):
+            state = names.get(state_key(cell), name)
+            if state in columns.values():
+                raise InputError(
+                    f"{sheet.name} has two columns for {shown(state)}. Rename one, or merge them."
+                )
+            columns[i] = state
+        elif is_numeric:
+            warn(f"{sheet.name}: column {shown(cell) if cell else i + 1} names no state, and was left out.")
+    return columns
+
+
+def _unlabelled(sheet: Sheet) -> Grid:
+    """Read rows of numbers alone, under a header or without one."""
+
+    def is_numbers(row: Row) -> bool:
+        return len(row.cells) > 1 and sum(map(is_number, row.cells)) == sum(map(bool, row.cells))
+
+    first = next((i for i, row in enumerate(sheet.rows) if is_numbers(row)), None)
+    if first is None:
+        raise InputError(
+            f"{sheet.name} holds no migration matrix. Put the ratings across one row and down one column, spelled "
+            "alike, or use the columns from, to and probability."
+        )
+    rows = [
+        row for row in sheet.rows[first:] if _is_data(sheet, row, Row(0, []), -1 if is_numbers(row) else 0)
+    ]
+    width = max(len(row.cells) for row in rows)
+    states: list[Hashable] = list(range(width))
+    if rows[0].cells in ([str(k + shift) for k in range(width)] for shift in (0, 1)) and len(rows) > width:
+        states = [str(cell) for cell in rows.pop(0).cells]
+    elif first and len(sheet.rows[first - 1].cells) == width:
+        states = [_name(cell) for cell in sheet.rows[first - 1].cells]
+    if len(rows) > width or len(set(states)) < width:
+        raise InputError(
+            f"{sheet.name} has {len(rows)} rows of numbers for {len(set(states))} states. Label the rows."
+        )
+    grid = Grid(states)
+    for state, row in zip(states, rows, strict=False):
+        grid.cells[state] = {
+            to: (row[i], f"{sheet.name}, row {row.number}, column {i + 1}") for i, to in enumerate(states)
+        }
+    return grid
