@@ -34,7 +34,7 @@ def test_books_match_gcpm(shared, reference, name, suffix):
     plus = tr.CreditRiskPlus(book, expected["variance"], unit=expected["unit"], rounding="nearest")
     law = plus.losses()
     check_figures(law, expected)
-    for level, figures in expected["levels"].items():
+    for figures in expected["levels"].values():
         below = figures["value_at_risk"] - expected["unit"]
         assert below + law.mean_excess(below) == pytest.approx(figures["mean_at_or_above_var"], rel=1e-9)
     assert list(plus.contributions("std")[:25]) == pytest.approx(expected["std_contribution_first_25"], 1e-9)

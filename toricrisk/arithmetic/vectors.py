@@ -20,6 +20,7 @@ ExactValue: TypeAlias = Fraction | sympy.Expr
 Place: TypeAlias = Callable[[int], str]
 """Names an entry in a message."""
 
+_BLOCK = 2**15
 _TINY = np.finfo(float).tiny
 _SAFE_INTEGER = 2**62
 _FAITHFUL = 1e15  # decimals of up to 15 digits survive the round trip through a double
@@ -48,16 +49,15 @@ class Vector(ABC):
     free_symbols: frozenset[sympy.Symbol] = frozenset()
 
     @staticmethod
-    def of(values: Any, place: Place) -> "Vector":
-        """Copy a flat array or a list of users' numbers, refusing what is not a finite number."""
-        if not isinstance(values, np.ndarray) or values.dtype == object:
-            values = _packed(list(values))
+    def of(values: Any, place: Place, *, copy: bool = True) -> "Vector":
+        """Take a flat array or a list of users' numbers, refusing what is not a finite number."""
+        values = as_numbers(values)
         if values.dtype.kind not in "iuf" or values.dtype.itemsize > 8:
             return Listed(values, place)
         if values.dtype.kind == "f" and not np.isfinite(values).all():
             index = int(np.argmin(np.isfinite(values)))
             rational(values[index], place(index))
-        return Packed(values)
+        return Packed(values.copy() if copy else values)
 
     @abstractmethod
     def at(self, indices: np.ndarray) -> np.ndarray:
@@ -76,13 +76,16 @@ class Vector(ABC):
         """Return the values in an arithmetic."""
         if K is not FLOAT64:
             return K.array(self.exact)
-        if not self._fits_float64:
+        if not self.fits_float64:
             self.require_numbers()
             raise NeedsMoreDigits
         return self.floats
 
     @cached_property
-    def _fits_float64(self) -> bool:
+    def fits_float64(self) -> bool:
+        """Whether every entry is 0 or a number that a double holds to full precision."""
+        if self.floats.min(initial=1) >= _TINY and self.floats.max(initial=1) < math.inf:
+            return True
         normal = np.count_nonzero(np.abs(self.floats) >= _TINY)
         return bool(normal == np.count_nonzero(self.nonzero) and np.isfinite(self.floats).all())
 
@@ -105,6 +108,8 @@ class Vector(ABC):
         return Selected(self, indices)
 
     def __mul__(self, other: "Vector") -> "Vector":
+        if isinstance(other, Packed) and other.values.strides == (0,) and other.values[:1].tolist() == [1]:
+            return self
         return Derived(operator.mul, self, other, nonzero=self.nonzero & other.nonzero)
 
     def __len__(self) -> int:
@@ -130,15 +135,18 @@ class Vector(ABC):
 
 
 class Packed(Vector):
-    """A NumPy array of integers or floats, kept as it came."""
+    """An array of integers or floats that nobody else holds, kept as it came."""
 
     def __init__(self, values: np.ndarray) -> None:
-        self.values = _frozen(np.array(values))
+        self.values = _frozen(values)
         if values.dtype.kind == "f" and values.dtype.itemsize < 8:  # float32(0.1) prints as 0.1
             distinct, back = np.unique(values, return_inverse=True)
             self.values = _frozen(distinct.astype(str).astype(np.float64)[back])
-        self.floats = _frozen(self.values.astype(np.float64, copy=False))
         self.nonzero = self.values != 0
+
+    @cached_property
+    def floats(self) -> np.ndarray:  # type: ignore[override]
+        return _frozen(self.values.astype(np.float64, copy=False))
 
     def at(self, indices: np.ndarray) -> np.ndarray:
         distinct, back = np.unique(self.values[indices], return_inverse=True)
@@ -155,6 +163,8 @@ class Packed(Vector):
         return None
 
     def _suspects(self, low: float, high: float) -> np.ndarray:
+        if low <= self.floats.min(initial=low) and self.floats.max(initial=low) <= high:
+            return np.arange(0)
         return np.flatnonzero((self.floats < low) | (self.floats > high))
 
 
@@ -167,7 +177,7 @@ class Listed(Vector):
             value if type(value) is Fraction else exact_value(value, place(index))
             for index, value in enumerate(values)
         )
-        self.floats = _frozen(np.fromiter(map(_nearest_float, self.values), float, len(values)))
+        self.floats = _nearest_floats(self.values)
         self.nonzero = self.values != 0
         self.free_symbols = frozenset().union(
             *(value.free_symbols for value in self.values[np.isnan(self.floats)])
@@ -198,18 +208,18 @@ class Derived(Vector):
 
     def __init__(self, formula: Callable[..., np.ndarray], *operands: Vector, nonzero: np.ndarray) -> None:
         self.formula, self.operands, self.nonzero = formula, operands, nonzero
-        if all(operand._fits_float64 for operand in operands):
+        if all(operand.fits_float64 for operand in operands):
             with np.errstate(all="ignore"):
                 self.floats = _frozen(formula(*(operand.floats for operand in operands)))
         else:
             values = self.at(np.arange(len(nonzero)))
-            self.floats = _frozen(np.fromiter(map(_nearest_float, values), float, len(values)))
+            self.floats = _nearest_floats(values)
             self.free_symbols = _symbols_in(values)
 
     def at(self, indices: np.ndarray) -> np.ndarray:
         whole = len(indices) == len(self.nonzero)  # worth keeping, as other vectors share the operands
         values = self.formula(*(v.exact[indices] if whole else v.at(indices) for v in self.operands))
-        return objects(value if type(value) is Fraction else exact_value(value, "") for value in values)
+        return _canonical(values)
 
     def ratios(self, indices: np.ndarray) -> tuple[np.ndarray, int] | None:
         if self.formula is not operator.mul:
@@ -223,38 +233,34 @@ class Derived(Vector):
 def repeated(value: Any, name: str, count: int) -> Vector:
     """Return a user's number `count` times."""
     single = Vector.of([value], lambda index: name)
-    if isinstance(single, Packed):
-        return Packed(np.broadcast_to(single.values, count))
-    if isinstance(single[0], Fraction) and np.isfinite(single.floats[0]):
-        short = Packed(single.floats)
-        if short[0] == single[0]:
-            return Packed(np.broadcast_to(short.values, count))
+    if np.isfinite(single.floats[0]) and Packed(single.floats)[0] == single[0]:
+        return Packed(np.broadcast_to(single.floats, count))
     return single.take(np.zeros(count, dtype=np.intp))
 
 
-def multiples(amounts: Vector, unit: Fraction, *, nearest: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Round each amount / unit up, or to the nearest integer with halves up, by its exact value.
+class Scattered(Vector):
+    """The sum of non-negative vectors, each laid at its own increasing positions."""
 
-    Also return which amounts are whole multiples. The quotients must be below 2**53.
-    """
-    doubtful = np.ones(len(amounts), dtype=bool)
-    counts, whole = np.zeros(len(amounts), dtype=np.int64), ~doubtful
-    if amounts._fits_float64 and _TINY < _nearest_float(unit) < math.inf:
-        quotients = amounts.floats / float(unit)
-        counts = (np.floor(quotients + 0.5) if nearest else np.ceil(quotients)).astype(np.int64)
-        doubtful = np.abs(2 * quotients - np.rint(2 * quotients)) <= 1e-13 * quotients
-    ties = np.flatnonzero(doubtful)
-    quick = amounts.ratios(ties)
-    if quick and max(_largest(quick[0]) * unit.denominator, quick[1] * unit.numerator) < _SAFE_INTEGER // 4:
-        top, bottom = quick[0] * unit.denominator, quick[1] * unit.numerator
-        counts[ties] = (2 * top + bottom) // (2 * bottom) if nearest else -(-top // bottom)
-        whole[ties] = counts[ties] * bottom == top
-        return counts, whole
-    for index, quotient in zip(ties, amounts.at(ties) / unit, strict=True):
-        floor = math.floor if isinstance(quotient, Fraction) else sympy.floor
-        counts[index] = floor(quotient + Fraction(1, 2)) if nearest else -floor(-quotient)
-        whole[index] = quotient == int(counts[index])
-    return counts, whole
+    def __init__(self, parts: list[tuple[np.ndarray, Vector]], count: int) -> None:
+        self.parts, floats = parts, np.zeros(count)
+        for positions, part in parts:
+            np.add.at(floats, positions, part.floats)
+        self.floats, self.nonzero = _frozen(floats), floats != 0
+        if not all(part.fits_float64 for _, part in parts):
+            self.nonzero, self.free_symbols = self.exact != 0, _symbols_in(self.exact)
+            self.floats = _nearest_floats(self.exact)
+
+    def at(self, indices: np.ndarray) -> np.ndarray:
+        sums = np.full(len(indices), Fraction(0), dtype=object)
+        for positions, part in self.parts:
+            inside = np.isin(indices, positions)
+            sums[inside] += part.at(np.searchsorted(positions, indices[inside]))
+        return _canonical(sums)
+
+
+def blocks(count: int, size: int = _BLOCK) -> Iterator[slice]:
+    """Cut a long job into pieces whose temporary arrays stay in the processor's cache."""
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
 def readable(value: ExactValue) -> Any:
@@ -263,11 +269,15 @@ def readable(value: ExactValue) -> Any:
         return value
     if value.denominator == 1:
         return value.numerator
-    rounded = _nearest_float(value)
+    rounded = nearest_float(value)
     return rounded if math.isfinite(rounded) and Fraction(str(rounded)) == value else value
 
 
-def _packed(items: list[Any]) -> np.ndarray:
+def as_numbers(values: Any) -> np.ndarray:
+    """Return users' values as an array: of integers or floats where that loses nothing, else of objects."""
+    if isinstance(values, np.ndarray) and values.dtype != object:
+        return values
+    items = list(values)
     kinds = set(map(type, items))
     if kinds <= {float, np.float64}:
         return np.array(items, dtype=np.float64)
@@ -276,7 +286,8 @@ def _packed(items: list[Any]) -> np.ndarray:
     return objects(items)
 
 
-def _nearest_float(value: ExactValue) -> float:
+def nearest_float(value: ExactValue) -> float:
+    """Round an exact value, to 0 or infinity if need be; a symbol gives NaN."""
     if not isinstance(value, Fraction) and value.free_symbols:
         return math.nan
     try:
@@ -285,6 +296,14 @@ def _nearest_float(value: ExactValue) -> float:
         return math.inf if value > 0 else -math.inf
     except NeedsMoreDigits:
         return float(value)
+
+
+def _nearest_floats(values: np.ndarray) -> np.ndarray:
+    return _frozen(np.fromiter(map(nearest_float, values), float, len(values)))
+
+
+def _canonical(values: np.ndarray) -> np.ndarray:
+    return objects(value if type(value) is Fraction else exact_value(value, "A value") for value in values)
 
 
 def _symbols_in(values: np.ndarray) -> frozenset[sympy.Symbol]:

@@ -1,17 +1,17 @@
 """From a portfolio to a `Compound`: who falls in which band and sector, and each sector's variance."""
 
-from collections.abc import Hashable, Mapping
-from functools import cached_property
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import sympy
 
-from toricrisk.arithmetic import FLOAT64, Arithmetic, cached, non_negative
-from toricrisk.arithmetic.vectors import Packed, Vector, objects
+from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits, cached, non_negative
+from toricrisk.arithmetic.vectors import Packed, Vector, blocks, objects
 from toricrisk.creditrisk.compound import Compound
 from toricrisk.distribution.law import is_array
+from toricrisk.distribution.quantile import FLOAT64_TAIL
 from toricrisk.errors import InputError, LimitError, listed, shown
 from toricrisk.portfolio import Portfolio
 from toricrisk.portfolio.tables import sector_of
@@ -34,7 +34,8 @@ class Sectors:
             raise InputError(f"{label} must be one number, or a mapping by sector like {{'US': 0.25}}.")
         self._book, self.names = book, book.sectors
         rows = np.flatnonzero(book.specific.nonzero)
-        self.members = [(rows, book.specific.take(rows)), *map(book.members, self.names)]
+        specific = book.specific if len(rows) == len(book) else book.specific.take(rows)
+        self.members = [(rows, specific), *map(book.members, self.names)]
         one_for_all = given is not None and not isinstance(given, Mapping)
         if not self.names and book.sector is None and (one_for_all or book.pd_std is not None):
             self.names = (GENERAL,)
@@ -104,32 +105,35 @@ class Bands:
     def __init__(self, sectors: Sectors, units: np.ndarray, pds: Vector) -> None:
         self.sectors, self._pds = sectors, pds
         self._live = pds.nonzero & (units != 0)
-        sizes, positions = _distinct(units[self._live])
+        sizes, self._band = _distinct(units, self._live)
         if len(sizes) * len(sectors.members) > MAX_RATES:
             raise LimitError(
                 f"{len(sizes):,} bands in {len(sectors.names):,} sectors are too many. Use a larger unit."
             )
-        self._band = np.zeros(len(units), dtype=np.intp)
-        self._band[self._live] = positions
         self.compound = Compound(sizes, self._rates, sectors.variances)
 
     def __len__(self) -> int:
         return len(self._band)
 
-    @cached_property
-    def parts(self) -> list[tuple[np.ndarray, np.ndarray, Vector]]:
-        """For each row: its obligors, their bands, and their weights times their PDs."""
-        parts = []
-        for rows, weights in self.sectors.members:
-            if not self._live.all():
-                kept = np.flatnonzero(self._live[rows])
-                rows, weights = rows[kept], weights.take(kept)
-            parts.append((rows, self._band[rows], weights * self._pds.take(rows)))
-        return parts
+    def parts(self, K: Arithmetic) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
+        """Yield, in pieces: a row, its obligors, their bands, and their weights times their PDs."""
+        pds, everyone = self._pds.array(K), self._live.all()
+        for row, (members, shares) in enumerate(self.sectors.members):
+            weights = shares.array(K)
+            for block in blocks(len(members), max(2**15, len(self.compound.sizes))):
+                kept = block if everyone else block.start + np.flatnonzero(self._live[members[block]])
+                obligors = members[kept]
+                rates = weights[kept] * pds[obligors]
+                if K is FLOAT64 and rates.min(initial=1) < FLOAT64_TAIL:
+                    raise NeedsMoreDigits
+                yield row, obligors, self._band[obligors], rates
 
     def _rates(self, K: Arithmetic) -> np.ndarray:
-        count = len(self.compound.sizes)
-        return np.array([group_sums(K, bands, rates.array(K), count) for _, bands, rates in self.parts])
+        sums = K.zeros((len(self.sectors.members), len(self.compound.sizes)))
+        sums = sums.astype(np.longdouble) if K is FLOAT64 else sums
+        for row, _, bands, rates in self.parts(K):
+            sums[row] += group_sums(K, bands, rates, sums.shape[1])
+        return sums.astype(K.dtype)
 
 
 def group_sums(K: Arithmetic, groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
@@ -144,12 +148,14 @@ def group_sums(K: Arithmetic, groups: np.ndarray, values: np.ndarray, count: int
     return np.bincount(groups, coarse, count) + np.bincount(groups, values - coarse, count) + 0.0
 
 
-def _distinct(units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _distinct(units: np.ndarray, live: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the sizes of the bands, and the band of each live obligor."""
+    used = units if live.all() else units[live]
     if units.dtype == object:
-        sizes = sorted(set(units), key=sympy.default_sort_key)
-        positions = {size: index for index, size in enumerate(sizes)}
-        return objects(sizes), np.array([positions[size] for size in units], dtype=np.intp)
+        positions = {size: index for index, size in enumerate(sorted(set(used), key=sympy.default_sort_key))}
+        return objects(positions), np.array([positions.get(size, 0) for size in units], dtype=np.intp)
     if units.max(initial=0) > 4 * len(units):
-        return np.unique(units, return_inverse=True)
-    present = np.bincount(units) > 0
-    return np.flatnonzero(present), (np.cumsum(present) - 1)[units]
+        sizes = np.unique(used)
+        return sizes, np.searchsorted(sizes, units)
+    present = np.bincount(used, minlength=units.max(initial=0) + 1) > 0
+    return np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1)[units]

@@ -18,6 +18,7 @@ import sympy
 from toricrisk.arithmetic import EXACT, Arithmetic, Scalar, cached
 
 _LARGEST_POWER = 1000
+_LARGEST_RADICAND_BITS = 300
 
 
 class Compound:
@@ -84,13 +85,22 @@ class log1p(sympy.Function):
     def _eval_is_extended_real(self) -> bool | None:
         return (1 + self.args[0]).is_positive or None
 
+    def _eval_rewrite_as_log(self, x: sympy.Expr, **hints: Any) -> sympy.Expr:
+        return sympy.log(1 + x)
+
     def _as_ball(self, K: Arithmetic) -> Scalar:
         return K.log1p(K.number(self.args[0]))
+
+
+def _is_unwieldy(base: sympy.Expr, exponent: sympy.Rational) -> bool:
+    """SymPy writes out whole powers, and factorises what stands under a root."""
+    radicand_bits = max(base.p, base.q).bit_length() * (exponent.q - 1) if base.is_Rational else 0
+    return max(exponent.p, exponent.q) > _LARGEST_POWER or radicand_bits > _LARGEST_RADICAND_BITS
 
 
 def _exact_factor(q: sympy.Expr, v: sympy.Expr) -> sympy.Expr:
     if v.is_zero:
         return sympy.exp(q)
-    if v.is_Rational and max(v.p, v.q) > _LARGEST_POWER:
+    if v.is_Rational and _is_unwieldy(1 - v * q, 1 / v):
         return sympy.exp(-log1p(-v * q) / v)
     return (1 - v * q) ** (-1 / v)

@@ -44,10 +44,8 @@ def shortfall_factors(K: Arithmetic, law: CompoundLaw, point: int, level: Fracti
     """Return the factors of the shortfall, which takes only part of the atom at the VaR, `point`."""
     sizes, rows, tail = law.compound.sizes, range(len(law.compound.variances(K))), K.number(1 - level)
     at = np.array([point])
-    if level < Fraction(1, 2):  # the smaller side is the accurate one
-        part = law.at_most(K, at)[0] - K.number(level)
-    else:
-        part = tail - law.above(K, at)[0]
+    is_low = level < Fraction(1, 2)  # the smaller side is the accurate one
+    part = law.at_most(K, at)[0] - K.number(level) if is_low else tail - law.above(K, at)[0]
     atom = law.mass(K, at)[0]
     share = part / atom
     # The two tails differ by the atom, so no small mass has to be found by itself.
@@ -66,8 +64,8 @@ def allocate(K: Arithmetic, bands: Bands, factors: np.ndarray, by: str, book: Po
     if by == "sector":
         return np.sum(bands.compound.rates(K) * factors, axis=1) + K.number(0)
     shares = K.zeros(len(bands))
-    for (obligors, positions, rates), row in zip(bands.parts, factors, strict=True):
-        shares[obligors] += rates.array(K) * row[positions]
+    for row, obligors, positions, rates in bands.parts(K):
+        shares[obligors] += rates * factors[row][positions]
     if by == "obligor":
         return shares
     codes, ratings = _ratings(book)

@@ -1,4 +1,4 @@
-"""The law in float64: from the FFT where its error bound allows, and from the positive recursion elsewhere."""
+"""The law in float64: by the FFT where its error bound allows, and else by the positive recursion."""
 
 import math
 from collections.abc import Iterator
@@ -119,11 +119,8 @@ class Doubles:
         question: Question = "at_most" if lower else "above"
         target, sign = (float(level), 1) if lower else (float(1 - level), -1)
         for table in self._sources(math.log(1 - level)):
-            low, high = -1, len(table) - 1
-            while high - low > 1:
-                middle = (low + high) // 2
-                reached = sign * (table.read(question, np.array([middle]))[0][0] - target) >= 0
-                low, high = (low, middle) if reached else (middle, high)
+            high = min(table.crossing(question, target), len(table) - 1)
+            low = high - 1
             values, errors = table.read(question, np.array([max(low, 0), high]))
             gaps, margins = sign * (values - target), errors + FLOAT64_ERROR * target
             if gaps[1] > margins[1] and (low < 0 or -gaps[0] > margins[0]):

@@ -1,15 +1,18 @@
 """The law by one FFT on a circle of radius exp(tilt), with a bound on the error of every answer.
 
 Section 1.5 of Fantazzini is the case of no tilt. Three things keep digits that a plain FFT loses:
-Q(z) is taken as (z - 1) T(z), where T has positive coefficients, so it does not cancel near z = 1; the
-power is taken through a complex log1p; and the tilt lifts the tail above the rounding noise.
+Q(z) is formed without cancelling near z = 1; the power is taken through a complex log1p; and the tilt
+lifts the tail above the rounding noise. In a large book only a few low frequencies matter, and the
+others are never computed.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.fft import irfft, rfft
 
+from toricrisk.arithmetic.vectors import blocks
 from toricrisk.creditrisk.chernoff import Chernoff
 from toricrisk.creditrisk.table import Question, Table
 from toricrisk.progress import track
@@ -44,42 +47,78 @@ class Spectrum:
 
     def __init__(self, bounds: Chernoff, tilt: float, length: int) -> None:
         self.bounds, self.tilt, self.length = bounds, tilt, length
-        self._powers = np.exp(tilt * np.arange(int(bounds.sizes[-1])))
-        self.kept = np.arange(length // 2 + 1)
-        half_angles = self.kept * (math.pi / length)
-        sines, radius = np.sin(half_angles), math.exp(tilt)
-        self._steps = (math.expm1(tilt) - 2 * radius * sines**2) - 1j * radius * np.sin(2 * half_angles)
-        logs, self._mean = np.zeros(len(self.kept), complex), 0.0
-        for row in track(np.flatnonzero(bounds.rates.any(axis=1)), "Sectors"):
-            q, mean = self._exponent(row)
-            v = bounds.variances[row]
+        self.kept = self._frequencies()
+        self._waves = None
+        if len(self.kept) * len(bounds.sizes) <= 2 * length:  # summing is then cheaper than transforming
+            self._waves = self._power_less_one(bounds.sizes.astype(np.int64)[:, None])
+        self._steps = self._power_less_one(1)
+        logs = np.zeros(len(self.kept), complex)
+        for row in track(np.flatnonzero(bounds.rates.any(axis=1)).tolist(), "Sectors"):
+            q, v = self._exponent(row), bounds.variances[row]
             logs += q if v == 0 else _log1p(-v * q) / -v
-            self._mean += mean
-            # No factor is larger than at frequency 0, so what is negligible now stays so.
-            alive = logs.real > logs[0].real + _NEGLIGIBLE
-            if not alive.all():
-                logs, self.kept, self._steps = logs[alive], self.kept[alive], self._steps[alive]
         self.log_peak = float(logs[0].real)
         self.values = np.exp(logs - self.log_peak)
+        # Rounding moves each Q(z) by some epsilons of |z - 1| times this.
+        self._scales = bounds.rates @ (bounds.sizes * np.exp(tilt * bounds.sizes))
 
-    def _exponent(self, row: int) -> tuple[np.ndarray, float]:
-        """Return Q of a row at the kept frequencies, and T at frequency 0."""
-        tails = np.cumsum(self.bounds.rates[row, ::-1], dtype=np.longdouble)[::-1].astype(float)
-        terms = np.repeat(tails, np.diff(self.bounds.sizes, prepend=0).astype(np.intp)) * self._powers
-        return rfft(terms, self.length)[self.kept] * self._steps, float(terms.sum())
+    def _frequencies(self) -> np.ndarray:
+        """Rule out frequencies by bounding |G| between the points of a coarse transform."""
+        sizes = self.bounds.sizes
+        coarse = fast_length(32 * int(sizes[-1]))
+        if 4 * coarse > self.length:
+            return np.arange(self.length // 2 + 1)
+        drop = np.zeros(coarse // 2 + 1)
+        for rates, v in zip(self.bounds.rates, self.bounds.variances, strict=True):
+            tilted = rates * np.exp(self.tilt * sizes)
+            values = rfft(np.bincount(sizes.astype(np.intp), tilted), coarse)
+            # |1 - v Q| is least at frequency 0, and Q moves by at most `slack` to the nearest point.
+            slack, least = (tilted @ sizes) * math.pi / coarse, 1 - v * (tilted.sum() - rates.sum())
+            real = np.maximum(tilted.sum() - values.real - slack, 0) / least
+            imaginary = np.maximum(np.abs(values.imag) - slack, 0) / least
+            drop += real if v == 0 else _log1p(v * (real + 1j * imaginary)).real / v
+        near, ratio = np.flatnonzero(drop < -_NEGLIGIBLE), self.length / coarse
+        starts = np.clip(np.ceil((near - 0.5) * ratio), 0, self.length // 2 + 1).astype(int)
+        stops = np.clip(np.ceil((near + 0.5) * ratio), 0, self.length // 2 + 1).astype(int)
+        return np.concatenate(list(map(np.arange, starts, stops)))
+
+    def _power_less_one(self, power: Any) -> np.ndarray:
+        """Return z^power - 1 at the kept frequencies, without cancelling."""
+        turns = (power * self.kept + self.length // 2) % self.length - self.length // 2
+        half_angles, radius = turns * (math.pi / self.length), np.exp(self.tilt * power)
+        real = np.expm1(self.tilt * power) - 2 * radius * np.sin(half_angles) ** 2
+        return real - 1j * radius * np.sin(2 * half_angles)
+
+    def _exponent(self, row: int) -> np.ndarray:
+        """Return Q of a row: as a sum, or as (z - 1) T(z), where T has positive coefficients."""
+        rates, sizes = self.bounds.rates[row], self.bounds.sizes
+        if self._waves is not None:
+            return rates @ self._waves
+        tails = np.cumsum(rates[::-1], dtype=np.longdouble)[::-1].astype(float)
+        terms = np.repeat(tails, np.diff(sizes, prepend=0).astype(np.intp))
+        return rfft(terms * np.exp(self.tilt * np.arange(len(terms))), self.length)[self.kept] * self._steps
 
     def table(self, row: int) -> "FourierTable":
         """Invert the transform of the law of a row."""
-        values, mean, v = self.values, self._mean, self.bounds.variances[row]
+        values, mean, v = self.values, self._scales.sum(), self.bounds.variances[row]
         if v > 0:
-            q, own = self._exponent(row)
-            values, mean = values / (1 - v * q), mean + v * own
-        full = np.zeros(self.length // 2 + 1, complex)
-        full[self.kept] = values
+            values, mean = values / (1 - v * self._exponent(row)), mean + v * self._scales[row]
         roundings = _ROUNDINGS + self.tilt * self.bounds.sizes[-1]
         slips = 1.5 * roundings * mean * np.abs(self._steps) + 2 * _ROUNDINGS + abs(self.log_peak)
         noise = 2 * _EPSILON * float(np.abs(values) @ slips) / self.length + 2 * math.exp(_NEGLIGIBLE)
-        return FourierTable(self, row, irfft(full, self.length), noise)
+        return FourierTable(self, row, self._inverse(values), noise)
+
+    def _inverse(self, values: np.ndarray) -> np.ndarray:
+        """Transform back. Low frequencies alone need only a short transform for each residue of n."""
+        low = np.zeros(self.kept[-1] + 1, complex)
+        low[self.kept] = values
+        short = self.length
+        while short % 4 == 0 and short >= 32 * len(low):
+            short //= 2
+        masses = np.empty((short, self.length // short))
+        for block in blocks(masses.shape[1], 8):
+            turns = np.outer(np.arange(block.start, block.stop), np.arange(len(low))) / self.length
+            masses[:, block] = irfft(low * np.exp(2j * math.pi * turns) / masses.shape[1], short).T
+        return masses.ravel()
 
 
 class FourierTable(Table):
@@ -87,11 +126,15 @@ class FourierTable(Table):
 
     def __init__(self, spectrum: Spectrum, row: int, tilted: np.ndarray, noise: float) -> None:
         self._spectrum, self._row, self._noise = spectrum, row, noise
-        masses = np.maximum(tilted, 0) * self._untilt(np.arange(len(tilted)))
-        super().__init__(masses, spectrum.bounds.log_bound(len(tilted), row))
+        for block in blocks(len(tilted)):
+            tilted[block] = np.maximum(tilted[block], 0) * self._untilt(np.arange(block.start, block.stop))
+        super().__init__(tilted, spectrum.bounds.log_bound(len(tilted), row))
 
     def _untilt(self, k: np.ndarray) -> np.ndarray:
         return np.exp(np.minimum(self._spectrum.log_peak - self._spectrum.tilt * k, 300))
+
+    def crossing(self, question: Question, target: float) -> int:
+        return super().crossing("above", target if question == "above" else 1 - target)
 
     def read(self, question: Question, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if question == "at_most":

@@ -19,7 +19,7 @@ from toricrisk.arithmetic import (
     integer,
     resolve_precision,
 )
-from toricrisk.arithmetic.vectors import objects, readable
+from toricrisk.arithmetic.vectors import Vector, objects, readable
 from toricrisk.creditrisk import contributions as split
 from toricrisk.creditrisk import formulas
 from toricrisk.creditrisk.bands import Bands, Sectors
@@ -28,11 +28,12 @@ from toricrisk.creditrisk.paper_routes import PaperLaw
 from toricrisk.creditrisk.spreadsheet import Spreadsheet, spreadsheet_unit
 from toricrisk.distribution import Distribution, FiniteLaw
 from toricrisk.distribution.law import exact_level
-from toricrisk.errors import InputError, LimitError, shown
-from toricrisk.portfolio import Portfolio, round_unit
+from toricrisk.errors import InputError, LimitError, shown, warn
+from toricrisk.portfolio import Banding, Portfolio, round_unit
 
 METHODS = ("auto", "positive", "recursion", "fft")
 MAX_ORDER = 200
+_COARSE = 0.75
 
 
 class CreditRiskPlus:
@@ -85,19 +86,45 @@ class CreditRiskPlus:
         _require_portfolio(portfolio)
         self.portfolio, pds = portfolio, portfolio.require_pd()
         self._sectors = Sectors(portfolio, variance, volatility)
+        self._is_automatic = unit is None
         losses = portfolio.loss
-        if losses.free_symbols:
-            unknown = np.isnan(losses.floats)
-            numeric = Portfolio(np.where(unknown, 0, losses.exact), pds, names=portfolio.names)
-            self.banding = numeric.band(1 if unit is None else unit, rounding)
-            units = np.where(unknown, losses.exact / self.banding.unit, self.banding.units.astype(object))
-            self._units = objects(map(EXACT.number, units))
-        else:
-            self.banding = portfolio.band(unit, rounding)
-            self._units = self.banding.units
-        self.unit: Fraction = self.banding.unit
+        if not losses.free_symbols:
+            self._use(portfolio.band(unit, rounding))
+            if unit is None:
+                self._review_unit()
+            return
+        unknown = np.isnan(losses.floats)
+        numeric = Portfolio(np.where(unknown, np.array(0), losses.exact), pds, names=portfolio.names)
+        self._use(numeric.band(1 if unit is None else unit, rounding))
+        units = np.where(unknown, losses.exact / self.unit, self._units.astype(object))
+        self._units: np.ndarray = objects(map(EXACT.number, units))
+
+    def _use(self, banding: Banding) -> None:
+        self.banding, self._units = banding, banding.units
+        self.unit: Fraction = banding.unit
         self._banded: dict[str, Bands] = {}
         self._laws: dict[tuple[str, str], CompoundLaw] = {}
+
+    def _review_unit(self) -> None:
+        """Widen an automatic unit that the tail would not fit, and say so if it is coarse."""
+        doubles = self._law("loss").doubles() if self.bands else None
+        if doubles is not None and doubles.crowding() > 1:
+            self._use(self.portfolio.band(self._wider_unit(doubles.crowding()), self.banding.rounding))
+        live = self._units > 0
+        before, after = (pds.floats[live].sum() for pds in (self.portfolio.require_pd(), self.banding.pd))
+        if after < _COARSE * before:
+            warn(
+                f"The automatic unit, {readable(self.unit)}, is large beside most losses: it turns "
+                f"{before:.4g} expected defaults into {after:.4g} larger ones. Check that a smaller unit "
+                "gives the same figures, or pass this one as unit to accept it."
+            )
+
+    def _wider_unit(self, crowding: float) -> Fraction:
+        return round_unit(self.unit * Fraction(2 * crowding))
+
+    def _counted_pds(self) -> Vector:
+        """A chosen unit is part of the model, by the paper's (2); an automatic one alters no count."""
+        return self.portfolio.require_pd() if self._is_automatic else self.banding.pd
 
     @classmethod
     def spreadsheet_1997(
@@ -119,8 +146,10 @@ class CreditRiskPlus:
 
     def _bands(self, quantity: str) -> Bands:
         if choice(quantity, "quantity", ("loss", "defaults")) not in self._banded:
-            units = self._units if quantity == "loss" else np.ones(len(self._units), dtype=np.int64)
-            self._banded[quantity] = Bands(self._sectors, units, self.banding.pd)
+            units, pds = self._units, self.banding.pd
+            if quantity == "defaults":
+                units, pds = np.ones(len(units), dtype=np.int64), self._counted_pds()
+            self._banded[quantity] = Bands(self._sectors, units, pds)
         return self._banded[quantity]
 
     def _scale(self, quantity: str) -> Fraction:
@@ -179,7 +208,7 @@ class CreditRiskPlus:
         the model's own for ``"counts"``, p (1 - p) for ``"indicators"``, and p for ``"first-order"``.
         """
         choice(definition, "definition", formulas.DEFINITIONS)
-        names, pds = self.portfolio.names, self.banding.pd
+        names, pds = self.portfolio.names, self._counted_pds()
         if len(pair) not in (0, 2):
             raise InputError("Name two obligors, or none for the whole matrix.")
         rows = np.array([self.portfolio.position(name) for name in pair] or range(len(names)), dtype=int)
@@ -195,7 +224,11 @@ class CreditRiskPlus:
         return result if pair else pd.DataFrame(result, index=names, columns=names)
 
     def defaults(self, *, method: str = "auto", precision: Precision | None = None) -> Distribution:
-        """Return the law of the number of defaults, at the rescaled PDs. See `losses` for `method`."""
+        """Return the law of the number of defaults. See `losses` for `method`.
+
+        With a chosen unit it uses the rescaled PDs, as the paper does, and with an automatic one the PDs
+        as they were given.
+        """
         return self._distribution("defaults", method, precision)
 
     def losses(self, *, method: str = "auto", precision: Precision | None = None) -> Distribution:
@@ -235,7 +268,7 @@ class CreditRiskPlus:
             )
         return LimitError(
             f"With unit {readable(self.unit)}, the grid of losses would be {crowding:.3g} times as long as "
-            f"the limit allows. Use unit={readable(round_unit(self.unit * Fraction(2 * crowding)))} or more."
+            f"the limit allows. Use unit={readable(self._wider_unit(crowding))} or more."
         )
 
     def _total_units(self) -> int:

@@ -48,7 +48,7 @@ def float_masses(bounds: Chernoff, length: int, rows: int) -> np.ndarray:
     masses[:, 0] = _unscaled(window[memory - 1, :rows], shift)
     fill = _fill
     if length * (1e-5 + 4e-9 * rates.size) > (0.02 if "numba" in sys.modules else _SECONDS_TO_LOAD_NUMBA):
-        from toricrisk.creditrisk.compiled import fill  # type: ignore[assignment]
+        from toricrisk.creditrisk.compiled import fill
     n, at = 1, memory
     with counter("Recursion", length) as advance:
         while n < length:

@@ -1,7 +1,9 @@
 """The first probabilities of a law in float64, with a bound on the error of whatever is read from them."""
 
 import math
+from bisect import bisect_left
 from functools import cached_property
+from operator import neg
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -20,7 +22,9 @@ class Table:
 
     @cached_property
     def above(self) -> np.ndarray:
-        return np.append(np.cumsum(self.masses[:0:-1])[::-1], 0.0)
+        sums = np.zeros(len(self))
+        np.cumsum(self.masses[:0:-1], out=sums[-2::-1])
+        return sums
 
     @cached_property
     def excess(self) -> np.ndarray:
@@ -29,6 +33,12 @@ class Table:
     @cached_property
     def at_most(self) -> np.ndarray:
         return np.minimum(np.cumsum(self.masses), 1)
+
+    def crossing(self, question: Question, target: float) -> int:
+        """Return about where the cdf rises to `target`, or where the tail falls to it."""
+        if question == "at_most":
+            return int(np.searchsorted(self.at_most, target))
+        return bisect_left(self.above, -target, key=neg)
 
     def _cut_off(self, question: Question) -> float:
         """Bound what the masses beyond the table would add."""

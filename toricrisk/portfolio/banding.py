@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas
+import sympy
 
 from toricrisk.arithmetic import Number, choice, integer, positive, rational
-from toricrisk.arithmetic.vectors import Derived, Packed, Vector, multiples, readable, repeated
+from toricrisk.arithmetic.vectors import Derived, Packed, Vector, blocks, nearest_float, readable, repeated
 from toricrisk.distribution.grid import common_unit
 from toricrisk.errors import LimitError, shown
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 ROUNDINGS = ("up", "nearest")
 MAX_UNITS = 10**15
+_TYPICAL_PD = 0.01  # stands in for an absent or symbolic PD when a unit is chosen
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,31 +103,56 @@ def band(book: "Portfolio", unit: Number, rounding: str, total_units: int | None
             f"With unit {shown(readable(step))}, the largest loss is over {MAX_UNITS:.0e} units. "
             f"Use a unit such as {readable(_automatic_unit(book, total_units))}."
         )
-    units, whole = multiples(book.loss, step, nearest=rounding == "nearest")
-    units = np.maximum(units, book.loss.nonzero)
+    units, changed = np.empty(len(book), dtype=np.int64), np.empty(len(book), dtype=bool)
+    for block in blocks(len(book)):
+        units[block], changed[block] = _multiples(book.loss, block, step, nearest=rounding == "nearest")
     units.flags.writeable = False
-    return Banding(step, rounding, units, ~whole, book)
+    return Banding(step, rounding, units, changed, book)
+
+
+def _multiples(
+    losses: Vector, block: slice, unit: Fraction, *, nearest: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the units of some losses, and which are rounded. Near-ties are settled by the exact values."""
+    ties = np.arange(block.stop - block.start)
+    units, changed = np.zeros(len(ties), dtype=np.int64), np.ones(len(ties), dtype=bool)
+    if losses.fits_float64 and 1e-300 < nearest_float(unit) < math.inf:
+        quotients = losses.floats[block] / float(unit)
+        units = (np.floor(quotients + 0.5) if nearest else np.ceil(quotients)).astype(np.int64)
+        ties = np.flatnonzero(np.abs(2 * quotients - np.rint(2 * quotients)) <= 1e-13 * quotients)
+    quick = losses.ratios(ties + block.start)
+    if quick and max(int(quick[0].max(initial=1)) * unit.denominator, quick[1] * unit.numerator) < 2**60:
+        top, bottom = quick[0] * unit.denominator, quick[1] * unit.numerator
+        rounded = (2 * top + bottom) // (2 * bottom) if nearest else -(-top // bottom)
+        units[ties], changed[ties] = rounded, rounded * bottom != top
+    else:
+        for index, quotient in zip(ties, losses.at(ties + block.start) / unit, strict=True):
+            floor = math.floor if isinstance(quotient, Fraction) else sympy.floor
+            units[index] = floor(quotient + Fraction(1, 2)) if nearest else -floor(-quotient)
+            changed[index] = quotient != int(units[index])
+    return np.maximum(units, losses.nonzero[block]), changed
 
 
 def _automatic_unit(book: "Portfolio", total_units: int | None) -> Fraction:
-    rows = np.flatnonzero(book.loss.floats > 0)
+    rates = np.full(len(book), np.nan) if book.pd is None else book.pd.floats
+    rates, possible = np.where(np.isnan(rates), _TYPICAL_PD, rates), book.loss.floats > 0
+    rows = np.flatnonzero(possible & (rates > 0) if np.any(rates[possible] > 0) else possible)
     if not len(rows):
         return Fraction(1)
-    losses = book.loss.floats[rows]
-    rates = np.full(len(rows), 0.01) if book.pd is None else book.pd.floats[rows]
-    rates = np.where(np.isnan(rates), 0.01, np.maximum(rates, 1e-12))
-    largest = Fraction(losses.max())
+    losses, rates = book.loss.floats[rows], np.maximum(rates[rows], 1e-12)
+    largest, ceiling = Fraction(losses.max()), book.loss.floats.max()
     expected = largest * Fraction(rates @ (losses / losses.max()))
-    finest = max(largest / 20_000, expected / 50_000)
+    least = Fraction(ceiling) / MAX_UNITS
     if total_units is not None:
-        finest = max(finest, largest * Fraction(np.sum(losses / losses.max())) / total_units)
+        least = max(least, Fraction(ceiling) * Fraction(np.sum(book.loss.floats / ceiling)) / total_units)
+    finest = max(largest / 20_000, expected / 250_000)
     wanted = min(expected / Fraction(rates.sum()) / 20, largest / 100)
-    unit = round_unit(max(wanted * Fraction(2, 5), finest))
+    unit = round_unit(max(wanted * Fraction(2, 5), finest, least))
     for sample in (lambda: rows[:20], lambda: rows[np.unique(losses, return_index=True)[1]]):
         amounts = book.loss.at(sample())
         if not all(isinstance(amount, Fraction) for amount in amounts):
             return unit
-        if (common := common_unit(amounts)) < max(finest, unit / 10):
+        if (common := common_unit(amounts)) < max(least, unit / 10):
             return unit
     return common
 

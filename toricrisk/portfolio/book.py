@@ -10,8 +10,8 @@ import pandas
 
 from toricrisk.arithmetic import Number
 from toricrisk.arithmetic.vectors import (
-    Packed,
     Place,
+    Scattered,
     Vector,
     objects,
     repeated,
@@ -20,7 +20,7 @@ from toricrisk.distribution.law import is_array
 from toricrisk.errors import InputError, listed, shown
 from toricrisk.portfolio.banding import Banding, band
 from toricrisk.portfolio.tables import frame_arguments, yearly_arguments
-from toricrisk.portfolio.weights import from_labels, from_weights
+from toricrisk.portfolio.weights import from_labels, from_weights, sparse_weights
 
 
 class Portfolio:
@@ -96,7 +96,7 @@ class Portfolio:
         self.pd_std = None if pd_std is None else self._numbers(pd_std, "pd_std", None)
         self.loss = self.exposure * self.lgd
         if self.sector is None:
-            shares = {k: self._numbers(v, f"weight on {shown(k)}", 1, 0) for k, v in shares.items()}
+            shares = {k: self._weights(v, f"weight on {shown(k)}") for k, v in shares.items()}
             self._members, self.specific = from_weights(shares, len(self), self._place("sum of the weights"))
         else:
             self._members, self.specific = from_labels(self.sector)
@@ -119,7 +119,7 @@ class Portfolio:
 
         Each obligor and year becomes an obligor called (name, year). A sequence counts years from 1.
         """
-        years = (
+        years: dict[Any, Portfolio] = (
             dict(books)
             if isinstance(books, Mapping)
             else dict(enumerate(books if is_array(books) else [], 1))
@@ -173,14 +173,23 @@ class Portfolio:
             raise InputError(f"{column} is missing for {listed(lacking)}.")
         return [values.get(key, default) for key in keys]
 
-    def _numbers(self, values: Any, column: str, high: int | None, default: Any = None) -> Vector:
+    def _numbers(self, values: Any, column: str, high: int | None) -> Vector:
         if not is_array(values):
             repeated(values, column, 1).require_between(0, high, lambda index: column)
             return repeated(values, column, len(self))
-        values, place = self._aligned(values, column, default), self._place(column)
+        values, place = self._aligned(values, column), self._place(column)
         vector = values if isinstance(values, Vector) else Vector.of(values, place)
         vector.require_between(0, high, place)
         return vector
+
+    def _weights(self, values: Any, column: str) -> tuple[np.ndarray, Vector]:
+        if is_array(values):
+            values = self._aligned(values, column, 0)
+        elif isinstance(values, float) or len(shown(values)) < 12:
+            values = self._numbers(values, column, 1)
+        else:  # a long decimal must not pass for a float, which may be rescaled
+            values = [values] * len(self)
+        return sparse_weights(values, self._place(column))
 
     def _labels(self, values: Any, column: str) -> np.ndarray:
         items = self._aligned(values, column) if is_array(values) else [values] * len(self)
@@ -201,12 +210,7 @@ class Portfolio:
     @cached_property
     def weights(self) -> dict[Hashable, Vector]:
         """For each sector, the column of every obligor's weight on it."""
-        columns = {}
-        for name, (rows, share) in self._members.items():
-            inside, back = np.zeros(len(self)), np.zeros(len(self), dtype=np.intp)
-            inside[rows], back[rows] = 1, np.arange(len(rows))
-            columns[name] = share.take(back) * Packed(inside) if len(rows) else Packed(inside)
-        return columns
+        return {name: Scattered([part], len(self)) for name, part in self._members.items()}
 
     def require_pd(self) -> Vector:
         """Return `pd`, for a model that cannot do without it."""

@@ -2,12 +2,22 @@
 
 from collections.abc import Hashable
 from fractions import Fraction
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas
 
-from toricrisk.arithmetic.vectors import Derived, Listed, Packed, Place, Vector, readable
+from toricrisk.arithmetic.vectors import (
+    Derived,
+    Listed,
+    Packed,
+    Place,
+    Scattered,
+    Selected,
+    Vector,
+    as_numbers,
+    readable,
+)
 from toricrisk.errors import InputError, shown
 
 WEIGHT_SLACK = Fraction(1, 10**12)
@@ -27,16 +37,29 @@ def from_labels(labels: np.ndarray) -> tuple[Members, Vector]:
     return members, Packed((codes < 0).astype(float))
 
 
-def from_weights(weights: dict[Hashable, Vector], count: int, place: Place) -> tuple[Members, Vector]:
-    """Return the same from weights. Float weights that sum to within 1e-12 of 1 are rescaled to 1."""
-    columns = list(weights.values())
+def sparse_weights(values: Any, place: Place) -> tuple[np.ndarray, Vector]:
+    """Check a column of weights, and return where it is not zero and its values there."""
+    if not isinstance(values, Vector):
+        values = as_numbers(values)
+        if values.dtype.kind in "iuf":  # mostly zeros, which need no copy and no check
+            rows = np.flatnonzero(values != 0)
+            share = Vector.of(values[rows], lambda index: place(rows[index]), copy=False)
+            share.require_between(0, 1, lambda index: place(rows[index]))
+            return rows, share
+        values = Vector.of(values, place)
+    values.require_between(0, 1, place)
+    rows = np.flatnonzero(values.nonzero)
+    return rows, values.take(rows)
+
+
+def from_weights(members: Members, count: int, place: Place) -> tuple[Members, Vector]:
+    """Return the same from weights. Floats that sum to within 1e-12 of 1 are rescaled to 1."""
+    total = Scattered(list(members.values()), count)
+    columns = [share.source if isinstance(share, Selected) else share for _, share in members.values()]
     specific: Vector
-    total: Vector = Packed(np.zeros(count))
-    if columns:
-        total = Derived(_sum, *columns, nonzero=np.any([c.nonzero for c in columns], axis=0))
     if all(isinstance(column, Packed) for column in columns):
-        full = np.abs(total.floats - 1) <= float(WEIGHT_SLACK)
-        specific = Derived(_rest, Packed(full.astype(float)), total, nonzero=~full)
+        full = (total.floats >= float(1 - WEIGHT_SLACK)) & (total.floats <= float(1 + WEIGHT_SLACK))
+        specific = Derived(_rest, Packed(full.view(np.int8)), total, nonzero=~full)
     else:
         rounded = any(
             column.had_floats if isinstance(column, Listed) else np.any(column.floats % 1 > 0)
@@ -44,7 +67,7 @@ def from_weights(weights: dict[Hashable, Vector], count: int, place: Place) -> t
         )
         slack = WEIGHT_SLACK if rounded else 0
         full = np.array([isinstance(t, Fraction) and abs(t - 1) <= slack for t in total], dtype=bool)
-        specific = Listed(np.where(full, Fraction(0), 1 - total.exact), place)
+        specific = Listed(_rest(full.astype(object), total.exact), place)
     for index in np.flatnonzero(~(specific.floats > 0) & ~full).tolist():
         rest = specific[index]
         if rest < 0 if isinstance(rest, Fraction) else rest.is_negative:
@@ -52,26 +75,20 @@ def from_weights(weights: dict[Hashable, Vector], count: int, place: Place) -> t
                 f"{place(index)} is {shown(readable(total[index]))}, above 1. Scale them down: what "
                 "they leave of 1 is the obligor's specific share."
             )
-    divisor = None
-    if full.any():
-        divisor = Derived(_divisor, Packed(full.astype(float)), total, nonzero=np.ones(count, bool))
-    members: Members = {}
-    for name, column in weights.items():
-        rows = np.flatnonzero(column.nonzero)
-        share = column.take(rows)
-        if divisor is not None:
-            share = Derived(np.divide, share, divisor.take(rows), nonzero=share.nonzero)
-        members[name] = rows, share
-    return members, specific
-
-
-def _sum(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
-    return sum(others, first)
+    if not full.any():
+        return members, specific
+    divisor = Derived(_divisor, Packed(full.view(np.int8)), total, nonzero=np.ones(count, bool))
+    return {
+        name: (rows, Derived(np.divide, share, divisor.take(rows), nonzero=share.nonzero))
+        for name, (rows, share) in members.items()
+    }, specific
 
 
 def _rest(full: np.ndarray, total: np.ndarray) -> np.ndarray:
-    return (1 - full) * np.subtract(1, total) + 0
+    rest = 1 - total
+    rest[full == 1] = 0
+    return rest
 
 
 def _divisor(full: np.ndarray, total: np.ndarray) -> np.ndarray:
-    return full * total + (1 - full)
+    return np.where(full == 1, total, 1)
