@@ -90,6 +90,8 @@ class Balls(Arithmetic):
             p = value.args[0]
             lower = ball(p)
             return -_normal_quantile(ball(1 - p)) if lower > 0.5 else _normal_quantile(lower)
+        if hasattr(value, "_from_balls"):  # our own functions take their arguments' balls
+            return value._from_balls(self, *map(ball, value.args))
         if hasattr(value, "_as_ball"):  # our own SymPy classes enclose themselves
             return value._as_ball(self)
         return self._by_agreement(value)

@@ -46,11 +46,14 @@ class LinkMatrix:
             repeated = sum(label in firsts for label in labels)
             values = [cell for row in below for cell in [cell for cell in row.cells if cell][1:]]
             has_numbers = 2 * sum(map(is_number, values[:200])) > len(values[:200])
-            is_ragged = len(labels) - 1 > repeated
+            if not has_numbers or repeated < max(len(labels) - 2, 1) or len(below) > len(labels) + 1:
+                continue
+            # A bare list of pairs can look like this too, but not with so many columns.
+            lacks_corner = header[0] in firsts
             if (
-                has_numbers
-                and repeated >= max(len(labels) - 2, 1 + is_ragged)
-                and len(below) <= len(labels) + 1
+                max(len(row.cells) for row in below) > len(labels)
+                if lacks_corner
+                else len(header.cells) > 2 or not header[0]
             ):
                 return position
         return None
@@ -158,7 +161,8 @@ class LinkMatrix:
             if values.get((v, u), value) != value:
                 _, other, at = self.cells[v, u]
                 raise InputError(
-                    f"{place} is {row[column]}, but {self._place(other, at)} is {other[at]}. Make them equal, or blank one."
+                    f"{place} is {row[column]}, but {self._place(other, at)} is {other[at]}. "
+                    "Make them equal, or blank one."
                 )
             if u != v and (v, u) not in done:
                 done.add((u, v))

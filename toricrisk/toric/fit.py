@@ -262,3 +262,9 @@ class ToricFit(ToricLaw, Parameters):
     def minimal_polynomial(self, state: Any) -> "sympy.Poly":
         """Return the integer polynomial of least degree that has a state's probability as a root."""
         raise InputError('Minimal polynomials need a fit with precision="exact".')
+
+    def isolating_interval(self, state: Any) -> "sympy.Set":
+        """Return an interval with rational ends that holds a state's probability and no other root."""
+        raise InputError(
+            'Isolating intervals need a fit with precision="exact"; with digits, see enclosures().'
+        )

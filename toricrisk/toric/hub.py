@@ -1,9 +1,9 @@
 """`HubModel`: a sector whose firms are tied to one extra vertex, which is not counted.
 
+The model is due to Filiz, Guo, Morton and Sturmfels.
 With field f for a firm, s for the hub and coupling c, the count is y Bin(N, a) + (1 - y) Bin(N, b), where
 a = expit(f + c), b = expit(f), and y / (1 - y) = e^s ((1 + e^(f + c)) / (1 + e^f))^N.
 """
-
 
 import numpy as np
 import sympy
@@ -40,10 +40,6 @@ class HubModel:
         Of each firm, and of each pair.
     bad_year : number or symbol
         The chance of a bad year, which the other two leave free.
-
-    References
-    ----------
-    The model is due to Filiz, Guo, Morton and Sturmfels.
 
     Examples
     --------

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 from toricrisk.arithmetic import Precision, resolve_precision
+from toricrisk.toric.algebra.budget import DEFAULT_SECONDS
 from toricrisk.toric.algebra.model import ToricAlgebra
 from toricrisk.toric.arguments import graph_marginals
 from toricrisk.toric.calibration.engine import Engine
@@ -54,6 +55,7 @@ class ToricModel(ToricAlgebra):
         *,
         default_correlation: Any = None,
         precision: Precision | None = None,
+        time_limit: float | None = DEFAULT_SECONDS,
     ) -> ToricFit:
         """Return the one toric law with these marginals; on the boundary, the limit of such laws.
 
@@ -65,6 +67,8 @@ class ToricModel(ToricAlgebra):
             Each link needs one of the two. By default the edges' attributes of these names.
         precision : "exact", "float64" or int
             An integer asks for that many proved digits. The default is "exact" with symbols, else "float64".
+        time_limit : float or None
+            The processor seconds that an exact fit may take.
 
         Raises
         ------
@@ -79,5 +83,5 @@ class ToricModel(ToricAlgebra):
         if precision == "exact":
             from toricrisk.toric.exact_fit import exact_fit
 
-            return exact_fit(self._graph, marginals)
+            return exact_fit(self._graph, marginals, time_limit)
         return ToricFit(self._graph, marginals, solve_graph(marginals, engine), precision)

@@ -75,7 +75,8 @@ class SectorFit(Parameters):
             warn(
                 f"This law has a second mode at {mode.defaults:,} defaults of {sum(sizes.values()):,} firms: more "
                 f"than {mode.above:,} default with probability {mode.probability:.3g}. Quantiles jump when the level "
-                "reaches it. That is how the toric model makes correlation among many firms; compare HubModel or Merton."
+                "reaches it. That is how the toric model makes correlation among many firms; "
+                "compare HubModel or Merton."
             )
 
     def __repr__(self) -> str:
@@ -86,7 +87,8 @@ class SectorFit(Parameters):
             f"<tr><th>{html.escape(str(name))}</th><td>{size}</td><td>{float(pd):.6g}</td></tr>"
             for (name, size), pd in zip(self.sizes.items(), self._marginals.pd, strict=True)
         )
-        return f"<table><caption>{html.escape(repr(self))}</caption><tr><th></th><th>firms</th><th>pd</th></tr>{rows}</table>"
+        header = "<tr><th></th><th>firms</th><th>pd</th></tr>"
+        return f"<table><caption>{html.escape(repr(self))}</caption>{header}{rows}</table>"
 
     def _multiplicity(self, feature: int) -> int:
         return int(self._multiplicities[feature])

@@ -15,7 +15,7 @@ from toricrisk.toric.calibration.solution import Solution
 from toricrisk.toric.marginals import Marginals
 from toricrisk.toric.sector_fit import SectorFit
 
-MAX_SECTOR = 1_000_000
+MAX_SECTOR = 100_000
 
 _HISTORY_COLUMNS = {
     "period": ("year", "date"),
@@ -87,12 +87,7 @@ class SectorModel:
                 "Sectors are fitted numerically: give numbers, and a number of digits as precision."
             )
         engine = SectorEngine(list(self._sizes.values()), marginals.links)
-        try:
-            check_sectors(marginals, engine)
-        except InputError as error:
-            if states > MAX_STATES:  # smaller sectors may cure both
-                raise LimitError(f"{_too_many(states)} Besides: {error}") from None
-            raise
+        check_sectors(marginals, engine)
         if states > MAX_STATES:
             raise _too_many(states)
         problem = SectorProblem(engine, marginals)

@@ -106,11 +106,12 @@ def _trials(first: sympy.Expr, second: sympy.Expr) -> list[bool | None]:
     return verdicts if symbols else verdicts * _TRIAL_POINTS
 
 
-def _trial_value(symbol: sympy.Symbol, rng: random.Random, wide: bool) -> sympy.Rational:
+def _trial_value(symbol: sympy.Symbol, rng: random.Random, wide: bool) -> sympy.Expr:
+    """Fractions are floats here, or SymPy would multiply out their radicals."""
     if symbol.is_integer:
         value = sympy.Integer(rng.randint(1, 9))
         value = 2 * value - bool(symbol.is_odd) if symbol.is_even or symbol.is_odd else value
     else:  # most symbols here are probabilities or correlations
-        value = sympy.Rational(rng.randint(1, 1008), 1009)
+        value = sympy.Float(sympy.Rational(rng.randint(1, 1008), 1009), 2 * _TRIAL_DIGITS)
     may_be_negative = symbol.is_real and not symbol.is_nonnegative and not symbol.is_integer
     return -value if symbol.is_nonpositive or (wide and may_be_negative and rng.random() < 0.5) else value

@@ -15,6 +15,7 @@ from toricrisk.toric.calibration.reasons import broken_inequality, check_pairs
 from toricrisk.toric.marginals import Marginals
 
 _ADVICE = "Change one of the values named in it."
+_CHEAP_PROGRAM = 100  # features
 _CUTTING_ROUNDS = 40
 
 
@@ -100,7 +101,8 @@ class GraphProblem(Problem):
 
     def infeasible(self, inequality: Inequality) -> InfeasibleError:
         self.look_for_violations(inequality.normal)
-        if isinstance(self.whole, DenseEngine) and np.count_nonzero(inequality.normal) > 6:
+        is_clumsy = len(self.marginals) <= _CHEAP_PROGRAM or np.abs(inequality.normal).max() > 12
+        if isinstance(self.whole, DenseEngine) and is_clumsy and np.count_nonzero(inequality.normal) > 6:
             shorter = self._shortest_inequality(self.whole)
             if shorter is not None and np.abs(shorter.normal).sum() < np.abs(inequality.normal).sum():
                 inequality = shorter
@@ -114,7 +116,7 @@ class GraphProblem(Problem):
         targets = np.array([float(self.marginals.value(k)) for k in range(count)])
         # Defaults are rare, so the states with at most two of them bind most often.
         states = {0} | {1 << i | 1 << j for i in range(firms) for j in range(firms)}
-        for _ in range(_CUTTING_ROUNDS):
+        for _ in range(_CUTTING_ROUNDS if count <= _CHEAP_PROGRAM else _CUTTING_ROUNDS // 8):
             gaps = engine.features(np.array(sorted(states))) - targets
             bounds = np.full(len(gaps), -targets.max())
             result = linprog(np.ones(2 * count), A_ub=np.hstack([gaps, -gaps]), b_ub=bounds)

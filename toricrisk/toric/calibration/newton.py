@@ -98,7 +98,9 @@ class _Descent:
             gap = centres(self.targets - self.point.moments[self.active])
             residual = log2_size(gap / self.targets)
             try:
-                solver = self.point.solver(self.active, 1e-3 if residual > -7 else 1e-7)
+                # Balls are used only where some direction is nearly flat, which a loose solve would miss.
+                tolerance = -self.bits / 3 if self.K is not FLOAT64 else -10 if residual > -7 else -23
+                solver = self.point.solver(self.active, max(2.0**tolerance, 1e-150))
                 step = solver(gap)
                 # A small residual alone is no sign of arrival: near the boundary the step stays near 1.
                 at_noise = residual < 3 - self.bits or previous - 1 < residual < -0.7 * self.bits
@@ -162,14 +164,14 @@ class _Descent:
         current = self._objective(self.eta, self.point)
         terms = 1 + abs(self.point.log_z) + np.abs(self.eta[self.active]) @ self.targets
         noise = 32 * terms * self.rounding
-        for halvings in range(60):
+        for _ in range(60):
             trial = self._trial(step)
             if trial is not None and trial[2] - current < noise - _SUFFICIENT_DECREASE * (gap @ step):
                 break
-            step = step / 2
+            step, eager = step / 2, False
         else:
             return False
-        while eager and not halvings and -1 < log2_size(step) < 12:
+        while eager and -1 < log2_size(step) < 12:
             longer = self._trial(step := 2 * step)
             if longer is None or not longer[2] < trial[2] - noise:
                 break

@@ -69,6 +69,7 @@ def broken_inequality(
         values = marginals.values(K)
         return (sum(weight * values[k] for k, weight in weights.items()) - inequality.level) / divisor
 
+    amount = _approximately(rational(evaluate(excess, 8), "excess"))
     cycle = _cycle(marginals, list(weights))
     where = ""
     if cycle is not None:
@@ -81,7 +82,7 @@ def broken_inequality(
         where = f" Each pair is feasible alone, but not the cycle {' - '.join([*names, names[0]])}."
     return InfeasibleError(
         f"No law has these marginals.{where} Every law obeys {text}, where P(u, v) is the chance that both "
-        f"default, but here the left side is larger by {_approximately(rational(evaluate(excess, 8), 'excess'))}. {advice}",
+        f"default, but here the left side is larger by {amount}. {advice}",
         relation,
     )
 

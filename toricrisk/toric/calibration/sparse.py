@@ -13,6 +13,9 @@ from toricrisk.toric.calibration.engine import Engine, Evaluation, Support
 from toricrisk.toric.calibration.numerics import Solver, conjugate_gradients
 from toricrisk.toric.calibration.preconditioner import tree_preconditioner
 
+# With so few features, the whole Hessian costs less than iterating on an ill-conditioned one.
+_DIRECT_FEATURES = 60
+
 
 class SparseEngine(Engine):
     solves_directly = False
@@ -147,6 +150,8 @@ class SparseEvaluation(Evaluation):
         return np.array([self.covariance_times(row) for row in identity])
 
     def solver(self, active: np.ndarray, tolerance: float) -> Solver:
+        if self.K is not FLOAT64 and len(active) <= _DIRECT_FEATURES:
+            return super().solver(active, tolerance)
         precondition = tree_preconditioner(self.K, self.moments, self.engine.links, active)
 
         def restricted(operator: Solver) -> Solver:

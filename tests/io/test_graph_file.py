@@ -1,0 +1,164 @@
+import zipfile
+from fractions import Fraction
+
+import openpyxl
+import pytest
+
+import toricrisk as tr
+from toricrisk.io.graph_file import read_links
+
+FIRMS = "name,pd,exposure\nÅsa,0.1,1500.5\nB,0.2,3\nC,0.03,2000000\n"
+LINKS = "source,target,default_correlation\nÅsa,B,0.25\nB,C,0\n"
+NODES = {
+    "Åsa": {"pd": Fraction(1, 10), "exposure": Fraction(3001, 2)},
+    "B": {"pd": Fraction(1, 5), "exposure": 3},
+    "C": {"pd": Fraction(3, 100), "exposure": 2_000_000},
+}
+EDGES = [("Åsa", "B", {"default_correlation": Fraction(1, 4)}), ("B", "C", {"default_correlation": 0})]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def run(firms=FIRMS, links=LINKS, **options):
+        for name, content in (("firms.csv", firms), ("links.csv", links)):
+            (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return tr.read_graph(tmp_path / "firms.csv", tmp_path / "links.csv", **options)
+
+    return run
+
+
+def assert_is_the_graph(graph):
+    assert list(graph.nodes(data=True)) == list(NODES.items())
+    assert list(graph.edges(data=True)) == EDGES
+
+
+@pytest.mark.parametrize(
+    "firms",
+    [
+        FIRMS.encode("utf-8-sig"),
+        FIRMS.replace(",", "\t").encode("utf-16"),
+        FIRMS.encode("utf-16-le"),
+        FIRMS.replace("\n", "\r"),
+        FIRMS.replace("Å", "A\N{COMBINING RING ABOVE}"),
+        "Our book, at year end\n\n Firm ;Default Probability;EAD;Notes\nÅsa;0,1;1.500,5;a, b\n;;;\nB;0,2;3\nC;3%;2.000.000\n",
+        'sep=,\nID,Name,PD (%),Exposure (USD)\n7,Åsa,10,"$1,500.50"\n8,"B" ,20,3\n9,C,3,"2,000,000"\n',
+        "name|pd, bps|exposure\nÅsa|1000|1 500.5\nB|2000|3\nC|300|2E+06\n",
+    ],
+)
+def test_files_as_people_save_them(read, firms):
+    assert_is_the_graph(read(firms))
+
+
+@pytest.mark.parametrize(
+    ("firms", "message"),
+    [
+        (FIRMS.encode("cp1252"), "cp1252"),
+        (FIRMS + "Total,,2001503.5\n", "row 5 was skipped as a row of totals"),
+        (FIRMS + "Source: made up\n", "row 5 was skipped as a note"),
+    ],
+)
+def test_nothing_is_guessed_or_dropped_silently(read, firms, message):
+    with pytest.warns(tr.ToricRiskWarning, match=message):
+        assert_is_the_graph(read(firms))
+
+
+def test_a_firm_may_be_called_total(read):
+    assert "Total" in read(FIRMS + "Total,0.01,5\n")
+
+
+@pytest.mark.parametrize(
+    "links",
+    [
+        ",Åsa,B,C\nÅsa,1,0.25,\nB,0.25,1,0\nC,,0,1\n",
+        "Title\n\nfirm;Åsa;B;C\nÅsa;1\nB;0,25;1\nC;;0;1\n",
+        "Default correlation (%),B,C\nÅsa,25,\nB,,0\n",
+        '"Åsa","B","C"\n"Åsa",1,0.25,NA\n"B",0.25,1,0\n"C",NA,0,1\n',
+        ",C,B,Åsa\nÅsa,,25%,100%\nB,0%,100%,\nC,100%,,\n",
+    ],
+)
+def test_a_matrix_has_blanks_for_no_link_and_zeros_for_constraints(read, links, tmp_path):
+    assert_is_the_graph(read(links=links))
+    assert {frozenset(edge) for edge in read_links(tmp_path / "links.csv").edges} == {
+        frozenset(e[:2]) for e in EDGES
+    }
+
+
+def test_a_diagonal_of_pds_marks_joint_probabilities(read):
+    assert read(links=",Åsa,B\nÅsa,0.1,0.05\nB,0.05,0.2\n").edges["Åsa", "B"] == {"joint": Fraction(1, 20)}
+
+
+@pytest.mark.parametrize(
+    ("files", "message", "cure"),
+    [
+        (
+            {"firms": 'name,pd,exposure\nÅsa,0,"1,234"\nB,0,1\nC,0,1'},
+            r"row 2, column 'exposure'.*--decimal",
+            {"decimal": "."},
+        ),
+        (
+            {"firms": "name,pd\nÅsa,2\nB,1\nC,1"},
+            r"firms.csv, row 2, column 'pd' is 2.*--percent pd",
+            {"percent": ["pd"]},
+        ),
+        ({"firms": "name,risk\nÅsa,0.1\nB,0.1\nC,0.1"}, "--column pd=", {"columns": {"pd": "Risk"}}),
+        ({"links": ",Åsa,B\nÅsa,,0.05\nB,,\n"}, "--matrix", {"matrix": "joint"}),
+    ],
+)
+def test_an_ambiguous_file_names_the_option_that_settles_it(read, files, message, cure):
+    with pytest.raises(tr.InputError, match=message):
+        read(**files)
+    assert len(read(**files, **cure)) == 3
+
+
+@pytest.mark.parametrize(
+    ("files", "message"),
+    [
+        ({"firms": FIRMS + "B,0.1,1\n"}, "row 5, column 'name': 'B' is already in row 3"),
+        ({"firms": FIRMS + "D,,1\n"}, "row 5, column 'pd' is empty"),
+        ({"firms": FIRMS + "D,NaN,1\n"}, "row 5, column 'pd' is 'NaN'"),
+        ({"firms": FIRMS + "D,0,1,5\n"}, "row 5 has 4 cells"),
+        ({"firms": FIRMS + 'D,"0,1",5\n'}, "different decimal marks"),
+        ({"firms": FIRMS + '"D,0.1,5\nE,0.1,5\n'}, "row 5.*quotation marks"),
+        ({"firms": FIRMS + "D,=1/10,5\n"}, "not a number"),
+        ({"firms": FIRMS + "D,0.1,(5)\n"}, "negative"),
+        ({"firms": ""}, "empty"),
+        ({"firms": b"\x89PNG\r\n\x1a\n" + bytes(range(256))}, "firms.csv"),
+        ({"firms": b"PK\x03\x04broken"}, "not a readable xlsx"),
+        ({"links": LINKS + "B,Åsa,0.25\n"}, "row 4 repeats the link"),
+        ({"links": LINKS + "B,B,1\n"}, "row 4 links 'B' to itself"),
+        ({"links": "source,target,asset correlation\nB,C,0.2\n"}, "asset correlation is another"),
+        (
+            {"links": ",Åsa,B\nÅsa,1,0.2\nB,0.3,1\n"},
+            "row 2, column 'B' is 0.2, but .*row 3, column 'Åsa' is 0.3",
+        ),
+    ],
+)
+def test_faults_are_named_with_their_place(read, files, message):
+    with pytest.raises(tr.InputError, match=message):
+        read(**files)
+
+
+def test_one_workbook_holds_both_tables_and_percent_formats_count_once(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.title = "Firms"
+    for row in [["Name", "PD (%)", "EAD"], ["Åsa", 0.1, 1500.5], ["B", 20, 3], ["C", "3", 2e6]]:
+        book.active.append(row)
+    book.active["B2"].number_format = "0.0%"
+    links = book.create_sheet("Links")
+    for row in [["From", "To", "Default correlation"], ["Åsa", "B", 0.25], ["B", "C", 0]]:
+        links.append(row)
+    book.save(path := tmp_path / "book.xlsx")
+    assert_is_the_graph(tr.read_graph(path, path, sheet=("Firms", "Links")))
+
+
+def test_workbooks_past_the_limits_are_refused_unread(tmp_path, monkeypatch):
+    book = openpyxl.Workbook()
+    book.active["A1"], book.active["XFD1048576"] = "name", 1
+    book.save(path := tmp_path / "far.xlsx")
+    with pytest.raises(tr.LimitError, match="17,179,869,184 cells"):
+        tr.read_graph(path, path)
+    with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("xl/padding.xml", b" " * 3_000_000)
+    monkeypatch.setattr("toricrisk.io.workbook.MAX_UNPACKED_BYTES", 2**21)
+    with pytest.raises(tr.LimitError, match="unpacks to more than 2 MB"):
+        tr.read_graph(path, path)
