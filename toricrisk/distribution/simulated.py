@@ -36,7 +36,7 @@ def in_whole_units(amounts: Iterable[Fraction], copies: int = 1) -> tuple[np.nda
     """
     items = list(amounts)
     unit = common_unit(items)
-    whole = [int(amount / unit) for amount in items]
+    whole = [x.numerator * (unit.denominator // x.denominator) // unit.numerator for x in items]
     if copies * sum(map(abs, whole)) < _EXACT_SUMS:
         return np.array(whole, dtype=float), unit
     return np.array(items, dtype=float), None

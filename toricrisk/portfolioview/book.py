@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from toricrisk.arithmetic import rational
-from toricrisk.distribution.grid import common_unit
+from toricrisk.distribution.simulated import in_whole_units
 from toricrisk.errors import InputError, listed, shown, warn
 from toricrisk.portfolio import Portfolio
 from toricrisk.portfolioview.names import named
@@ -20,7 +20,6 @@ _FEWEST_IN_A_CLASS = 24  # from here one multinomial draw is cheaper than a unif
 _RARE = 0.15
 _CHUNK_NUMBERS = 2**17
 _MOST_MATRIX_NUMBERS = 2**21
-_EXACT_SUMS = 2**53
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,13 +95,8 @@ class RatedBook:
             payoffs = [(Fraction(1), Fraction(0))] * len(portfolio)
         else:
             payoffs = [(loss, Fraction(0)) for loss in _fractions(portfolio.loss, "loss")]
-        unit = common_unit(amount for payoff in payoffs for amount in payoff)
-        whole = [
-            tuple(x.numerator * (unit.denominator // x.denominator) // unit.numerator for x in p)
-            for p in payoffs
-        ]
-        self.unit = unit if 4 * sum(max(map(abs, payoff)) for payoff in whole) < _EXACT_SUMS else None
-        table = np.array(payoffs if self.unit is None else whole, dtype=float)
+        amounts, self.unit = in_whole_units((x for payoff in payoffs for x in payoff), copies=2)
+        table = amounts.reshape(len(payoffs), -1)
         self.cells: dict[int, list[Cell]] = defaultdict(list)
         lowest = highest = 0.0
         for sector, rating in np.unique(np.column_stack([homes, ratings]), axis=0).tolist():

@@ -119,14 +119,15 @@ def _excess_past(K: Arithmetic, mean: Scalar, spread: Scalar, z: Scalar) -> Scal
             return whole + _excess_past(K, -mean, spread, -z)
         if not z.rad() < 1e-6:
             raise NeedsMoreDigits
-        span = (-3 - rough(K.log(abs(z) + spread + 1)), math.log(min(rough(spread), 1e3) + 10))
+        span = (-math.log(3 + rough(K.log(abs(z) + spread + 1))), math.log(min(rough(spread), 1e3) + 10))
 
     def integrand(t: np.ndarray) -> Any:
-        u = K.exp(t)
+        squeeze = 0 if K is EXACT else K.exp(-t)  # makes the end at u = 0 die away within a few nodes
+        u = K.exp(t - squeeze)
         rise = (
             -K.expm1(-u * spread) * logistic(K, u * spread + start) * logistic(K, -start)
         )  # p - x, uncancelled
-        return rise * normal_density(K, u + z) * u
+        return rise * normal_density(K, u + z) * u * (1 + squeeze)
 
     return integrate(K, integrand, span, width)
 

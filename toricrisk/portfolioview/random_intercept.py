@@ -15,6 +15,7 @@ from toricrisk.errors import InputError, PrecisionError
 
 NODES = (15, 31, 63, 127, 255, 511, 1023)
 LARGEST_SIGMA = 15
+_SEPARATED_SIGMA = 10
 _BLOCK_NUMBERS = 2**18
 _MOST_STEPS = 200
 
@@ -102,9 +103,9 @@ class Panel:
             step, gain, is_peak = _newton(expansion, free)
             if is_peak and gain < 1e-12 and abs(expansion[0] - value) < 1e-7 + 1e-10 * abs(value):
                 return parameters + step, expansion
-        if abs(parameters[-1]) >= LARGEST_SIGMA:
+        if abs(parameters[-1]) >= _SEPARATED_SIGMA:
             raise InputError(
-                f"The variance of the intercepts grows past {LARGEST_SIGMA**2}: the firms "
+                f"The variance of the intercepts grows past {_SEPARATED_SIGMA**2}: the firms "
                 "separate the responses almost perfectly. Use a panel in which more of them change."
             )
         raise PrecisionError(

@@ -13,6 +13,7 @@ from toricrisk.distribution.law import is_array
 from toricrisk.errors import InputError, listed, shown
 
 _DATE = re.compile(r"(\d{4})(?:[-/](\d\d?)(?:[-/](\d\d?)(?:[ T]00:00:00)?)?|[- :]?[Qq]([1-4])|[Mm](\d\d?))?")
+_AMBIGUOUS_DATE = re.compile(r"\d\d?[./-]\d\d?[./-]\d{2,4}")
 _DATE_NAMES = {"date", "dates", "year", "quarter", "month", "period", "time"}
 
 
@@ -82,8 +83,10 @@ def default_rates(table: pd.DataFrame, sectors: Sequence[Hashable], *, for_logit
 def in_time_order(table: pd.DataFrame, dates: Hashable, used: Sequence[Hashable]) -> pd.DataFrame:
     """Return the table indexed and sorted by its dates, refusing a repeat or a gap."""
     require_table(table)
-    if dates is None and isinstance(table.index, pd.RangeIndex) and table.index.name is None:
-        dates = next((name for name, x in table.items() if name not in used and _holds_dates(name, x)), None)
+    if dates is None and table.index.dtype.kind == "i" and table.index.name is None:  # mere row numbers
+        spare = [(name, values) for name, values in table.items() if name not in used and len(values)]
+        found = [name for name, values in spare if _is_date(values.iloc[0])]
+        dates = next(iter(found + [name for name, _ in spare if str(name).lower() in _DATE_NAMES]), None)
     if dates is not None:
         table = table.set_axis(pd.Index(column(table, dates)))
     if len(table) < 2:
@@ -93,7 +96,8 @@ def in_time_order(table: pd.DataFrame, dates: Hashable, used: Sequence[Hashable]
     table, steps = table.iloc[order], np.diff(clock[order])
     if steps.min() == 0:
         raise InputError(
-            f"The date {shown(table.index[steps.argmin()])} is in the table twice. Keep one row."
+            f"The date {shown(table.index[steps.argmin()])} is in the table twice. Keep one row, or "
+            "name a column of full dates with dates=."
         )
     usual = np.sort(steps)[(len(steps) - 1) // 2]
     for gap in np.flatnonzero(np.abs(steps - usual) > 0.2 * usual)[:1]:
@@ -105,10 +109,10 @@ def in_time_order(table: pd.DataFrame, dates: Hashable, used: Sequence[Hashable]
     return table
 
 
-def _holds_dates(name: Any, values: pd.Series) -> bool:
-    first = values.iloc[0] if len(values) else None
-    is_text_date = isinstance(first, str) and _DATE.fullmatch(first.strip()) is not None
-    return is_text_date or isinstance(first, datetime.date | pd.Period) or str(name).lower() in _DATE_NAMES
+def _is_date(value: Any) -> bool:
+    if isinstance(value, str):
+        return any(form.fullmatch(value.strip()) for form in (_DATE, _AMBIGUOUS_DATE))
+    return isinstance(value, datetime.date | pd.Period)
 
 
 def _clock(index: pd.Index) -> np.ndarray:

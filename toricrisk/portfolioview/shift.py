@@ -5,22 +5,39 @@ m_sh = alpha_sh (r - 1) + mbar_sh. A negative entry becomes 0, and its row is th
 """
 
 import html
+import math
 from collections.abc import Hashable, Mapping
-from typing import Any
+from functools import partial
+from operator import methodcaller
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import sympy
 
-from toricrisk.arithmetic import Number, Precision, evaluate, exact, non_negative, resolve_precision
+from toricrisk.arithmetic import (
+    EXACT,
+    FLOAT64,
+    Arithmetic,
+    Number,
+    Precision,
+    evaluate,
+    exact,
+    non_negative,
+    resolve_precision,
+)
 from toricrisk.arithmetic.precision import sign
+from toricrisk.distribution.continuous import infinity, without_float64
 from toricrisk.distribution.law import is_array
 from toricrisk.errors import InputError, listed, shown
+from toricrisk.migration.chain import Chain
 from toricrisk.migration.matrix import MigrationMatrix
 from toricrisk.migration.states import agency_rank
-from toricrisk.portfolioview.names import exact_list, floats, for_each, labels, named, position
+from toricrisk.portfolioview.names import exact_list, labels, position
 
-FEWEST_MATRICES = 3
+if TYPE_CHECKING:
+    from toricrisk.portfolioview.shift_fit import ShiftFit
+
 _FLOAT_NOISE = sympy.Rational(1, 10**12)
 
 
@@ -44,7 +61,7 @@ class MigrationShift:
     """
 
     def __init__(self, matrix: MigrationMatrix, coefficients: Any) -> None:
-        _require_rating_scale(matrix, "matrix")
+        require_rating_scale(matrix, "matrix")
         self.matrix, self.states = matrix, matrix.states
         self._alpha = _read_coefficients(coefficients, self.states)
         for s in range(len(self.states)):
@@ -88,15 +105,32 @@ class MigrationShift:
         """Return equation (52) as it stands, which is the conditional matrix within `linear_range`."""
         return self.coefficients * (non_negative(risk_index, "risk_index") - 1) + self.matrix.entries
 
-    def linear_range(self) -> sympy.Interval:
-        """Return the risk indices at which no entry of (52) is negative."""
-        low, high = [sympy.S.Zero], [sympy.oo]
-        for alpha, mean in zip(self._alpha.flat, self.matrix.entries, strict=True):
-            if alpha != 0:
-                if not (alpha.is_positive or alpha.is_negative):
-                    raise InputError(f"The sign of {shown(alpha)} is unknown. Declare its symbols positive.")
-                (low if alpha.is_positive else high).append(1 - mean / alpha)
-        return sympy.Interval(sympy.Max(*low), sympy.Min(*high))
+    def linear_range(self, *, precision: Precision | None = None) -> tuple[Any, Any]:
+        """Return the least and the greatest risk index at which no entry of (52) is negative."""
+        chosen = resolve_precision(precision, self._symbols)
+        moving = self._alpha != 0
+        for alpha in self._alpha[moving]:
+            if not (alpha.is_positive or alpha.is_negative):
+                raise InputError(f"The sign of {shown(alpha)} is unknown. Declare its symbols positive.")
+        if self.matrix._chain.weight < math.inf:  # rational entries, so an end at 0 can be proved
+            zeros = 1 - self.matrix.to_numpy(precision="exact")[moving] / self._alpha[moving]
+            kernel: Any = methodcaller("array", zeros)
+        else:
+
+            def kernel(K: Arithmetic) -> np.ndarray:
+                return 1 - self.matrix._chain.values(K)[moving] / K.array(self._alpha[moving])
+
+        ends = evaluate(without_float64(kernel), chosen)
+        rising = np.array([bool(alpha.is_positive) for alpha in self._alpha[moving]], dtype=bool)
+        low, high = (
+            [evaluate(lambda K: K.number(0), chosen), *ends[rising]],
+            [infinity(chosen), *ends[~rising]],
+        )
+        return (sympy.Max(*low), sympy.Min(*high)) if chosen == "exact" else (max(low), min(high))
+
+    @property
+    def _symbols(self) -> frozenset[sympy.Symbol]:
+        return self.matrix._chain.symbols | self.coefficients.free_symbols
 
     def conditional(self, risk_index: Any, *, precision: Precision | None = None) -> MigrationMatrix:
         """Return the matrix at a risk index, or the product over the periods of a sequence of them."""
@@ -106,11 +140,23 @@ class MigrationShift:
         return MigrationMatrix.product(map(self._one_period, path)).power(1, precision=precision)
 
     def _one_period(self, risk_index: sympy.Expr) -> MigrationMatrix:
-        rows = []
-        for row in self.linear(risk_index).tolist():
-            kept = [sympy.Max(0, x) if x.free_symbols else x if sign(x) > 0 else sympy.S.Zero for x in row]
-            rows.append(kept if kept == row else [x / sum(kept) for x in kept])
-        return MigrationMatrix(rows, self.states, default=self.matrix.default, withdrawn="keep")
+        non_negative(risk_index, "risk_index")
+        if self._symbols or risk_index.free_symbols or self.matrix._chain.weight < math.inf:
+            chain = Chain.given(self._clipped(risk_index, EXACT))
+        else:  # such as a root of a yearly matrix, whose entries have digits but no closed form
+            kernel = partial(self._clipped, risk_index)
+            chain = Chain(kernel, kernel(FLOAT64) > 0, frozenset())
+        return MigrationMatrix._made(chain, self.states, self.matrix.default, self.matrix.precision)
+
+    def _clipped(self, risk_index: sympy.Expr, K: Arithmetic) -> np.ndarray:
+        if K is FLOAT64:  # an entry that is about to be clipped cancels
+            return evaluate(without_float64(partial(self._clipped, risk_index)), "float64")
+        linear = K.array(self._alpha * (risk_index - 1)) + self.matrix._chain.values(K)
+        kept = np.frompyfunc(_at_least_zero if K is EXACT else methodcaller("nonnegative_part"), 1, 1)(linear)
+        for s in range(len(kept)):
+            if K is not EXACT or list(kept[s]) != list(linear[s]):
+                kept[s] = kept[s] / kept[s].sum()
+        return kept
 
     @staticmethod
     def fit(matrices: Any, default_rates: Any, *, matrix: MigrationMatrix | None = None) -> "ShiftFit":
@@ -124,90 +170,17 @@ class MigrationShift:
         matrix : MigrationMatrix, optional
             The unconditional matrix; by default the mean of the years.
         """
+        from toricrisk.portfolioview.shift_fit import ShiftFit
+
         return ShiftFit(matrices, default_rates, matrix)
 
 
-class ShiftFit(MigrationShift):
-    """A fitted `MigrationShift`.
-
-    Attributes
-    ----------
-    risk_index : pandas.Series
-        By year.
-    unconstrained, standard_errors : pandas.DataFrame
-        The ordinary least-squares slopes, and their standard errors.
-    r_squared : float
-        The share of the matrices' squared departures from `matrix` that (52) explains.
-    """
-
-    def __init__(self, matrices: Any, default_rates: Any, matrix: MigrationMatrix | None) -> None:
-        years, observed, risk = _history(matrices, default_rates)
-        first = observed[0]
-        if matrix is None:
-            mean = sum((one.entries for one in observed[1:]), first.entries) / len(observed)
-            matrix = MigrationMatrix(mean, first.states, default=first.default, withdrawn="keep")
-        _require_rating_scale(matrix, "matrix")
-        if matrix.states != first.states:
-            raise InputError(
-                f"matrix is on {listed(matrix.states)}, but the years on {listed(first.states)}."
-            )
-        values = np.array([one.to_numpy(precision="float64") for one in observed])
-        gaps, excess = values - matrix.to_numpy(precision="float64"), risk - 1
-        slopes = np.tensordot(excess, values - values[0], 1) / (excess @ excess)
-        alpha = np.array([_nearest_allowed(row, s) for s, row in enumerate(slopes)])
-        super().__init__(matrix, alpha)
-        noise = values - values.mean(axis=0) - np.multiply.outer(excess, slopes)
-        errors = np.sqrt((noise**2).sum(axis=0) / (len(years) - 2) / (excess @ excess))
-        axes = labels(self.states, "from"), labels(self.states, "to")
-        self.risk_index = pd.Series(risk, labels(years), name="risk_index")
-        self.unconstrained, self.standard_errors = pd.DataFrame(slopes, *axes), pd.DataFrame(errors, *axes)
-        left, whole = ((gaps - np.multiply.outer(excess, alpha)) ** 2).sum(), (gaps**2).sum()
-        self.r_squared = float(1 - left / whole) if whole else 1.0
+def _at_least_zero(x: sympy.Expr) -> sympy.Expr:
+    return sympy.Max(0, x) if x.free_symbols else x if sign(x) > 0 else sympy.S.Zero
 
 
-def _nearest_allowed(slopes: np.ndarray, s: int) -> np.ndarray:
-    """Project a row of slopes on the constraints. As all share one regressor, that is the constrained fit."""
-    from scipy.optimize import nnls
-
-    identity = np.eye(len(slopes))
-    moves = np.array([np.sign(h - s) * (identity[h] - identity[s]) for h in range(len(slopes)) if h != s]).T
-    return moves @ nnls(moves, slopes)[0]
-
-
-def _history(matrices: Any, default_rates: Any) -> tuple[list[Hashable], list[MigrationMatrix], np.ndarray]:
-    is_listed = isinstance(matrices, list | tuple)
-    by_year = dict(enumerate(matrices)) if is_listed else named(matrices, "matrices", "{2001: matrix}")
-    years, observed = list(by_year), list(by_year.values())
-    if len(years) < FEWEST_MATRICES:
-        raise InputError(
-            f"{len(years)} matrices are too few to fit a shift. Give at least {FEWEST_MATRICES}."
-        )
-    for year, one in by_year.items():
-        _require_rating_scale(one, f"The matrix of {shown(year)}")
-        if one.states != observed[0].states:
-            raise InputError(
-                f"The matrix of {shown(year)} is on {listed(one.states)}, and the first is on "
-                f"{listed(observed[0].states)}. Use one rating scale."
-            )
-    if isinstance(default_rates, Mapping | pd.Series) and not is_listed:
-        known = named(default_rates, "default_rates", "")
-        default_rates = for_each({y: known[y] for y in years if y in known}, years, "default_rates", "year")
-    given = exact_list(default_rates, "default_rates")
-    if len(given) != len(years):
-        raise InputError(
-            f"There are {len(years)} matrices but {len(given)} default rates. Give one for each."
-        )
-    rates = floats(
-        [non_negative(x, f"The default rate of {shown(y)}") for y, x in zip(years, given, strict=True)]
-    )
-    if rates.min() == rates.max():
-        raise InputError(
-            "The default rate is the same in every year, so the matrices show no response to it."
-        )
-    return years, observed, rates / rates.mean()
-
-
-def _require_rating_scale(matrix: Any, what: str) -> None:
+def require_rating_scale(matrix: Any, what: str) -> None:
+    """Refuse a matrix whose states do not run from the best grade to default."""
     if not isinstance(matrix, MigrationMatrix):
         raise InputError(f"{what} is {shown(matrix)}; give a MigrationMatrix.")
     ranks: list[Any] = [agency_rank(state) for state in matrix.states[:-1]]
