@@ -22,26 +22,31 @@ from scipy import optimize, special
 from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, NeedsMoreDigits, Scalar
 from toricrisk.arithmetic.balls import widened
 from toricrisk.arithmetic.normal import NormalQuantile
-from toricrisk.arithmetic.quadrature import from_floats, normal_density, rough
+from toricrisk.arithmetic.quadrature import from_floats, normal_density, rough, tolerance_bits
+from toricrisk.arithmetic.unevaluated import SelfEnclosing
 from toricrisk.extremal.book import Book
 from toricrisk.extremal.partial_moment import PartialMoment, log_partial_moment, over_logarithm, peak
-from toricrisk.extremal.student import BallFunction, log_shock_constant, shock_constant
+from toricrisk.extremal.student import log_shock_constant, shock_constant
+
+_LARGEST_LOGARITHM = 1e4  # float64 keeps eleven digits of a difference of such logarithms
+_NEGLIGIBLE = 1e-40
 
 
-def _float_root(level: float, masses: np.ndarray, offsets: np.ndarray) -> float:
+def _float_root(level: float, rest: float, masses: np.ndarray, offsets: np.ndarray) -> float:
+    """`rest` is the total mass less the level, which the caller knows without cancellation."""
     log_masses = np.log(masses)
 
     def balance(y: float) -> float:
         """Compare the logarithms of the terms of either sign, which never cancel nor underflow."""
         above = y > offsets
-        gap = masses[above].sum() - level
+        gap = masses[above].sum() - level if level < rest else rest - masses[~above].sum()
         terms = log_masses + special.log_ndtr(-np.abs(y - offsets))
         gains, falls = (
             np.append(terms[side], np.log(max(0.0, rest))) for side, rest in ((~above, gap), (above, -gap))
         )
         return float(np.logaddexp.reduce(gains) - np.logaddexp.reduce(falls))
 
-    start = special.ndtri(level / masses.sum())
+    start = math.copysign(special.ndtri(min(level, rest) / masses.sum()), level - rest)
     if not np.isfinite([start, *offsets[[offsets.argmin(), offsets.argmax()]]]).all():
         raise NeedsMoreDigits
     with np.errstate(divide="ignore"):
@@ -61,11 +66,11 @@ def _ball_root(K: Balls, level: arb, masses: np.ndarray, offsets: np.ndarray) ->
     def rate(y: arb) -> arb:
         return np.sum(masses * normal_density(K, offsets - y))
 
-    y = arb(_float_root(rough(level), rough(masses), rough(offsets)))
+    y = arb(_float_root(rough(level), rough(np.sum(masses) - level), rough(masses), rough(offsets)))
     for _ in range(60):
         step = excess(y) / rate(y)
-        if not step.abs_lower() > abs(y) * arb(2) ** (2 - K.bits):
-            near = widened(y, 4 * step.abs_upper() + abs(y) * arb(2) ** (4 - K.bits))
+        if not step.abs_lower() > (1 + abs(y)) * arb(2) ** (2 - K.bits):
+            near = widened(y, 4 * step.abs_upper() + (1 + abs(y)) * arb(2) ** (4 - K.bits))
             if near.contains(root := y - excess(y) / rate(near)):
                 return root
             break
@@ -73,7 +78,7 @@ def _ball_root(K: Balls, level: arb, masses: np.ndarray, offsets: np.ndarray) ->
     raise NeedsMoreDigits
 
 
-class BreakEven(BallFunction):
+class BreakEven(SelfEnclosing, sympy.Function):
     """``BreakEven(x, m1, u1, m2, u2, ...)`` is the y at which the sum of m_j Phi(y - u_j) is x."""
 
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
@@ -88,13 +93,13 @@ class BreakEven(BallFunction):
         return _ball_root(K, level, np.array(pairs[::2]), np.array(pairs[1::2]))
 
 
-def break_even(K: Arithmetic, level: Scalar, masses: np.ndarray, offsets: np.ndarray) -> Scalar:
-    """Return the y at which the sum of ``masses * Phi(y - offsets)`` is `level`."""
+def break_even(K: Arithmetic, level: Scalar, rest: Scalar, masses: np.ndarray, offsets: np.ndarray) -> Scalar:
+    """Return the y at which the sum of ``masses * Phi(y - offsets)`` is `level`, and `rest` short of all."""
     if K is EXACT:
         return BreakEven(level, *np.column_stack([masses, offsets]).flat)
-    return (
-        _ball_root(K, level, masses, offsets) if isinstance(K, Balls) else _float_root(level, masses, offsets)
-    )
+    if isinstance(K, Balls):
+        return _ball_root(K, level, masses, offsets)
+    return _float_root(level, rest, masses, offsets)
 
 
 class Asymptotes:
@@ -102,11 +107,9 @@ class Asymptotes:
 
     def __init__(self, K: Arithmetic, book: Book, x: sympy.Expr) -> None:
         self.K, self.book, self.dof, self.slope = K, book, K.number(book.dof), K.number(book.slope)
-        self.level, self.total = K.number(x - book.certain), K.number(book.total - book.certain)
+        self.level, self.rest = K.number(x - book.certain), K.number(book.total - x)
         share = sympy.cancel((x - book.certain) / (book.total - book.certain))
         self.score = K.number(NormalQuantile(share))  # the common score at which the mean loss is x
-        if K is FLOAT64 and not book.has_one_threshold and share > 1 - sympy.Rational(1, 10**4):
-            raise NeedsMoreDigits
         grouped: dict[Any, Any] = defaultdict(int)
         for threshold, mass in zip(
             book.thresholds.array(K) if K is FLOAT64 else book.thresholds.exact,
@@ -136,42 +139,77 @@ class Asymptotes:
             area, excess = self._over_shock(with_excess=True)[1]
             return excess / area
         whole = log_partial_moment(K, dof, np.array([self.score / self.slope]))[0]
+        if K is FLOAT64 and abs(whole) > _LARGEST_LOGARITHM:
+            raise NeedsMoreDigits
 
         def share_above(u: np.ndarray) -> np.ndarray:
             return normal_density(K, u) * K.exp(log_partial_moment(K, dof, u / self.slope) - whole)
 
-        return self.total * self._above(self.score, share_above)
+        return K.number(self.book.total - self.book.certain) * self._above(
+            self.score, share_above, K.zeros(1)
+        )
 
-    def _above(self, start: Scalar, function: Any) -> Scalar:
-        """Integrate from `start` up a function that falls like the normal density times the factor's tail."""
-        K, unit = self.K, 1
+    def _above(self, start: Scalar, function: Any, bumps: np.ndarray) -> Scalar:
+        """Integrate from `start` up a function that is the factor's tail times normal densities at `bumps`."""
+        K, unit, width, reach = self.K, 1.0, 0.35, 0.0
         if K is not EXACT:
             y, slope = rough(start), rough(self.slope)
-            unit = from_floats(K, 1 / (1 + max(y, 0) * (1 + slope**-2) + 1 / (slope + max(-y, 0))))
+            unit = 1 / (1 + max(y, 0) * (1 + slope**-2) + 1 / (slope + max(-y, 0)))
+            # The nodes must reach, and resolve, the last bump that the factor's tail leaves standing.
+            places = rough(bumps)
+            last = places[places < math.hypot(max(y, 0), slope * math.sqrt(2 * tolerance_bits(K)))].max(
+                initial=y
+            )
+            width = min(width, 2 / (1 + last - y))
+            reach = math.log1p((last - y) / unit) / width
 
         def integrand(s: np.ndarray) -> np.ndarray:
-            step = K.exp(s) * unit
+            step = K.exp(s) * (1 if K is EXACT else unit)
             return function(step + start) * step
 
-        return over_logarithm(K, integrand, 0.35)
+        return over_logarithm(K, integrand, width, reach)
 
     def _root(self, w: Scalar) -> Scalar:
-        return break_even(self.K, self.level, self.masses, self.barriers * w)
+        return break_even(self.K, self.level, self.rest, self.masses, self.barriers * w)
 
-    def _log_tail(self, y: Any) -> Any:
-        """Return ln P(slope Z > y)."""
-        K = self.K
-        return special.log_ndtr(-y / self.slope) if K is FLOAT64 else K.log(K.normal_cdf(-y / self.slope))
+    def _tail(self, y: Any, log_factor: Scalar) -> Any:
+        """Return P(slope Z > y) times exp(log_factor); in float64 either alone may be out of range."""
+        if self.K is FLOAT64:
+            return np.exp(special.log_ndtr(-y / self.slope) + log_factor)
+        return self.K.normal_cdf(-(y / self.slope)) * self.K.exp(log_factor)
 
-    def _excess(self, w: Scalar, y: Scalar) -> Scalar:
-        """Return the mean of r - x given W = w and slope Z > y, integrated by parts so that nothing cancels."""
-        K, offsets, whole = self.K, self.barriers * w, self._log_tail(y)
+    def _excess(self, w: Scalar, y: Scalar, log_factor: Scalar) -> Scalar:
+        """Return E[r - x; slope Z > y] times exp(log_factor), integrated by parts so that nothing cancels."""
+        K, offsets = self.K, self.barriers * w
 
         def integrand(u: np.ndarray) -> np.ndarray:
-            rates = np.array([np.sum(self.masses * normal_density(K, offsets - value)) for value in u])
-            return rates * K.exp(self._log_tail(u) - whole)
+            parts = np.array_split(u, min(len(u), 1 + len(u) * len(offsets) // 2**16))
+            rates = np.concatenate(
+                [normal_density(K, np.subtract.outer(part, offsets)) @ self.masses for part in parts]
+            )
+            return rates * self._tail(u, log_factor)
 
-        return self._above(y, integrand)
+        return self._above(y, integrand, offsets)
+
+    def _locate(self) -> tuple[float, float, float, float]:
+        """Return where in ln w the peaks start, their width, how many widths they span, and their height."""
+        dof, slope, level, rest, masses, barriers = map(
+            rough, (self.dof, self.slope, self.level, self.rest, self.masses, self.barriers)
+        )
+        top = float(peak(dof, rough(self.score) / slope))
+        width = 1 / math.sqrt(top**2 + dof + 2)
+        # They lie between the peaks of the books with only the highest and only the lowest barrier.
+        low, high = np.log(top * slope / np.array([barriers.max(), barriers.min()]))
+        for _ in range(4):
+            grid = np.linspace(low, high, 17)
+            roots = np.array([_float_root(level, rest, masses, barriers * w) for w in np.exp(grid)])
+            heights = dof * grid + special.log_ndtr(-roots / slope)
+            # The tail only falls, so within a step the height gains at most dof times that step.
+            matters = heights + dof * (grid[1] - low) > heights.max() - tolerance_bits(self.K) - 20
+            low, high = grid[max(np.argmax(heights) - 1, 0)], grid[min(np.flatnonzero(matters)[-1] + 1, 16)]
+            if high - low < 30 * width:
+                break
+        return low, width, (high - low) / width, heights.max()
 
     def _over_shock(self, *, with_excess: bool) -> tuple[Scalar, np.ndarray]:
         """Return the integral of w^(dof - 1) P(slope Z > y(w)), and that weighted by the excess.
@@ -181,23 +219,20 @@ class Asymptotes:
         K, dof = self.K, self.dof
         first, log_unit, width, reach = 0, 0, 1.0, 0.0
         if K is not EXACT:
-            # The peaks lie between those of the books with only the highest and only the lowest barrier.
-            top, barriers = float(peak(rough(dof), rough(self.score / self.slope))), rough(self.barriers)
-            ends = np.log(top * rough(self.slope) / np.array([barriers.max(), barriers.min()]))
-            width = 1 / math.sqrt(top**2 + rough(dof) + 2)
-            first, reach = from_floats(K, ends[0]), (ends[1] - ends[0]) / width
-            if K is FLOAT64:
-                log_unit = max(
-                    dof * s + self._log_tail(self._root(math.exp(s))) for s in np.linspace(*ends, 9)
-                )
+            start, width, reach, log_peak = self._locate()
+            first, log_unit = from_floats(K, start), log_peak if K is FLOAT64 else 0
+            if with_excess and abs(log_unit) > 10 * _LARGEST_LOGARITHM:
+                raise NeedsMoreDigits
 
         def row(log_w: Scalar) -> list[Scalar]:
-            w = K.exp(log_w)
+            w, log_factor = K.exp(log_w), dof * log_w - log_unit
             y = self._root(w)
-            weight = K.exp(dof * log_w - log_unit + self._log_tail(y))
-            return (
-                [weight, weight * self._excess(w, y) if weight != 0 else weight] if with_excess else [weight]
-            )
+            weight = self._tail(y, log_factor)
+            if not with_excess:
+                return [weight]
+            if K is FLOAT64:
+                return [weight, self._excess(w, y, log_factor) if weight > _NEGLIGIBLE else 0]
+            return [weight, K.exp(log_factor) * self._excess(w, y, 0)]
 
         def integrand(s: np.ndarray) -> np.ndarray:
             return np.array([row(log_w + first) for log_w in s.reshape(len(s), -1)[:, 0]], dtype=K.dtype)

@@ -174,16 +174,17 @@ class _Mixture:
         return integrate(K, integrand, span, width, summed=True, tail=tail, max_nodes=3 * self._max_nodes(K))
 
     def _double_integrals(self, barriers: np.ndarray, slope: sympy.Expr) -> np.ndarray:
-        dof, slopes = self.book.dof, EXACT.ones(len(barriers)) * slope
+        dof = self.book.dof
 
-        def integrand(t: np.ndarray) -> np.ndarray:
-            density = shock_constant(dof) * sympy.exp(dof * t[0] - dof * sympy.exp(2 * t[0]) / 2)
-            return (
-                probit_mixture(EXACT, self.classes, -barriers * sympy.exp(t[0]), slopes)[self.support]
-                * density
-            )
+        def given_shock(z: np.ndarray, t: np.ndarray) -> np.ndarray:
+            w = EXACT.exp(t)
+            density = w**dof * EXACT.exp(-dof * w * w / 2) * shock_constant(dof)
+            return self._mixed(EXACT, density, slope * z - np.multiply.outer(w, barriers))
 
-        return integrate(EXACT, integrand, (0, 0), 1, summed=True)
+        def given_factor(z: np.ndarray, weights: np.ndarray) -> np.ndarray:
+            return weights * integrate(EXACT, partial(given_shock, z), (0, 0), 1, summed=True)
+
+        return normal_mean(EXACT, given_factor, 1)
 
     def _shock_width(self) -> float:
         """Return the width of the peaks in ln W, once Z has blurred them."""

@@ -14,9 +14,10 @@ from flint import arb
 from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, NeedsMoreDigits, Scalar, working_bits
 from toricrisk.arithmetic.balls import widened
 from toricrisk.arithmetic.quadrature import from_floats, integrate, normal_density
-from toricrisk.extremal.student import BallFunction
+from toricrisk.arithmetic.unevaluated import SelfEnclosing
 
 _MOST_BITS = 2**17
+_HIGH_ORDER = 300  # from here on the confluent series lose thousands of bits
 
 
 def over_logarithm(
@@ -74,15 +75,25 @@ def _around_peak(power: float, m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _enclosed(K: Any, order: arb, m: arb) -> arb:
     """Arb's confluent functions lose bits, so run them on the centres and carry the radii by derivatives."""
-    bits = K.bits + 32
+    bits = K.bits + 48
     while bits < _MOST_BITS and m.is_finite():
         with working_bits(bits) as fine:
-            value = _confluent(fine, order.mid() + 1, m.mid())
+            value = (_confluent if order < _HIGH_ORDER else _by_quadrature)(fine, order.mid() + 1, m.mid())
         if value.rel_accuracy_bits() >= K.bits:
             size = 2 * abs(m) + order + 4 + 2 / (order + 1)  # bounds both derivatives of the logarithm
             return widened(+value, value * (size * (m.rad() + order.rad())).expm1())
         bits *= 2
     raise NeedsMoreDigits
+
+
+def _by_quadrature(K: Balls, power: arb, m: arb) -> arb:
+    top = float(peak(float(power), float(m)))
+
+    def integrand(s: np.ndarray) -> np.ndarray:
+        return K.exp(s * power - np.square(K.exp(s) * top + m) / 2)
+
+    width = 1 / math.hypot(top, math.sqrt(float(power)))
+    return integrate(K, integrand, (-8 * width, 8 * width), width) * arb(top) ** power / K.sqrt(2 * K.pi)
 
 
 def _confluent(K: Balls, power: arb, m: arb) -> arb:
@@ -94,7 +105,7 @@ def _confluent(K: Balls, power: arb, m: arb) -> arb:
     return normal_density(K, m) * arb(2) ** (power / 2 - 1) * (even - arb(2).sqrt() * m * odd)
 
 
-class PartialMoment(BallFunction):
+class PartialMoment(SelfEnclosing, sympy.Function):
     """``PartialMoment(order, m)`` is E[max(Z - m, 0)^order]. For a whole order, `expand_func` spells it out.
 
     Examples

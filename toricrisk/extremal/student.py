@@ -110,14 +110,7 @@ def float_quantile(p: np.ndarray, dof: float) -> np.ndarray:
     return np.where(p > 0.5, -lower, np.where(p == 0.5, 0.0, lower))
 
 
-class BallFunction(SelfEnclosing, sympy.Function):
-    """A SymPy function that `_from_balls` encloses, given its enclosed arguments."""
-
-    def _as_ball(self, K: Balls) -> arb:
-        return self._from_balls(K, *map(K.number, self.args))
-
-
-class StudentCDF(BallFunction):
+class StudentCDF(SelfEnclosing, sympy.Function):
     """``StudentCDF(x, dof)``: the distribution function of Student's t."""
 
     @classmethod

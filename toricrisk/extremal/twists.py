@@ -141,7 +141,8 @@ def break_even_shock(book: FloatBook, x: float, z: np.ndarray) -> np.ndarray:
     """Return w(z), the shock at which the mean loss is x; 0 where no shock is enough."""
     barriers, masses = np.maximum(book.barriers, 0), book.sizes * book.exposures
     w = np.append(0, np.geomspace(1e-2 / max(barriers.max(), 1), _NO_TWIST, 40 if len(barriers) > 1 else 2))
-    needed = [break_even(FLOAT64, aim(book, x), masses, barriers * shock) for shock in w]
+    level = aim(book, x)
+    needed = [break_even(FLOAT64, level, book.total - level, masses, barriers * shock) for shock in w]
     return np.interp(book.slope * z, np.maximum.accumulate(needed), w)
 
 
@@ -205,7 +206,8 @@ class HazardTwist:
     def plan(cls, book: FloatBook, x: float, scale: float) -> "HazardTwist":
         """The index is 1 / ln(scale). Only threshold times scale matters, so sqrt(n) stands in for a scale of 1."""
         log_scale = math.log(scale) if scale > 1 else math.log(book.sizes.sum()) / 2
-        return cls(book, x, 1 / max(log_scale, 1 / book.dof))  # an index above dof would make defaults rarer
+        # With a larger index, small shocks could become rarer than they are.
+        return cls(book, x, 1 / max(log_scale, 1, 1 / book.dof))
 
     def draw(self, generator: np.random.Generator, size: int) -> Samples:
         dof, z, u = self.book.dof, generator.standard_normal(size), generator.random(size) + 2.0**-55
