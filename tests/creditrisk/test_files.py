@@ -49,6 +49,23 @@ def test_weights_without_a_prefix(saved):
     assert tr.read_portfolio(saved("ead,pd,A,B\n1,0.1,0.3,0.2\n2,0.1,1,0\n")).sectors == ()
 
 
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("ead,pd,Downturn LGD\n1,0.1,0.4\n", "every LGD is 1"),
+        ("ead,PD (%),sd\n1,1,0.5\n", "row 2, column 'sd' is 0.5.*percent"),
+        ("ead,pd,sector\n1,0.1,a\n1,0.1,\n", "row 3, column 'sector' is empty"),
+    ],
+)
+def test_doubtful_files_get_a_warning(saved, text, message):
+    with pytest.warns(tr.ToricRiskWarning, match=message):
+        tr.read_portfolio(saved(text))
+
+
+def test_a_wholly_specific_book_gets_no_sector(saved):
+    assert tr.CreditRiskPlus(tr.read_portfolio(saved("ead,pd,sd,w_specific\n1,0.1,0.05,1\n"))).variance == {}
+
+
 def test_sector_names_ratings_alone_and_no_rows(saved):
     book = tr.read_portfolio(saved("exposure,rating,industry\n1,A,Oil\n2,B,specific\n"))
     assert (book.pd, book.sectors, list(book.specific)) == (None, ("Oil",), [0, Fraction(1)])

@@ -52,6 +52,20 @@ def test_mappings_and_series_are_matched_by_name_or_rating():
     assert list(book.specific) == [1, Fraction(3, 4)]
 
 
+def test_columns_of_a_shuffled_table_stay_together():
+    frame = pd.DataFrame({"id": [1, 2, 0], "ead": [1, 2, 3], "pd": [0.1, 0.2, 0.3]}).iloc[[2, 0, 1]]
+    for book in (
+        tr.Portfolio(frame.ead, frame.pd),
+        tr.Portfolio(frame.ead.to_numpy(), frame.pd),
+        tr.Portfolio(frame.ead, frame.pd, names=frame.id),
+        tr.Portfolio(frame.ead, frame.pd, names=list("xyz")),
+        tr.Portfolio([3, 1, 2], pd.Series({"A": 0.1, "B": 0.2, "C": 0.3}), rating=list("CAB")),
+    ):
+        assert list(book.exposure) == [3, 1, 2]
+        assert list(np.asarray(book.pd)) == [0.3, 0.1, 0.2]
+    assert list(np.asarray(tr.Portfolio(9, {"A": 0.1, "B": 0.2}, rating=["B", "A"]).pd)) == [0.2, 0.1]
+
+
 def test_sector_names_are_weights_of_one():
     book = tr.Portfolio([1, 2, 3, 4], 0.1, sector=["x", None, "y", "x"])
     assert {name: list(column) for name, column in book.weights.items()} == {

@@ -54,7 +54,8 @@ def shortfall_factors(K: Arithmetic, law: CompoundLaw, point: int, level: Fracti
     )
     beyond, onward = np.split(tails, 2, axis=1)
     factors = beyond * (1 - share) + onward * share
-    if K is FLOAT64 and (atom < FLOAT64_TAIL or np.any((onward - beyond) * tail > 1e3 * factors * atom)):
+    side = K.number(min(level, 1 - level))
+    if K is FLOAT64 and (atom < FLOAT64_TAIL or np.any((onward - beyond) * side > 1e3 * factors * atom)):
         raise NeedsMoreDigits  # the rounding error of `part` would show
     return factors * (K.array(sizes) / tail)
 

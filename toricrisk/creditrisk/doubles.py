@@ -65,7 +65,7 @@ class Doubles:
                 f"{sectors - 1:,} sectors, which is past the limit. Ask about a value nearer the mean, "
                 "or use a larger unit."
             )
-        length = min(max(length, 2 * have if length > have else have), most)
+        length = min(max(length, 2 * have if length > have else 0), most)
         tables = [
             Table(masses, self.bounds.log_bound(length, index))
             for index, masses in enumerate(float_masses(self.bounds, length, rows))

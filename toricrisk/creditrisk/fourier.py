@@ -49,7 +49,7 @@ class Spectrum:
         self.bounds, self.tilt, self.length = bounds, tilt, length
         self.kept = self._frequencies()
         self._waves = None
-        if len(self.kept) * len(bounds.sizes) <= 2 * length:  # summing is then cheaper than transforming
+        if len(self.kept) * len(bounds.sizes) <= min(2 * length, 2**21):  # cheaper than transforming
             self._waves = self._power_less_one(bounds.sizes.astype(np.int64)[:, None])
         self._steps = self._power_less_one(1)
         logs = np.zeros(len(self.kept), complex)

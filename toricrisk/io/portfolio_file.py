@@ -54,12 +54,32 @@ def read_portfolio(path: FilePath, *, sectors: Iterable[str] | None = None, **op
     if "rating" in table:
         given["rating"] = [text or None for text in table.texts("rating", optional="pd" in table)]
     if positions := _weight_columns(table, sectors):
-        given["weights"] = _weights(table, positions)
-    elif "sector" in table:
+        weights = _weights(table, positions)
+        given |= {"weights": weights} if weights else {"sector": [None] * len(table)}
+    elif "sector" in table and any(table.texts("sector", optional=True)):
         given["sector"] = _sector_labels(table)
     book = Portfolio(**given)
     book._origin = table.sheet.name, [row.number for row in table.rows]
+    _question(table, book)
     return book
+
+
+def _question(table: Table, book: Portfolio) -> None:
+    """Warn of what can be read, but was probably meant otherwise."""
+    if "lgd" not in table and "recovery" not in table:
+        for heading in table.other_columns().values():
+            if "lgd" in heading_key(heading) or "recover" in heading_key(heading):
+                warn(
+                    f"{table.sheet.name}: column {shown(heading)} was not read, so every LGD is 1. To use it, "
+                    "pass columns={'lgd': ...} or {'recovery': ...} (--column lgd=HEADING)."
+                )
+    if book.pd is not None and book.pd_std is not None:
+        pds, stds = book.pd.floats, book.pd_std.floats
+        for index in ((stds**2 > pds) & (pds > 0)).nonzero()[0][:1]:
+            warn(
+                f"{table.place(index, 'pd_std')} is {stds[index]:g}, more than a probability of mean "
+                f"{pds[index]:g} can vary. If it is in percent, pass percent=['pd_std'] (--percent pd_std)."
+            )
 
 
 def _non_negative(table: Table, key: str) -> list[Fraction]:

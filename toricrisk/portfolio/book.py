@@ -86,7 +86,9 @@ class Portfolio:
             raise InputError("weights has two columns of one name. Rename one, or add them up.")
         exposure, pd, lgd, pd_std, sector, rating = map(_held, (exposure, pd, lgd, pd_std, sector, rating))
         shares = {name: _held(values) for name, values in shares.items()}
-        self.names = _names(names, exposure, [pd, lgd, pd_std, sector, rating, *shares.values()])
+        columns = [exposure, rating, pd, lgd, pd_std, sector, *shares.values()]
+        self.names = _checked_names(_implied_names(columns, rating) if names is None else names)
+        self._table_index = _table_index(names, columns, self.names)
         self.rating: np.ndarray | None = None  # read while the ratings themselves are looked up
         self.rating = None if rating is None else self._labels(rating, "rating")
         self.sector = None if sector is None else self._labels(sector, "sector")
@@ -147,7 +149,7 @@ class Portfolio:
     def _aligned(self, values: Any, column: str, default: Any = None) -> Any:
         """Put a mapping or Series in the order of the names, and check the length of a sequence."""
         if isinstance(values, pandas.Series):
-            if values.index.equals(self.names) or _is_unlabelled(values, self.names):
+            if values.index.equals(self._table_index) or values.index.equals(self.names):
                 values = values.to_numpy()
             elif values.index.has_duplicates:
                 twice = values.index[values.index.duplicated()][0]
@@ -263,16 +265,32 @@ def _held(values: Any) -> Any:
     return np.asarray(values) if hasattr(values, "__array__") else list(values)
 
 
-def _is_unlabelled(values: pandas.Series, names: pandas.Index) -> bool:
-    return values.index.equals(pandas.RangeIndex(len(names))) and not values.index.isin(names).all()
+def _implied_names(columns: list[Any], rating: Any) -> Any:
+    """Take names from the first column, or else from a Series that runs beside it."""
+    first = next((values for values in columns if is_array(values)), [0])
+    if isinstance(first, Mapping | pandas.Series):
+        return first.keys()
+    for values in columns:
+        if isinstance(values, pandas.Series) and len(values) == len(first):
+            ratings = (
+                rating.values() if isinstance(rating, Mapping) else rating if is_array(rating) else [rating]
+            )
+            if values is rating or not set(ratings) <= set(values.index):
+                return values.index
+    return pandas.RangeIndex(len(first))
 
 
-def _names(names: Iterable[Hashable] | None, exposure: Any, others: list[Any]) -> pandas.Index:
-    if names is None:
-        first = next((values for values in [exposure, *others] if is_array(values)), [0])
-        if not isinstance(first, Mapping | pandas.Series):
-            return pandas.RangeIndex(len(first), name="name")
-        names = first.keys()
+def _table_index(given: Any, columns: list[Any], names: pandas.Index) -> pandas.Index:
+    """Return the index of Series that are columns of one table, and so already in the order of the names."""
+    if isinstance(given, pandas.Series):
+        return given.index
+    index = pandas.RangeIndex(len(names))
+    if isinstance(columns[0], pandas.Series):
+        index = columns[0].index
+    return names if index.equals(names) or index.isin(names).all() else index
+
+
+def _checked_names(names: Iterable[Hashable]) -> pandas.Index:
     if not is_array(names):
         raise InputError(f"names is {shown(names)}; give a list with one name for each obligor.")
     index = names if isinstance(names, pandas.Index) else pandas.Index(list(names), tupleize_cols=False)

@@ -17,11 +17,21 @@ if TYPE_CHECKING:
 
 HEADINGS = {
     "name": (
-        *("obligor name", "borrower name", "counterparty name", "company name", "obligor", "borrower"),
-        *("counterparty", "company", "firm", "issuer", "customer", "client", "id", "obligor id", "loan id"),
+        *("obligor name", "borrower name", "counterparty name", "company name", "firm name", "issuer name"),
+        *("obligor", "borrower", "counterparty", "company", "firm", "issuer", "entity", "customer", "client"),
+        *("ticker", "id", "obligor id", "firm id", "issuer id", "loan id"),
     ),
     "exposure": ("ead", "exposure at default", "notional", "amount", "balance", "outstanding", "principal"),
-    "pd": ("default probability", "probability of default", "default rate", "mean default rate", "prob"),
+    "pd": (
+        *(
+            "default probability",
+            "probability of default",
+            "default rate",
+            "mean default rate",
+            "probability",
+        ),
+        *("prob default", "default prob", "one year pd", "pd 1y", "1y pd"),
+    ),
     "lgd": ("loss given default", "severity"),
     "recovery": ("recovery rate",),
     "pd_std": (
@@ -98,6 +108,8 @@ def frame_arguments(frame: pandas.DataFrame, columns: Mapping[str, Hashable], se
             totals = sum(_shares(values, f"weight on {shown(k)}").floats for k, values in weights.items())
             for row in np.flatnonzero(np.abs(totals - 1) > float(WEIGHT_SLACK))[:1]:
                 raise InputError(f"The weights in row {row}, with the specific share, do not sum to 1.")
+        if not given["weights"]:  # wholly specific, which is not the same as naming no sectors
+            given["weights"], given["sector"] = None, [None] * len(frame)
     return given
 
 
