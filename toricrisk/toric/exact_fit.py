@@ -118,14 +118,15 @@ def exact_fit(graph: FirmGraph, marginals: Marginals, time_limit: float | None =
     tables, numbers = [], {}
     solved: dict[tuple[Any, ...], tuple[list[Algebraic], list[sympy.Expr]]] = {}
     for number, part in enumerate(track(parts, "Parts")):
-        own, free = part.pick(values), []
+        budget.check()
+        own = part.pick(values)
         if len(part) > 2 and all(value.is_Rational for value in own):
             if (key := (*part.graph.links, *own)) not in solved:
                 cells = _solve_part(part, marginals, budget)
                 solved[key] = cells, [cells[state].as_expr() for state in design.free_states(part.graph)]
             numbers[number], free = solved[key]
-        elif len(part) == 3:
-            free = [triangle.cardano(part.graph, own)]
+        else:
+            free = [triangle.cardano(part.graph, own)] if len(part) == 3 else []
         formulas = all_cells(part.graph, own, free)
         for state, formula in enumerate(formulas):  # a sum of roots may be rational without showing it
             if number in numbers and numbers[number][state].degree == 1:

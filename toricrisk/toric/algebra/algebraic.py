@@ -8,7 +8,7 @@ from itertools import product
 
 import flint
 import sympy
-from flint import acb, acb_poly, arb, arb_poly, fmpz_poly
+from flint import acb, acb_poly, arb, arb_poly, fmpz_poly, nmod_poly
 from sympy.polys.polyerrors import NotAlgebraic
 
 from toricrisk.arithmetic import Balls, working_bits
@@ -20,6 +20,7 @@ VARIABLE = sympy.Symbol("x")
 
 _INTERVAL_DIGITS = 20
 _MAX_RADICALS = 4
+_PRIMES = (10**9, 10**9 + 1000)
 
 
 @dataclass(frozen=True)
@@ -35,9 +36,14 @@ class Algebraic:
         return cls((-value.numerator, value.denominator), value, value)
 
     @classmethod
-    def within(cls, polynomial: fmpz_poly, ball: arb, K: Balls) -> "Algebraic | None":
+    def within(
+        cls, polynomial: fmpz_poly, ball: arb, K: Balls, *, irreducible: bool = False
+    ) -> "Algebraic | None":
         """Name the positive root of `polynomial` that `ball` is known to hold; None if it is too wide."""
-        factors = [factor for factor, _ in polynomial.factor()[1] if arb_poly(factor)(ball).contains(0)]
+        factors = (
+            [polynomial // polynomial.content()] if irreducible else [f for f, _ in polynomial.factor()[1]]
+        )
+        factors = [factor for factor in factors if arb_poly(factor)(ball).contains(0)]
         if len(factors) != 1 or not ball > 0:
             return None
         coefficients = tuple(int(c) for c in factors[0].coeffs())
@@ -138,6 +144,34 @@ def multiplied(numbers: Sequence[Algebraic]) -> Algebraic:
             if resultant is not None:
                 scaled = flint.fmpq_poly(resultant)(flint.fmpq_poly([0, scale.denominator], scale.numerator))
                 value = math.prod(row[k].real for row, k in zip(roots, places, strict=True)) * K.number(scale)
-                if number := Algebraic.within(scaled.numer(), value, K):
+                irreducible = _is_irreducible(resultant, numbers)
+                if number := Algebraic.within(scaled.numer(), value, K, irreducible=irreducible):
                     return number
         bits *= 2
+
+
+def _is_irreducible(resultant: fmpz_poly, numbers: Sequence[Algebraic]) -> bool:
+    """Try to prove it from the numbers' own polynomials, which are far quicker to factor.
+
+    Modulo a prime, factors of degrees d and e give the products gcd(d, e) factors of degree lcm(d, e). The
+    degree of a rational factor must be a sum of such degrees for every prime.
+    """
+    degree = resultant.degree()
+    possible, is_squarefree = (1 << degree) - 2, False  # the set of proper degrees, as bits
+    for prime in sympy.primerange(*_PRIMES):
+        reduced = [nmod_poly(list(number.coefficients), prime) for number in numbers]
+        if not all(_stays_squarefree(f, number.degree) for f, number in zip(reduced, numbers, strict=True)):
+            continue
+        is_squarefree = is_squarefree or _stays_squarefree(nmod_poly(resultant, prime), degree)
+        sums = 1
+        for degrees in product(*([factor.degree() for factor, _ in f.factor()[1]] for f in reduced)):
+            for _ in range(math.prod(degrees) // math.lcm(*degrees)):
+                sums |= sums << math.lcm(*degrees)
+        possible &= sums
+        if is_squarefree and not possible:
+            return True
+    return False
+
+
+def _stays_squarefree(reduced: nmod_poly, degree: int) -> bool:
+    return bool(reduced.degree() == degree and reduced.gcd(reduced.derivative()).degree() == 0)

@@ -2,12 +2,14 @@
 
 import math
 import time
+from fractions import Fraction
 from typing import Any
 
 from toricrisk.arithmetic import rational
 from toricrisk.errors import InputError, LimitError, shown
 
 DEFAULT_SECONDS = 120
+_FOREVER = Fraction(10**12)
 
 
 class Budget:
@@ -15,7 +17,7 @@ class Budget:
 
     def __init__(self, seconds: Any, job: str, advice: str = "") -> None:
         unlimited = seconds is None or (isinstance(seconds, float) and seconds == math.inf)
-        self._seconds = math.inf if unlimited else float(min(rational(seconds, "time_limit"), 10**12))
+        self._seconds = math.inf if unlimited else float(min(rational(seconds, "time_limit"), _FOREVER))
         if self._seconds <= 0:
             raise InputError(f"time_limit is {shown(seconds)}; give a positive number of seconds, or None.")
         self._job, self._advice, self._start = job, advice, time.thread_time()

@@ -10,12 +10,13 @@ from fractions import Fraction
 
 import flint
 import numpy as np
-from flint import acb, acb_mat, arb
+from flint import acb, acb_mat, arb, fmpq, fmpq_mat
 
 from toricrisk.arithmetic import working_bits
 from toricrisk.progress import counter, track
 from toricrisk.toric.algebra.budget import Budget
 from toricrisk.toric.algebra.homotopy import Fibre, follow, row_products
+from toricrisk.toric.algebra.lattices import pivots, short_kernel
 
 Point = list[acb]
 """The parameters theta of one solution."""
@@ -26,24 +27,62 @@ _NEWTON_STEPS = 16
 class Equations:
     """A p = b with p a monomial in theta, at flint's working precision.
 
-    A has entries 0 and 1, full row rank and a last row of ones.
+    A has full row rank and a last row of ones. States that are known to be equally likely share a column,
+    and `columns` gives each state's.
     """
 
-    def __init__(self, matrix: np.ndarray, marginals: Sequence[Fraction], budget: Budget) -> None:
-        self.matrix, self._budget = matrix, budget
-        self.marginals = [flint.fmpq(x.numerator, x.denominator) for x in marginals]
-        self.height = math.lcm(*(x.denominator for x in marginals)).bit_length()
+    def __init__(self, matrix: np.ndarray, marginals: list[fmpq], columns: list[int], budget: Budget) -> None:
+        self.matrix, self.marginals, self._budget = matrix, marginals, budget
+        self._columns, self._weights = columns, np.bincount(columns)
+        self.height = math.lcm(*(int(x.q) for x in marginals)).bit_length()
         self.least_bits = 128 + 4 * self.height
-        products, entry = row_products(matrix)
+        products, entry = row_products(matrix, self._weights)
         self._products, self._entry = acb_mat(flint.fmpz_mat(products.tolist())), entry.tolist()
-        self._columns = [np.flatnonzero(column).tolist() for column in matrix.T]
+        self._powers = [
+            [(row, power) for row, power in enumerate(column) if power] for column in matrix.T.tolist()
+        ]
+
+    @classmethod
+    def of(
+        cls, matrix: np.ndarray, marginals: Sequence[Fraction], near: Sequence[Fraction], budget: Budget
+    ) -> "Equations":
+        """Return the smallest system that holds the positive solution, which is `near`, and its conjugates.
+
+        Cells that are equal in one of these are equal in all. Merging them leaves few solutions, and
+        makes symmetric marginals generic.
+        """
+        rows = [*(row - 1 for row in pivots(np.roll(matrix, 1, axis=0).T)[1:]), len(matrix) - 1]
+        matrix, targets = matrix[rows], [fmpq(*marginals[row].as_integer_ratio()) for row in rows]
+        whole = cls(matrix, targets, list(range(len(near))), budget)
+        theta = whole.through(near)
+        with working_bits(4 * whole.least_bits):
+            cells = whole.cells(whole.refined(theta, 4 * whole.least_bits) or theta)
+            firsts = [
+                next(v for v in range(w + 1) if _close([cells[v]], [x], 3 * whole.least_bits))
+                for w, x in enumerate(cells)
+            ]
+        columns = np.unique(firsts, return_inverse=True)[1]
+        if columns.max() + 1 == len(near):
+            return whole
+        merge = np.eye(columns.max() + 1, dtype=np.int64)[columns]
+        moves = np.array(short_kernel(matrix), dtype=np.int64).reshape(-1, len(near)) @ merge
+        merged = np.array(
+            [*short_kernel(np.vstack([moves, merge[np.argmax(np.array(near))]])), [1] * merge.shape[1]]
+        )
+        # The new rows are combinations of the old, so any p with A p = b gives their marginals.
+        p = _right_inverse(matrix) * fmpq_mat(len(targets), 1, targets)
+        return cls(merged, (fmpq_mat((merged @ merge.T).tolist()) * p).entries(), columns.tolist(), budget)
+
+    def _monomials(self, theta: Point) -> list[acb]:
+        return [math.prod(theta[row] ** power for row, power in powers) for powers in self._powers]
 
     def cells(self, theta: Point) -> list[acb]:
-        return [math.prod(theta[row] for row in rows) for rows in self._columns]
+        monomials = self._monomials(theta)
+        return [monomials[column] for column in self._columns]
 
     def _solve(self, theta: Point, target: Sequence[acb], *more: Sequence[acb]) -> list[list[acb]]:
         """Return Newton's correction of log theta, then the Jacobian's inverse times each of `more`."""
-        size, cells = len(theta), self.cells(theta)
+        size, cells = len(theta), self._monomials(theta)
         moments = (self._products * acb_mat(len(cells), 1, cells)).entries()
         jacobian = [moments[k] for k in self._entry]
         residual = [goal - value for goal, value in zip(target, jacobian[-size:], strict=True)]
@@ -66,16 +105,16 @@ class Equations:
         return None
 
     def through(self, cells: Sequence[Fraction]) -> Point:
-        """Return the parameters that come closest to these positive cells."""
-        matrix = flint.fmpq_mat(self.matrix.tolist())
-        inverse = (matrix * matrix.transpose()).solve(matrix)
+        """Return the solution near these positive cells."""
+        inverse = _right_inverse(self.matrix[:, self._columns]).transpose()
         with working_bits(2 * self.least_bits) as K:
             eta = acb_mat(inverse) * acb_mat([[K.number(cell).log()] for cell in cells])
-            return [x.exp().mid() for x in eta.entries()]
+            theta = [x.exp().mid() for x in eta.entries()]
+        return self.refined(theta, self.least_bits) or theta
 
     def solution_sets(self, known: list[Point]) -> Iterator[list[Point]]:
         """Yield ever fuller lists of solutions, which begin with `known`, for as long as the budget lasts."""
-        found, fibre = list(known), Fibre(self.matrix)
+        found, fibre = list(known), Fibre(self.matrix, self._weights)
         while True:
             with counter("Complex solutions") as advance:
                 fibre.grow(3, self._budget, advance)
@@ -112,13 +151,26 @@ class Equations:
             return follow(steps, start, np.array([time]), end, self._budget, at_rest=rest)[0][0]
 
     def _add(self, found: list[Point], eta: np.ndarray) -> bool:
-        """Add the solution near `eta`, unless there is none or it is known."""
+        """Add the solution near `eta`, unless there is none, or it is known, or it is singular."""
+        bits = self.least_bits * 3 // 4
         with working_bits(2 * self.least_bits):
             theta = self.refined([acb(x).mid().exp() for x in eta], self.least_bits)
-            near = arb(2) ** -(self.least_bits * 3 // 4)
-            if theta is None or any(
-                all(abs(x - y) < near * abs(x) for x, y in zip(theta, other, strict=True)) for other in found
-            ):
+            if theta is None or any(_close(theta, other, bits) for other in found):
+                return False
+            # Newton's method also converges onto a curve of solutions, whose points are no conjugates.
+            _, response = self._solve(
+                theta, self.marginals, [acb(k + 2).log() ** k for k in range(len(theta))]
+            )
+            if not all(abs(x) < arb(2) ** bits for x in response):
                 return False
         found.append(theta)
         return True
+
+
+def _close(first: Sequence[acb], second: Sequence[acb], bits: int) -> bool:
+    return all(abs(x - y) < abs(x) * arb(2) ** -bits for x, y in zip(first, second, strict=True))
+
+
+def _right_inverse(matrix: np.ndarray) -> fmpq_mat:
+    exact = fmpq_mat(matrix.tolist())
+    return (exact * exact.transpose()).solve(exact).transpose()

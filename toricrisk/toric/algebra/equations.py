@@ -41,4 +41,4 @@ def all_cells(
 
 
 def _combination(row: np.ndarray, terms: Sequence[sympy.Expr]) -> sympy.Expr:
-    return sympy.Add(*(int(row[k]) * terms[k] for k in row.nonzero()[0]))
+    return sympy.Add(*(int(row[k]) * terms[k] for k in np.flatnonzero(row).tolist()))

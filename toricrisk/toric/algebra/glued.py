@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from itertools import product
 
-import flint
 import numpy as np
 import sympy
 
@@ -13,6 +12,7 @@ from toricrisk.errors import LimitError
 from toricrisk.progress import track
 from toricrisk.toric.algebra import design
 from toricrisk.toric.algebra.equations import all_cells
+from toricrisk.toric.algebra.lattices import pivots
 from toricrisk.toric.algebra.linear_solve import solved
 from toricrisk.toric.algebra.parts import Part
 from toricrisk.toric.firms import FirmGraph
@@ -23,7 +23,7 @@ Masses = dict[int, sympy.Expr]
 # A sum's formula doubles in length with each firm whose table is not rational.
 MAX_SUMMED_FIRMS = 12
 _MAX_EXPANDED_FIRMS = 8
-_MAX_PRODUCTS = 5_000_000
+_MAX_PARTS_TIMES_LOSSES = 500_000
 
 
 class Table:
@@ -51,19 +51,14 @@ class Table:
         """For each row of the whole A_G: the powers of the conditionals that give this part's share of theta."""
         support = sorted((w for w, cell in enumerate(self.cells) if cell != 0), key=int.bit_count)
         matrix = np.roll(design.design(self.part.graph), 1, axis=0)[:, support]  # ones first, then firms
-        columns = _pivots(matrix)
-        rows = _pivots(matrix[:, columns].T)
+        columns = pivots(matrix)
+        rows = pivots(matrix[:, columns].T)
         inverse = sympy.Matrix(matrix[np.ix_(rows, columns)].T.tolist()).inv()
         powers = {row: [sympy.S.Zero] * len(self.cells) for row in self.part.rows}
         for k, row in enumerate(rows[1:], 1):
             for column, power in zip(columns, inverse[k, :], strict=True):
                 powers[self.part.rows[row - 1]][support[column]] = power
         return powers
-
-
-def _pivots(matrix: np.ndarray) -> list[int]:
-    echelon, _, rank = flint.fmpz_mat(matrix.tolist()).rref()
-    return [next(k for k, entry in enumerate(row) if entry) for row in echelon.tolist()[:rank]]
 
 
 def state_number(state: Mapping[int, int], firms: Sequence[int]) -> int:
@@ -88,11 +83,16 @@ class GluedLaw:
                 f in event or f in units for f in part.positions if f not in part.joint
             ):
                 needed.update((number, part.parent))
-        numbers = sorted(needed - {None}, reverse=True)  # type: ignore[type-var]
-        tidy = self._tidier([self.tables[number] for number in numbers], event)  # type: ignore[index]
+        numbers = sorted((number for number in needed if number is not None), reverse=True)
+        if len(numbers) * min(sum(units.values()) + 1, 2 ** len(units)) > _MAX_PARTS_TIMES_LOSSES:
+            raise LimitError(
+                f"An exact law is limited to {_MAX_PARTS_TIMES_LOSSES:,} for the graph's parts times its possible "
+                "losses. Pass a larger unit, or fit to some digits."
+            )
+        tidy = self._tidier([self.tables[number] for number in numbers], event)
         inbox: dict[int | None, list[tuple[tuple[int, ...], dict[int, Masses]]]] = defaultdict(list)
         for number in track(numbers, "Summing over parts"):
-            table = self.tables[number]  # type: ignore[index]
+            table = self.tables[number]
             part, terms = table.part, defaultdict(lambda: defaultdict(list))  # type: ignore[var-annotated]
             for state, weight in zip(table.states, table.conditionals, strict=True):
                 if weight == 0 or any(event.get(firm, value) != value for firm, value in state.items()):
@@ -146,8 +146,6 @@ class GluedLaw:
 
 
 def _convolved(first: Masses, second: Masses) -> Masses:
-    if len(first) * len(second) > _MAX_PRODUCTS:
-        raise LimitError("The exact law has too many possible losses. Pass a unit, or fit to some digits.")
     terms = defaultdict(list)
     for (k, a), (m, b) in product(first.items(), second.items()):
         terms[k + m].append(a * b)

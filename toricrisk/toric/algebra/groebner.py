@@ -5,7 +5,7 @@ then constrained one at a time: links, firms, and the empty state. In that order
 fibre, so a Groebner basis in which the side with less of it leads still connects the fibres afterwards.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -141,7 +141,7 @@ def _enlarged(work: Work) -> Work:
             f"The basis has passed {k:,} binomials and needs more than {MAX_BYTES / 1e9:g} GB, which is the "
             "limit. Use a graph with fewer firms or links; lattice_basis() is enough to fix the law."
         )
-    grown = {}
+    grown: dict[str, Any] = {}
     for name, shape in shapes.items():
         old = getattr(work, name)
         if tuple(shape) != old.shape:

@@ -1,7 +1,7 @@
-"""All complex solutions of A exp(A' eta) = b, by monodromy and path tracking.
+"""All complex solutions of A (c exp(A' eta)) = b, by monodromy and path tracking.
 
 Nothing here is proved, and nothing needs to be: `proof` checks exactly what it builds on these points.
-A has full row rank and a last row of ones.
+A has full row rank and a last row of ones, and the weights c count the states that each column stands for.
 """
 
 from collections.abc import Callable
@@ -18,9 +18,9 @@ _SAME = 1e-6
 _MAX_STEPS = 400
 
 
-def row_products(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the distinct products of two rows, and which of them gives each entry of A diag(p) A'."""
-    pairs = (matrix[:, None] * matrix).reshape(-1, matrix.shape[1])
+def row_products(matrix: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct products of two rows, and which of them gives each entry of the Jacobian."""
+    pairs = (matrix[:, None] * matrix * weights).reshape(-1, matrix.shape[1])
     products, entry = np.unique(pairs, axis=0, return_inverse=True)
     return products, entry.ravel()
 
@@ -28,17 +28,17 @@ def row_products(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 class System:
     """The equations of one matrix, solved for many points at once in float64."""
 
-    def __init__(self, matrix: np.ndarray) -> None:
-        self.matrix = matrix
+    def __init__(self, matrix: np.ndarray, weights: np.ndarray) -> None:
+        self.matrix, self._weights = matrix, weights
         self._columns = matrix.T.astype(complex)
-        products, self._entry = row_products(matrix)
+        products, self._entry = row_products(matrix, weights)
         self._products = products.T.astype(complex)
 
     def cells(self, eta: np.ndarray) -> np.ndarray:
         return np.exp(eta @ self._columns.T)
 
     def marginals(self, eta: np.ndarray) -> np.ndarray:
-        return self.cells(eta) @ self._columns
+        return (self.cells(eta) * self._weights) @ self._columns
 
     def steps(
         self, eta: np.ndarray, target: np.ndarray, velocity: np.ndarray
@@ -114,8 +114,8 @@ def _norm(vectors: np.ndarray) -> np.ndarray:
 class Fibre:
     """The solutions found so far for random complex marginals, which are generic."""
 
-    def __init__(self, matrix: np.ndarray) -> None:
-        self.system, self._rng = System(matrix), np.random.default_rng(0)
+    def __init__(self, matrix: np.ndarray, weights: np.ndarray) -> None:
+        self.system, self._rng = System(matrix, weights), np.random.default_rng(0)
         self.points = self._random_point()
         self.marginals = self.system.marginals(self.points)[0]
 

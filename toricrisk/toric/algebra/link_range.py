@@ -73,8 +73,11 @@ def _rebuilt(graph: FirmGraph, pair: tuple[int, int], keep: bool) -> FirmGraph:
 
 def _extreme(bounds: dict[sympy.Expr, Facet], direction: int) -> list[sympy.Expr]:
     """Return the tightest of the bounds that are numbers, and then all those that hold symbols."""
-    tightness = cmp_to_key(lambda a, b: direction * sign(b - a))
-    numbers = sorted((bound for bound in bounds if bound.is_number), key=tightness)
+
+    def looser(first: sympy.Expr, second: sympy.Expr) -> int:
+        return direction * sign(second - first)
+
+    numbers = sorted((bound for bound in bounds if bound.is_number), key=cmp_to_key(looser))
     return [*numbers[:1], *(bound for bound in bounds if not bound.is_number)]
 
 

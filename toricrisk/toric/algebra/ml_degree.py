@@ -1,5 +1,7 @@
 """The ML degree: how many complex solutions the mixed system has for generic marginals."""
 
+import numpy as np
+
 from toricrisk.progress import counter
 from toricrisk.toric.algebra import design
 from toricrisk.toric.algebra.budget import Budget
@@ -39,7 +41,7 @@ def ml_degree(graph: FirmGraph, budget: Budget) -> MLDegree:
     for part in parts:
         if len(part) > 3:
             if (shape := tuple(part.links)) not in counts:
-                fibre = Fibre(design.design(part))
+                fibre = Fibre(design.design(part), np.ones(2 ** len(part), dtype=np.int64))
                 with counter("Complex solutions") as advance:
                     fibre.grow(_QUIET_LOOPS, budget, advance)
                 counts[shape] = len(fibre.points)

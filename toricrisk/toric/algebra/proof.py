@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from fractions import Fraction
 from itertools import chain
 
-import flint
 import numpy as np
 from flint import acb, acb_poly, arb, arb_mat, arb_poly, fmpq, fmpq_poly, fmpz, fmpz_poly
 
@@ -21,6 +20,7 @@ from toricrisk.progress import track
 from toricrisk.toric.algebra.algebraic import Algebraic
 from toricrisk.toric.algebra.budget import Budget
 from toricrisk.toric.algebra.conjugates import Equations, Point
+from toricrisk.toric.algebra.lattices import short_kernel
 
 # A fraction is believed once the ball is this many bits narrower than it takes to find one by chance.
 _EVIDENCE = 24
@@ -39,32 +39,12 @@ def solve(
     On the boundary, `near` must be exactly 0 for the states off the face that holds the marginals.
     """
     support = [state for state, value in enumerate(near) if value]
-    rows = _independent_rows(matrix[:, support])
-    equations = Equations(matrix[np.ix_(rows, support)], [marginals[row] for row in rows], budget)
-    prover = Prover(matrix[:, support], marginals, equations, budget)
-    positive = equations.through([near[state] for state in support])
-    positive = equations.refined(positive, equations.least_bits) or positive
+    start = [near[state] for state in support]
+    equations = Equations.of(matrix[:, support], marginals, start, budget)
+    prover, positive = Prover(matrix[:, support], marginals, equations, budget), equations.through(start)
     candidates = chain([[positive]], equations.solution_sets([positive]))
     cells = dict(zip(support, next(filter(None, map(prover.attempt, candidates))), strict=True))
     return [cells.get(state, Algebraic.rational(Fraction(0))) for state in range(len(near))]
-
-
-def _independent_rows(matrix: np.ndarray) -> list[int]:
-    """Choose a basis of the rows in which the row of ones stays last."""
-    rows = [len(matrix) - 1]
-    for row in range(len(matrix) - 1):
-        if flint.fmpz_mat(matrix[[*rows, row]].tolist()).rank() > len(rows):
-            rows.insert(-1, row)
-    return rows
-
-
-def short_kernel(matrix: np.ndarray) -> list[list[int]]:
-    """Return a basis of the kernel whose binomials have low degrees."""
-    size = matrix.shape[1]
-    reduced = flint.fmpz_mat(np.hstack([np.eye(size, dtype=np.int64), 2**40 * matrix.T]).tolist()).lll()
-    kernel = [[int(x) for x in row[:size]] for row in reduced.tolist() if not any(row[size:])]
-    assert len(kernel) == size - flint.fmpz_mat(matrix.tolist()).rank()
-    return kernel
 
 
 def recognised(balls: Iterable[arb]) -> list[fmpq] | None:
