@@ -15,7 +15,7 @@ import numpy as np
 import sympy
 from flint import arb
 
-from toricrisk.arithmetic.balls import Balls, midpoint, widened
+from toricrisk.arithmetic.balls import Balls, midpoint, widened, working_bits
 from toricrisk.arithmetic.base import EXACT, FLOAT64, Arithmetic, NeedsMoreDigits, Scalar
 from toricrisk.arithmetic.unevaluated import SelfEnclosing, enclosed_constants
 from toricrisk.errors import LimitError
@@ -270,22 +270,39 @@ class CheckedIntegral(SelfEnclosing, sympy.Integral):
 @lru_cache(maxsize=4096)  # the tail sums of an exact law repeat its integrals
 def _enclosed_integral(integral: CheckedIntegral, K: Balls) -> Scalar:
     function, (t, *ends) = integral.function, integral.limits[0]
-    whole_line = ends == [-sympy.oo, sympy.oo]
-    if len(integral.limits) > 1 or not ends or (not whole_line and any(end.is_infinite for end in ends)):
+    if len(integral.limits) > 1 or not ends or ends[0] is sympy.oo or ends[1] is -sympy.oo:
         return K._by_agreement(sympy.Integral(*integral.args))
+    if ends[0] == ends[1]:
+        return arb(0)
     constants = enclosed_constants(K, function)
     is_nested = any(t in inner.free_symbols for inner in function.atoms(sympy.Integral))
 
-    def at(node: Scalar) -> Scalar:
+    def at(node: Scalar, finer: Balls = K) -> Scalar:
         if is_nested:  # an inner integral needs the node as an exact number
             return K.number(function.xreplace({t: EXACT.number(midpoint(node))}))
-        return K._expression(function, {**constants, t: node})
+        return finer._expression(function, {**constants, t: node})
 
-    values = np.frompyfunc(at, 1, 1)
-    if not whole_line:
-        return integrate_between(K, lambda x, rest: values(x), *map(K.number, ends))
+    def beside(end: sympy.Expr, offset: Scalar) -> Scalar:
+        """Keep the digits of a node's small distance from an end, where the function may be singular."""
+        lost = min(max(0, -float(abs(offset.mid()).log()) / math.log(2)), 100 * K.bits)
+        with working_bits(K.bits + int(lost)) as finer:
+            return at(finer.number(end) + offset, finer)
+
+    low, high = ends
+    if low.is_infinite and high.is_infinite:
+        mapped = at
+    elif low.is_infinite or high.is_infinite:
+
+        def mapped(s: Scalar) -> Scalar:  # type: ignore[misc]
+            return (beside(high, -s.exp()) if low.is_infinite else beside(low, s.exp())) * s.exp()
+    else:
+
+        def inside(offset: Scalar, rest: Scalar) -> Scalar:
+            return beside(low, offset) if abs(offset) < abs(rest) else beside(high, -rest)
+
+        return integrate_between(K, np.frompyfunc(inside, 2, 1), arb(0), K.number(high - low))
     # Balls do not underflow, so a peak between the nodes shows as two steps that disagree.
-    return integrate(K, values, (-8, 8), 0.5, max_nodes=200_000)
+    return integrate(K, np.frompyfunc(mapped, 1, 1), (-8, 8), 0.5, max_nodes=200_000)
 
 
 def _unevaluated(

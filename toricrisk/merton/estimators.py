@@ -158,7 +158,8 @@ class Moments(Estimator):
         if mixing == "logit":
             raise InputError('method="moments" takes mixing="probit" or "beta".')
         pd, self.joint_pd, self._excess = self._figures(self._k, self._n)
-        self.pds, self.correlation = np.array([pd]), self._own(self._excess)
+        self.pds = np.array([pd])
+        self.correlation = self._own(self._excess)
 
     @staticmethod
     def _figures(k: np.ndarray, n: np.ndarray) -> tuple[float, float, float]:

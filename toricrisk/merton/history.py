@@ -44,7 +44,7 @@ class DefaultHistory:
     --------
     >>> history = DefaultHistory(defaults=[0, 3, 1, 9, 2], obligors=200)  # made up
     >>> history.fit().asset_correlation.round(3).tolist()
-    [0.111]
+    [0.117]
     """
 
     def __init__(self, defaults: Any, obligors: Any = None, *, year: Any = None, rating: Any = None) -> None:

@@ -22,6 +22,7 @@ from toricrisk.mixture.poisson import MixedPoissonLaw, Question, poisson_given
 
 MAX_COUNT = 10**100
 _FLOAT64_COUNT = 10**9
+_LARGE_COUNT = 20_000
 _STIRLING_FROM = 100
 
 
@@ -102,7 +103,9 @@ class PoissonLognormalLaw(MixedPoissonLaw):
             raise NeedsMoreDigits
         # Float64 must look wherever a peak might be; balls see it coming, as they do not underflow.
         reach = 40 if K is FLOAT64 else math.sqrt(2 * tolerance_bits(K))
-        values, by_gamma = K.zeros(len(k)), float(alpha) ** 2 * (k + 1).astype(float) >= 0.25
+        # The ratio of the two widths. A large count avoids the incomplete gamma function, which is then slow.
+        ratios = float(alpha) * np.sqrt((k + 1).astype(float))
+        values, by_gamma = K.zeros(len(k)), ratios >= np.where(k < _LARGE_COUNT, 0.5, 0.01)
         if not by_gamma.all():
             values[~by_gamma] = integrate(
                 K,
@@ -111,8 +114,9 @@ class PoissonLognormalLaw(MixedPoissonLaw):
                 0.8,
             )
         if by_gamma.any():
+            width = min(0.3, 0.8 * ratios[by_gamma].min())
             values[by_gamma] = integrate(
-                K, lambda t: self._over_gamma(K, question, k[by_gamma], t), (-reach, reach), 0.3
+                K, lambda t: self._over_gamma(K, question, k[by_gamma], t), (-reach, reach), width
             )
         return values
 
@@ -126,7 +130,7 @@ class PoissonLognormalLaw(MixedPoissonLaw):
         if question == "mass":
             return density * normal_density(K, score) / (K.exp(v) * shape * alpha)
         if question == "excess":
-            if K is FLOAT64 and alpha < 0.01:  # the two terms of the excess then cancel
+            if K is FLOAT64 and alpha < 1e-4:  # the two terms of the excess then cancel
                 raise NeedsMoreDigits
             return density * self._intensity.excess_at(K, K.exp(v) * shape, score)
         return density * K.normal_cdf(score if question == "at_most" else -score)

@@ -29,7 +29,7 @@ DECISIVE_ODDS = 10
 ALPHA_RANGE, ALPHA_LIMITS = (0.5, 4.0), (0.02, 16.0)
 
 _LAG_CELLS, _ALPHA_CELLS = 20, 15
-_EDGE_MASS, _CELL_MASS, _ROUNDS = 0.005, 0.25, 3
+_EDGE_MASS, _CELL_MASS, _ROUNDS = 0.05, 0.25, 3
 _SAMPLED_WITHIN = 10  # of the best log likelihood; the other cells keep Laplace's value
 
 
@@ -73,7 +73,8 @@ class _Grid:
         """Extend the range of alpha until little mass lies at either end."""
         step = self.edges[1][1] - self.edges[1][0]
         while True:
-            masses, edges = self.heaviest(1), self.edges[1]
+            joint, edges = np.logaddexp(*map(self.log_joint, KERNELS)), self.edges[1]
+            masses = np.exp(joint - logsumexp(joint)).sum(axis=0)
             if masses[0] > _EDGE_MASS and edges[0] > math.log(ALPHA_LIMITS[0]):
                 self.edges[1] = np.append(edges[0] - step * np.arange(3, 0, -1), edges)
             elif masses[-1] > _EDGE_MASS and edges[-1] < math.log(ALPHA_LIMITS[1]):

@@ -327,7 +327,7 @@ def _cdf_power(score: sympy.Expr, count: sympy.Expr) -> sympy.Expr:
     if (
         count.is_number and count > 100_000
     ):  # any plainer form has SymPy work out 2**count, for the half in Phi
-        return sympy.exp(-count * sympy.Abs(sympy.log(EXACT.normal_cdf(score)), evaluate=False))
+        return (1 + EXACT.normal_cdf(-score) / EXACT.normal_cdf(score)) ** -count
     return EXACT.normal_cdf(score) ** count
 
 

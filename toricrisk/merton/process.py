@@ -18,6 +18,7 @@ from toricrisk.arithmetic import (
     exact,
     integer,
     positive,
+    rational,
 )
 from toricrisk.distribution.continuous import without_float64
 from toricrisk.distribution.law import as_array, elementwise
@@ -28,6 +29,7 @@ from toricrisk.montecarlo import batch_size_for, collect, sample_count
 
 MAX_SIMULATED_PERIODS = 1_000_000
 MAX_NEEDED_PERIODS = 10**30
+_SEARCH_DIGITS = 45
 MAX_INTENSITY = 1e18
 """NumPy draws no larger Poisson count."""
 
@@ -100,24 +102,26 @@ class CountProcess(Parametrized, ABC):
 
     def periods_needed(self, relative_error: Number) -> int:
         """Return the length of the shortest history that estimates the PD with this relative error."""
-        target = float(positive(relative_error, "relative_error"))
+        target = rational(positive(relative_error, "relative_error"), "relative_error")
         self._leading_variance(sympy.Integer(2))  # refuses a process that never settles
 
-        def suffices(periods: int) -> bool:
-            return bool(
-                self.relative_error(periods, precision="float64" if periods < 10**6 else 45) <= target
-            )
+        def excess(periods: int) -> Any:
+            error = self.relative_error(periods, precision="float64" if periods < 10**6 else _SEARCH_DIGITS)
+            ratio = EXACT.number(rational(error, "error") / target).evalf(_SEARCH_DIGITS)
+            return 0 if abs(ratio - 1) < (1e-13 if periods < 10**6 else 1e-40) else sympy.log(ratio)
 
-        low, high = 0, 1
-        while not suffices(high):
-            if high > MAX_NEEDED_PERIODS:
+        # The error is nearly a power of the length, so secants between logarithms soon close the bracket.
+        low, high, periods, last = 0, None, 1, None
+        while high is None or high - low > 1:
+            if periods > MAX_NEEDED_PERIODS:
                 raise LimitError(
-                    f"A relative error of {shown(relative_error)} needs more than {MAX_NEEDED_PERIODS:.0e} periods."
+                    f"A relative error of {shown(relative_error)} needs over {MAX_NEEDED_PERIODS:.0e} periods."
                 )
-            low, high = high, 2 * high
-        while high - low > 1:
-            middle = (low + high) // 2
-            low, high = (low, middle) if suffices(middle) else (middle, high)
+            x, gap = sympy.log(sympy.Float(periods, _SEARCH_DIGITS)), excess(periods)
+            low, high = (low, periods) if gap <= 0 else (periods, high)
+            slope = -0.5 if last is None else (gap - last[1]) / (x - last[0])
+            guess = int(sympy.exp(x + min(-gap / min(slope, -1e-3), 1 + x / 2))) + 1
+            periods, last = max(low + 1, guess if high is None else min(guess, high - 1)), (x, gap)
         return high
 
     def impact(self, shock: Number = 1, horizon: Number = None, *, precision: Precision | None = None) -> Any:

@@ -41,9 +41,11 @@ class PowerSum(SelfEnclosing, sympy.Function):
 
     @classmethod
     def eval(cls, n: sympy.Expr, s: sympy.Expr) -> sympy.Expr | None:
+        if s == 0:
+            return n
         if n.is_Integer and (n <= _WRITTEN_OUT or (s.is_Integer and abs(s) * n <= 1000)):
             return sympy.Add(*(sympy.Integer(k) ** -s for k in range(1, n + 1)))
-        return n if s == 0 else None
+        return None
 
     def _eval_is_extended_real(self) -> bool:
         return True

@@ -2,13 +2,16 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Literal, TypeAlias
 
+import flint
 import numpy as np
 import sympy
 from flint import arb
 
 from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, NeedsMoreDigits
+from toricrisk.arithmetic.balls import widened
 from toricrisk.distribution import IntegerLaw
 from toricrisk.errors import LimitError
 
@@ -16,6 +19,7 @@ Question: TypeAlias = Literal["mass", "at_most", "above", "excess"]
 
 MAX_EXACT_COUNT = 2_000
 _FLOAT64_COUNT = 50_000  # beyond it the logarithms, and SciPy's incomplete gamma function, lose digits
+_MAX_SUMMED_COUNT = 10**8
 _BATCH = 512
 
 
@@ -58,12 +62,33 @@ _EXACT: dict[str, Callable[..., sympy.Expr]] = {
     "at_most": _exact_at_most,
     "above": lambda k, x: 1 - _exact_at_most(k, x),
 }
+
+
+def _ball_mass(k: int, x: arb) -> arb:
+    return x**k * (-x).exp() * arb(k + 1).rgamma()
+
+
+def _ball_tail(k: int, x: arb, upper: bool) -> arb:
+    """Add up the smaller tail outward from k. Arb's incomplete gamma function loses its bits at large k."""
+    if k > _MAX_SUMMED_COUNT:
+        raise LimitError(f"This question reaches past {_MAX_SUMMED_COUNT:,} defaults, which is the limit.")
+    is_upper = bool(x.mid() < k + 1)
+    j = k + is_upper
+    term = tail = _ball_mass(j, x)
+    small = abs(term.mid()) * arb(2) ** -flint.ctx.prec
+    while True:
+        ratio, j = (x / (j + 1), j + 1) if is_upper else (j / x, j - 1)
+        term *= ratio
+        if not term.mid() > small:  # later ratios are smaller still
+            tail = widened(tail, term / (1 - ratio))
+            return tail if is_upper == upper else 1 - tail
+        tail += term
+
+
 _BALLS: dict[str, Callable[..., arb]] = {
-    "mass": lambda k, x: x**k * (-x).exp() * arb(k + 1).rgamma(),
-    "at_most": lambda k, x: x.gamma_upper(k + 1, regularized=1),
-    "above": lambda k, x: (
-        x.gamma_lower(k + 1, regularized=1) if x < k + 1 else 1 - x.gamma_upper(k + 1, regularized=1)
-    ),
+    "mass": _ball_mass,
+    "at_most": partial(_ball_tail, upper=False),
+    "above": partial(_ball_tail, upper=True),
 }
 
 
