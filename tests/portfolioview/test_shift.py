@@ -35,8 +35,10 @@ def test_a_symbolic_product_is_right_on_both_sides_of_the_clipping():
 
 @given(st.lists(st.floats(0, 30).map(lambda r: round(r, 6)), min_size=1, max_size=4))
 def test_the_fast_path_is_the_exact_product(path):
-    fast = Transitions(shift(), ["s"], np.array([0.02])).of_sector(0, 0.02 * np.array(path)[:, None])[0]
-    assert fast == pytest.approx(shift().conditional(path).to_numpy(), abs=1e-14)
+    fast, rates = Transitions(shift(), ["s"], np.array([0.02])), 0.02 * np.array(path)[:, None]
+    expected = shift().conditional(path).to_numpy()
+    assert fast.of_sector(0, rates)[0] == pytest.approx(expected, abs=1e-14)
+    assert fast.default_chances(0, rates)[0] == pytest.approx(expected[:, -1], abs=1e-14)
 
 
 @pytest.mark.parametrize("precision", ["float64", 30])

@@ -134,11 +134,10 @@ class RatedBook:
         if self.transitions is None:
             with np.errstate(divide="ignore"):
                 default = -np.expm1(np.log1p(-pd).sum(axis=0))[:, None]
+        elif self.is_marked:
+            return np.minimum(self.transitions.of_sector(sector, pd), 1)
         else:
-            matrices = np.minimum(self.transitions.of_sector(sector, pd), 1)
-            if self.is_marked:
-                return matrices
-            default = matrices[:, :, -1]
+            default = np.minimum(self.transitions.default_chances(sector, pd), 1)
         return np.stack([default, 1 - default], axis=-1)
 
 

@@ -1,6 +1,7 @@
 """The shift algorithm in float64, for many scenarios at once."""
 
 from collections.abc import Hashable, Iterator, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -39,27 +40,43 @@ class Transitions:
             steps = steps @ steps
         return steps
 
-    def of_sector(self, sector: int, pd: np.ndarray) -> np.ndarray:
-        """Return one matrix a scenario, from the sector's PDs by period and scenario."""
+    def _clipped(self, sector: int, pd: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield each period's matrices of (52) with negative entries set to 0, and their row sums."""
         size, count = len(self.states), pd.shape[1]
         pair = np.stack([self.slopes[sector].ravel(), self.base[sector].ravel()])
-        step = max(1, _CACHED_NUMBERS // size**2)
-        result, ones = np.empty((count, size, size)), np.ones(size)
-        for start in range(0, count, step):
-            excess = pd[:, start : start + step] / self.mean_pds[sector] - 1
-            terms, product = np.ones((excess.shape[1], 2)), None
-            for terms[:, 0] in excess:
-                rows = (terms @ pair).reshape(-1, size)  # equation (52)
-                np.maximum(rows, 0, out=rows)
-                rows /= (rows @ ones)[:, None]
-                matrices = rows.reshape(-1, size, size)
-                product = matrices if product is None else product @ matrices
-            result[start : start + step] = product
+        # NumPy compares with an array of zeros twice as fast as with the number.
+        terms, zeros, ones = np.ones((count, 2)), np.zeros((count * size, size)), np.ones(size)
+        for excess in pd / self.mean_pds[sector] - 1:
+            terms[:, 0] = excess
+            rows = (terms @ pair).reshape(-1, size)
+            np.maximum(rows, zeros, out=rows)
+            yield rows.reshape(count, size, size), (rows @ ones).reshape(count, size, 1)
+
+    def _chunks(self, count: int, numbers: int = _CACHED_NUMBERS) -> Iterator[slice]:
+        step = max(1, numbers // len(self.states) ** 2)
+        return (slice(start, start + step) for start in range(0, count, step))
+
+    def of_sector(self, sector: int, pd: np.ndarray) -> np.ndarray:
+        """Return one matrix a scenario, from the sector's PDs by period and scenario."""
+        result = np.empty((pd.shape[1], *self.base[sector].shape))
+        for chunk in self._chunks(len(result)):
+            periods = self._clipped(sector, pd[:, chunk])
+            result[chunk] = reduce(np.matmul, (np.divide(rows, sums, out=rows) for rows, sums in periods))
+        return result
+
+    def default_chances(self, sector: int, pd: np.ndarray) -> np.ndarray:
+        """Return the last column of `of_sector`, by a backward recursion that multiplies no two matrices."""
+        result = np.empty((pd.shape[1], len(self.states)))
+        for chunk in self._chunks(len(result)):
+            periods = self._clipped(sector, pd[::-1, chunk])
+            rows, sums = next(periods)
+            later = rows[:, :, -1:] / sums
+            for rows, sums in periods:
+                later = rows @ later / sums
+            result[chunk] = later[:, :, 0]
         return result
 
     def in_chunks(self, pd: np.ndarray) -> Iterator[np.ndarray]:
         """Yield the matrices by scenario and sector, a few scenarios at a time."""
-        step = max(1, 4 * _CACHED_NUMBERS // self.base.size)
-        for start in range(0, pd.shape[-1], step):
-            chunk = pd[:, :, start : start + step]
-            yield np.stack([self.of_sector(j, chunk[:, j]) for j in range(len(self.base))], axis=1)
+        for chunk in self._chunks(pd.shape[-1], 4 * _CACHED_NUMBERS // len(self.base)):
+            yield np.stack([self.of_sector(j, pd[:, j, chunk]) for j in range(len(self.base))], axis=1)
