@@ -66,7 +66,8 @@ def estimators() -> Iterator[Measurement]:
     needed = (1 - exact) / exact / 0.01**2
     latent = needed * seconds_a_sample(by_latent_variables, 1000)
     binomial = needed * seconds_a_sample(by_binomials, 20_000)
-    plain = partial(model(dof=4).estimate_sf, 1, method="plain", samples=10**6, rng=1)
+    # The level does not change the cost of a plain sample, and a lower one has enough hits for an answer.
+    plain = partial(model().estimate_sf, 10, method="plain", samples=10**6, rng=1)
     times = {"plain": needed * timed(plain)[0] / 10**6} | {
         name: to_one_percent(name, exact) for name in METHODS
     }
@@ -100,11 +101,11 @@ def large_book() -> Iterator[Measurement]:
     run = MIXED_BOOK + "model.estimate_sf(100_000, samples={}, rng=1)"
     (seconds, short), long = (
         timed(lambda: peak_megabytes(run.format(500)), 1),
-        peak_megabytes(run.format(4000)),
+        peak_megabytes(run.format(2000)),
     )
-    detail = f"{short:,.0f} MB and {seconds:.0f} s with 500 samples, {long:,.0f} MB with 4,000"
+    detail = f"{short:,.0f} MB and {seconds:.0f} s with 500 samples, {long:,.0f} MB with 2,000"
     yield Measurement(
-        "100,000 different obligors, memory with 8 times the samples",
+        "100,000 different obligors, memory with 4 times the samples",
         long / short,
         "times",
         detail,

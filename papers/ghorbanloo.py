@@ -170,17 +170,12 @@ def _risk_measures() -> list[tr.Claim]:
             reason="u is the variable of integration. From alpha, the integral gives the expected shortfall.",
         ),
         tr.Claim(
-            "Section 1.3.2, expected shortfall is also called the mean excess loss",
-            True,
-            lambda precision: math.isclose(*_shortfall_and_excess(continuous.losses())),
-            correction=False,
-            reason="The abstract's mean excess is E[L - x given L > x], which at x = VaR is less by the VaR.",
+            "Abstract, expected shortfall as the mean excess over a large loss",
+            computed=lambda precision: loan.losses(precision=precision).mean_excess(60),
+            reason="The same name for another figure than Section 1.3.2's: E[L - x given L > x], not "
+            "E[L given L > x]. This is its value for that loan of 100 at x = 60.",
         ),
     ]
-
-
-def _shortfall_and_excess(law: Any) -> tuple[float, float]:
-    return law.expected_shortfall("0.95"), law.mean_excess(law.value_at_risk("0.95"))
 
 
 @cache
@@ -201,7 +196,7 @@ def _sklar(precision: Any) -> bool:
 def _two_copulas_one_discrete_law(precision: Any) -> bool:
     """With PDs of a half, the Gaussian and the t copula give one law of the two indicators."""
     laws = [_loans([1, 2], "0.5", "0.3", dof).losses().pmf(range(4)) for dof in (4, math.inf)]
-    return bool(np.allclose(*laws, rtol=1e-9) and not np.allclose(_tables()[2], _tables()[3]))
+    return bool(np.allclose(laws[0], laws[1], rtol=1e-9) and not np.allclose(_tables()[2], _tables()[3]))
 
 
 def _invariance(precision: Any) -> bool:
@@ -245,7 +240,7 @@ def _equivalent_models(precision: Any) -> bool:
     """Two latent vectors of different scales, with one copula and one PD, give one law."""
     first = _book(20)
     second = _loans([1] * 20, first.default_probabilities(precision=30)[0], "1/136")
-    return np.allclose(*(model.defaults().pmf(range(21)) for model in (first, second)), rtol=1e-9, atol=0)
+    return np.allclose(first.defaults().pmf(range(21)), second.defaults().pmf(range(21)), rtol=1e-9, atol=0)
 
 
 def _rating_states(precision: Any) -> bool:

@@ -6,6 +6,7 @@ import pytest
 
 from tests.extremal.models import METHODS, benchmark, three_classes
 
+dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
 
 
@@ -66,6 +67,7 @@ class LosingExecutor(Executor):
 def test_a_lost_worker_changes_nothing():
     options = {"method": "conditional", "samples": 100_000, "rng": 5}
     with (
+        dask.config.set({"distributed.comm.timeouts.connect": "3s"}),  # how long it calls on the dead worker
         local_cluster(processes=True) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):

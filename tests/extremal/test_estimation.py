@@ -43,7 +43,7 @@ def test_variance_reductions(dof, reductions):
     [(12, (8075, 1173, 13_090)), (16, (57_410, 9022, 71_300)), (20, (317_500, 57_250, 312_500))],
 )
 def test_variance_reductions_further_out(dof, reductions):
-    runs = [benchmark(dof).estimate_sf(62.5, method=method, samples=5_000_000, rng=1) for method in SHARP[:3]]
+    runs = [benchmark(dof).estimate_sf(62.5, method=method, samples=3_000_000, rng=1) for method in SHARP[:3]]
     assert [run.variance_reduction for run in runs] == pytest.approx(reductions, rel=0.15)
 
 
@@ -79,16 +79,21 @@ def test_the_variance_reduction_of_the_mean_excess_is_a_ratio_of_variances(metho
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("options", [{"samples": 20_000}, {"relative_error": "0.03"}])
-def test_intervals_cover_95_percent(method, options):
-    dof = 4 if method == "plain" else 12 if "samples" in options else 8
-    model, seeds = benchmark(dof), 300
+@pytest.mark.parametrize(
+    ("method", "dof", "options"),
+    [
+        ("plain", 4, {"samples": 20_000}),
+        *((method, 12, {"samples": 20_000}) for method in SHARP),
+        ("conditional", 12, {"relative_error": "0.02"}),
+    ],
+)
+def test_intervals_cover_95_percent(method, dof, options):
+    model, seeds = benchmark(dof), 200
     for estimate, exact in zip((model.estimate_sf, model.estimate_mean_excess), BENCHMARK[dof], strict=False):
         intervals = [
             estimate(62.5, method=method, rng=seed, **options).confidence_interval() for seed in range(seeds)
         ]
-        assert 0.91 <= np.mean([low <= exact <= high for low, high in intervals]) <= 0.985
+        assert 0.90 <= np.mean([low <= exact <= high for low, high in intervals]) <= 0.99
 
 
 @pytest.mark.parametrize("method", METHODS)

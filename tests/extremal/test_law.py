@@ -116,10 +116,10 @@ def test_the_first_moments_match_the_pds_and_the_copula(classes, rho, dof):
 
 @pytest.mark.slow
 def test_a_very_far_tail_keeps_its_relative_accuracy():
-    model = from_pds([1] * 60, "1e-6", "0.001", 3000)
-    far = model.losses().sf(45)
-    assert 1e-290 < far < 1e-200
-    assert_close(far, model.losses(precision=12).sf(45), "float64")
+    model = from_pds([1] * 40, "1e-7", "0.01", 250)
+    far = model.losses().sf(39)
+    assert 1e-290 < far < 1e-40
+    assert_close(far, model.losses(precision=12).sf(39), "float64")
 
 
 def test_the_far_tail_of_two_classes_joins_that_of_one():

@@ -12,5 +12,4 @@ def test_no_claim_fails_and_the_errata_are_those_known():
         "Introduction, the density of Student's t",
         "Section 1.3.2, the two forms of expected shortfall agree",
         "Section 1.3.2, the lower limit of the integral",
-        "Section 1.3.2, expected shortfall is also called the mean excess loss",
     ]

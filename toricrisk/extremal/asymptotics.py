@@ -206,7 +206,10 @@ class Asymptotes:
             heights = dof * grid + special.log_ndtr(-roots / slope)
             # The tail only falls, so within a step the height gains at most dof times that step.
             matters = heights + dof * (grid[1] - low) > heights.max() - tolerance_bits(self.K) - 20
-            low, high = grid[max(np.argmax(heights) - 1, 0)], grid[min(np.flatnonzero(matters)[-1] + 1, 16)]
+            low, high = (
+                grid[max(int(np.argmax(heights)) - 1, 0)],
+                grid[min(np.flatnonzero(matters)[-1] + 1, 16)],
+            )
             if high - low < 30 * width:
                 break
         return low, width, (high - low) / width, heights.max()
@@ -217,7 +220,8 @@ class Asymptotes:
         They are in a unit that keeps float64 in range, whose logarithm comes first.
         """
         K, dof = self.K, self.dof
-        first, log_unit, width, reach = 0, 0, 1.0, 0.0
+        first, width, reach = 0, 1.0, 0.0
+        log_unit: float = 0
         if K is not EXACT:
             start, width, reach, log_peak = self._locate()
             first, log_unit = from_floats(K, start), log_peak if K is FLOAT64 else 0

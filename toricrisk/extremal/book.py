@@ -43,7 +43,7 @@ class Book:
     @cached_property
     def total(self) -> sympy.Expr:
         """The loss if every obligor defaults."""
-        return EXACT.number(np.sum(self.sizes.exact * self.exposures.exact, initial=self.certain))
+        return EXACT.number(sum(self.sizes.exact * self.exposures.exact, self.certain))
 
     @cached_property
     def has_one_threshold(self) -> bool:
@@ -95,6 +95,7 @@ class FloatBook:
 
     def draw_losses(self, generator: np.random.Generator, pd: np.ndarray) -> np.ndarray:
         """Draw a loss for each row of conditional PDs."""
+        defaults: np.ndarray
         if self.sizes.max(initial=1) == 1:
             defaults = generator.random(pd.shape) < pd
         else:

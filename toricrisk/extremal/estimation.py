@@ -192,10 +192,8 @@ def _require_spread(found: Moments, method: str) -> float:
     others = " or ".join(f'"{name}"' for name in ("cross-entropy", "exponential-twist") if name != method)
     advice = f"Raise samples, or try the method {others}."
     if found.largest[0] < 1e-300:
-        raise PrecisionError(
-            f"None of the {found.count:,} samples had a loss above x with a weight that float64 can hold, so "
-            f"there is no estimate. {advice}"
-        )
+        weight = "" if method == "plain" else " and a weight that float64 can hold"
+        raise PrecisionError(f"None of the {found.count:,} samples had a loss above x{weight}. {advice}")
     seen = f"Only {hits:,} of the {found.count:,} samples had a loss above x"
     if effective < 0.9 * hits:
         seen = f"The weights have collapsed: the {found.count:,} samples count as {effective:.1f} equal ones"

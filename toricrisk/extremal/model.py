@@ -123,7 +123,8 @@ class CommonShock:
     def __repr__(self) -> str:
         obligors = sum(self.sizes) if self.sizes.free_symbols else f"{self.sizes.floats.sum():,.0f}"
         classes = "1 class" if len(self.sizes) == 1 else f"{len(self.sizes):,} classes"
-        return f"<CommonShock: {obligors} obligors, {classes}, asset_correlation={shown(self.asset_correlation, 24)}, dof={self.dof}>"
+        rho = shown(self.asset_correlation, 40)
+        return f"<CommonShock: {obligors} obligors, {classes}, asset_correlation={rho}, dof={self.dof}>"
 
     def _repr_latex_(self) -> str:
         z, eta = sympy.symbols("Z eta_i")
