@@ -93,7 +93,7 @@ def test_bad_rows(saved, old, new, message):
 def test_the_command_agrees_with_the_library(saved, command, tmp_path):
     path, table, picture = saved(CLEAN), tmp_path / "parts.csv", tmp_path / "tail.png"
     result = command(
-        *("creditrisk", path, "--variance", "0.5", "--variance", "EU=2", "--unit", 500, "--level", "99%"),
+        *("creditrisk", path, "--variance", "0.5", "--variance", "w_eu=2", "--unit", 500, "--level", "99%"),
         *("--digits", 25, "--json", "--contributions", table, "--plot", picture),
     )
     plus = tr.CreditRiskPlus(tr.read_portfolio(path), {"US": 0.5, "EU": 2}, unit=500)

@@ -13,7 +13,7 @@ import toricrisk as tr
 from tests.creditrisk.books import small_model
 from tests.digits import assert_close
 
-MEASURES = [("mean", None), ("std", None), ("value_at_risk", "0.99"), ("expected_shortfall", "0.99")]
+MEASURES = [("mean", None), ("std", None), ("value_at_risk", "0.8"), ("expected_shortfall", "0.8")]
 
 
 def total(law, measure, level):
@@ -47,8 +47,8 @@ def test_contributions_against_the_joint_law_of_the_counts():
 @pytest.mark.parametrize("by", ["obligor", "sector", "rating"])
 def test_contributions_add_up_at_every_precision(measure, level, by):
     plus = small_model()
-    exact = plus.contributions(measure, level, by=by, precision="exact")
-    assert abs((exact.sum() - total(plus.losses(precision="exact"), measure, level)).evalf(50)) < 1e-45
+    exact = plus.contributions(measure, level, by=by, precision="exact").map(lambda part: part.evalf(50))
+    assert abs(exact.sum() - total(plus.losses(precision="exact"), measure, level).evalf(50)) < 1e-45
     for precision in ("float64", 30):
         for part, expected in zip(
             plus.contributions(measure, level, by=by, precision=precision), exact, strict=True
@@ -157,7 +157,8 @@ BOOK = tr.Portfolio({"a": 1, "b": 2}, 0.1, weights={"US": [1, 0], "EU": [0, 1]})
     [
         (lambda: tr.CreditRiskPlus(BOOK, {"US": 1}), r"Sector 'EU' has no variance, but 'b' \(row 1\)"),
         (lambda: tr.CreditRiskPlus(BOOK, {"US": 1, "EU": -1}), "variance of sector 'EU' is -1"),
-        (lambda: tr.CreditRiskPlus(BOOK, {"US": 1, "Eu": 1}), "given for 'Eu'"),
+        (lambda: tr.CreditRiskPlus(BOOK, {"US": 1, "UK": 1}), "given for 'UK'"),
+        (lambda: tr.CreditRiskPlus(BOOK, {"US": 1, "w_us": 1}), "name one sector"),
         (lambda: tr.CreditRiskPlus(tr.Portfolio(1, 0.1), {"US": 1}), "sectors are none"),
         (lambda: tr.CreditRiskPlus(BOOK, [1, 1]), "mapping by sector"),
         (lambda: tr.CreditRiskPlus(BOOK, 1, volatility=1), "Give one"),

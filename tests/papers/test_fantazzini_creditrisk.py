@@ -1,7 +1,8 @@
 """The claims of Fantazzini's section 1."""
 
-import toricrisk as tr
 from toricrisk.papers import fantazzini_creditrisk as paper
+
+import toricrisk as tr
 
 
 def test_no_claim_fails_and_the_errata_are_the_known_ones():

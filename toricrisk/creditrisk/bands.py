@@ -43,14 +43,20 @@ class Sectors:
         if one_for_all:
             given = dict.fromkeys(self.names, non_negative(given, label))
         values = {k: non_negative(v, f"The {label} of sector {shown(k)}") for k, v in (given or {}).items()}
-        # A sector may also be called by the heading of its column.
-        values = {sector_of(k) if self._is_heading(k) else k: value for k, value in values.items()}
-        self._given = values if volatility is None else {name: value**2 for name, value in values.items()}
+        named = {self._sector_called(name): value for name, value in values.items()}
+        if len(named) < len(values):
+            raise InputError(f"Two of {listed(values, 20)} name one sector. Give its {label} once.")
+        self._given = named if volatility is None else {name: value**2 for name, value in named.items()}
         self._check(label)
         self.variances = cached(self._variances)
 
-    def _is_heading(self, name: Hashable) -> bool:
-        return name not in self.names and sector_of(name) in self.names
+    def _sector_called(self, name: Hashable) -> Hashable:
+        """A sector may also be called as a file would head it: ``w_US``, or in another letter case."""
+        if name in self.names:
+            return name
+        spellings = {str(name).casefold(), (sector_of(name) or str(name)).casefold()}
+        found = [sector for sector in self.names if str(sector).casefold() in spellings]
+        return found[0] if len(found) == 1 else name
 
     def _check(self, label: str) -> None:
         book = self._book

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from toricrisk.arithmetic import FLOAT64
+from toricrisk.arithmetic import FLOAT64, NeedsMoreDigits
 from toricrisk.creditrisk.compound import Compound, log_value
 
 # Any s gives a bound, so a fixed ladder below the largest one serves every question.
@@ -20,6 +20,8 @@ class Chernoff:
         self.sizes, self.rates = compound.sizes.astype(float), compound.rates(FLOAT64)
         # Below 1e-100 a variance changes no double, and its products would underflow.
         self.variances = np.where(compound.variances(FLOAT64) < 1e-100, 0, compound.variances(FLOAT64))
+        if self.variances.max() > 1e100:
+            raise NeedsMoreDigits
         self.limit = self._largest_slope()
         self.slopes = self.limit * _LADDER
         exponents = self._exponents(self.slopes)
@@ -53,8 +55,7 @@ class Chernoff:
 
     def reach(self, log_tail: float, row: int = 0) -> int:
         """Return an n for which ln P(N >= n) is at most `log_tail`."""
-        with np.errstate(over="ignore"):
-            return math.ceil(min(np.min((self.psi[row] - log_tail) / self.slopes), 1e300))
+        return math.ceil(np.min((self.psi[row] - log_tail) / self.slopes))
 
     def saddle(self, log_tail: float) -> float:
         """Return the slope that gives the best bound where that bound is exp(`log_tail`)."""

@@ -61,9 +61,8 @@ class Doubles:
         most = min(MAX_POINTS, MAX_CELLS // rows, MAX_TERMS // (sectors * bands))
         if length > most or 2 * sectors * min(length, self.bounds.sizes[-1]) > MAX_CELLS:
             raise LimitError(
-                f"This question needs a recursion over {length:,} points, {bands:,} bands and "
-                f"{sectors - 1:,} sectors, which is past the limit. Ask about a value nearer the mean, "
-                "or use a larger unit."
+                f"This question needs a recursion over {length:,} points, each of {bands * sectors:,} terms, "
+                "which is past the limit. Ask about a value nearer the mean, or use a larger unit."
             )
         length = min(max(length, 2 * have if length > have else 0), most)
         tables = [

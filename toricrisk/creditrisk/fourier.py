@@ -32,9 +32,8 @@ def grid_length(bounds: Chernoff, tilt: float) -> int:
     mean = float(np.sum(bounds.rates @ bounds.sizes))
     steep = bounds.slopes > tilt
     slopes = bounds.slopes[steep]
-    with np.errstate(over="ignore"):
-        wrapped = np.min((bounds.psi[0, steep] - slopes * mean + 30) / (slopes - tilt))
-    return max(math.ceil(min(wrapped, 1e300)), bounds.reach(-44), int(bounds.sizes[-1]) + 1)
+    wrapped = np.min((bounds.psi[0, steep] - slopes * mean + 30) / (slopes - tilt))
+    return max(math.ceil(wrapped), bounds.reach(-44), int(bounds.sizes[-1]) + 1)
 
 
 def fast_length(least: int) -> int:

@@ -5,6 +5,7 @@ off, the same route is run again in balls.
 """
 
 import math
+from contextlib import suppress
 from fractions import Fraction
 from functools import reduce
 
@@ -12,7 +13,7 @@ import numpy as np
 import sympy
 from flint import acb
 
-from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, NeedsMoreDigits, Scalar
+from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, NeedsMoreDigits, Scalar, evaluate
 from toricrisk.arithmetic.balls import widened
 from toricrisk.creditrisk import fourier
 from toricrisk.creditrisk.chernoff import Chernoff
@@ -139,9 +140,12 @@ class PaperLaw(CompoundLaw):
     def screened_quantile(self, level: Fraction) -> int | None:
         """Take the default route's quantile as a guess, and keep it if this route's own table agrees."""
         guess = super().screened_quantile(level)
-        try:
-            with np.errstate(all="ignore"):
-                around = self._own.at_most(FLOAT64, np.array([-1, 0]) + (guess or 0))
-        except (InputError, NeedsMoreDigits):
+        if guess is None:
             return None
-        return guess if around[0] < level <= around[1] else None
+        with suppress(NeedsMoreDigits), np.errstate(all="ignore"):
+            before, at = self._own.at_most(FLOAT64, np.array([guess - 1, guess]))
+            if before < level <= at:
+                return guess
+        # Going straight to the guess meets any limit at once, rather than after a long search.
+        evaluate(lambda K: self._own.at_most(K, np.array([guess]))[0], 17)
+        return None

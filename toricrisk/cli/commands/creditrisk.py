@@ -114,6 +114,8 @@ def creditrisk(
 
 def _by_sector(items: list[str] | None, flag: str, sectors: tuple[Any, ...]) -> Any:
     """Read SECTOR=V items; a bare V serves every sector that is not named."""
+    from toricrisk.portfolio.tables import sector_of
+
     pairs = [item.rpartition("=") for item in items or []]
     values = {name if mark else None: value for name, mark, value in pairs}
     if len(values) < len(pairs):
@@ -121,7 +123,8 @@ def _by_sector(items: list[str] | None, flag: str, sectors: tuple[Any, ...]) -> 
     rest = values.pop(None, None)
     if rest is None or not values:
         return values or rest
-    return dict.fromkeys(sectors, rest) | values
+    named = {spelling.casefold() for name in values for spelling in (str(name), sector_of(name) or "")}
+    return {sector: rest for sector in sectors if sector.casefold() not in named} | values
 
 
 def _document(model: Any, law: Any, levels: list[str]) -> dict[str, Any]:
