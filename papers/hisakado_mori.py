@@ -287,7 +287,8 @@ def _growth(exponent: Any, scale: Any, horizon: int) -> sympy.Expr:
 
 def _time_claims() -> list[tr.Claim]:
     short, long = tr.ExponentialMemory(theta), tr.PowerMemory(gamma)
-    total, now, later = alpha * delta / (1 - theta), *sympy.symbols("y_t y_t1", real=True)
+    total = alpha * delta / (1 - theta)
+    now, later = sympy.symbols("y_t y_t1", real=True)
 
     def next_term(memory: Any) -> sympy.Expr:
         return exp(_impact(memory, 2) - _impact(memory, 1))
@@ -305,7 +306,7 @@ def _time_claims() -> list[tr.Claim]:
             tr.Claim(
                 f"{place}, the left side with no shock",
                 1,
-                lambda precision, memory=memory: _impact(memory, shock=0),  # type: ignore[misc]
+                lambda precision, memory=memory: _impact(memory, shock=0),
                 correction=0,
                 reason=misread,
             )
@@ -315,7 +316,7 @@ def _time_claims() -> list[tr.Claim]:
             tr.Claim(
                 f"{place}, the second ratio",
                 exp(alpha * delta * decay + alpha * now - alpha * later),
-                lambda precision, memory=memory: next_term(memory),  # type: ignore[misc]
+                lambda precision, memory=memory: next_term(memory),
                 correction=exp(alpha * delta * decay),
                 reason=shifted,
             )

@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, special, stats
+from scipy import integrate, optimize, special, stats
 
 import toricrisk as tr
 
@@ -22,21 +22,40 @@ def log_likelihood(model, defaults=DEFAULTS, obligors=OBLIGORS):
     return sum(np.log(model.defaults(n).pmf(k)) for k, n in zip(defaults, obligors, strict=True))
 
 
+def qrm_likelihoods(link, location, scale, k, n):
+    """Return the log likelihood at QRM's estimate: with R's default tolerance, as QRM has it, and accurately."""
+
+    def year(u, k, n):
+        pd = link(location + scale * special.ndtri(u))
+        return pd**k * (1 - pd) ** (n - k)
+
+    loose = {"epsabs": 2.0**-13, "epsrel": 2.0**-13}
+    coarse = [integrate.quad(year, 0, 1, args=counts, **loose)[0] for counts in zip(k, n, strict=True)]
+    y = np.linspace(-8, 8, 1601)[:, None]
+    fine = np.trapezoid(year(special.ndtr(y), k, n) * stats.norm.pdf(y), y, axis=0)
+    return np.log(coarse).sum(), np.log(fine).sum()
+
+
 @pytest.mark.parametrize("mixing", IN_QRM)
 def test_the_sp_fits_match_or_beat_those_of_qrm(sp, reference, mixing):
     for rating, rows in sp.to_frame().groupby("rating"):
-        fit, theirs = (
-            tr.DefaultHistory.from_frame(rows).fit(mixing=mixing),
-            reference("sp_mixture_fits")[rating],
-        )
+        fit = tr.DefaultHistory.from_frame(rows).fit(mixing=mixing)
         k, n = rows["defaults"].to_numpy(), rows["obligors"].to_numpy()
         ours = fit.log_likelihood - np.sum(
-            special.gammaln(n + 1) - special.gammaln(k + 1) - special.gammaln(n - k + 1)
+            special.gammaln(n + 1) - special.gammaln([k + 1, n - k + 1]).sum(axis=0)
         )
-        if "error" in theirs[IN_QRM[mixing]]:
-            assert abs(ours - theirs["fit.binomialBeta"]["maxloglik"]) < 0.3
+        fits = reference("sp_mixture_fits")[rating]
+        theirs = fits[IN_QRM[mixing]]
+        if "error" in theirs:
+            assert abs(ours - fits["fit.binomialBeta"]["maxloglik"]) < 0.3
+            assert fit.log_likelihood == pytest.approx(log_likelihood(fit.model(), k, n), abs=1e-8)
+        elif mixing == "beta":
+            assert ours > theirs["maxloglik"]
         else:
-            assert ours > theirs[IN_QRM[mixing]]["maxloglik"] - 1e-8, rating
+            link = special.ndtr if mixing == "probit" else special.expit
+            coarse, accurate = qrm_likelihoods(link, *theirs["par.ests"], k, n)
+            assert coarse == pytest.approx(theirs["maxloglik"], abs=1e-9)
+            assert ours > max(accurate, theirs["maxloglik"] - 1e-3)
 
 
 def test_the_sp_moments_and_shared_factor_match_r(sp, reference):
@@ -134,6 +153,7 @@ def test_bad_input(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_the_evidence_matches_sampling_from_the_prior_with_gaps_and_changing_sizes():
     counts, years, sizes = np.array([2, 0, 7]), np.array([2000, 2001, 2004]), np.array([100, 150, 350])
     fit = tr.DefaultHistory(counts, sizes, year=years).fit_memory(alpha_range=("0.5", 4), rng=1)
@@ -179,3 +199,12 @@ def test_a_long_history_reveals_its_kernel():
     assert fit.preferred == "exponential"
     _, low, high = fit.to_frame("0.99").loc["exponential", "theta"]
     assert low < 0.8 < high < low + 0.25
+
+
+def test_a_short_history_is_said_to_be_too_short():
+    fit = HISTORY.fit_memory(samples=400, rng=1)
+    assert fit.preferred is None
+    assert "too short" in fit._repr_html_()
+    table = fit.to_frame()
+    assert (table["low"] < table["median"]).all()
+    assert table.loc[("power", "gamma"), "low"] < 1 < table.loc[("power", "gamma"), "high"]

@@ -106,6 +106,10 @@ def test_only_the_logistic_model_has_the_poisson_lognormal_limit():
     assert steps["generating function"] == sympy.exp(intensity * (z - 1))
     assert (steps["probit, bad years"], steps["probit, good years"]) == (sympy.oo, 0)
     assert steps["probit, shrinking correlation"] == intensity
+
+
+@pytest.mark.slow
+def test_with_the_mean_count_fixed_the_probit_model_tends_to_no_defaults():
     empty = [
         tr.Merton(Rational(3, n), "0.2").binomial_mixture(n, 0).evalf(8) for n in (10**3, 10**12, 10**30)
     ]

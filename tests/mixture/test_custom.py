@@ -120,5 +120,9 @@ def test_bad_mixing_laws_are_refused(law, message):
 def test_what_cannot_be_delivered_says_so():
     with pytest.raises(tr.PrecisionError, match="only float64"):
         tr.BernoulliMixture(stats.beta(2, 50)).defaults(3, precision=20).pmf(1)
+
+
+@pytest.mark.slow
+def test_an_infinite_variance_is_not_given_a_value():
     with pytest.raises(tr.PrecisionError, match="may be infinite"):
         tr.PoissonMixture(symbolic.Pareto("S", 1, 1.5)).defaults().var()

@@ -56,7 +56,7 @@ class Beta(Likelihood):
         for years, start, power, direction in terms:
             i = np.arange(len(years))
             factors = start + i * v
-            value += power * (years @ np.log(factors))
+            value += power * float(years @ np.log(factors))
             by_pd += direction * (years @ (1 / factors))
             by_v += power * (years @ (i / factors))
         return value, by_pd * np.exp(-c * c / 2 - _LOG_ROOT_TAU), by_v

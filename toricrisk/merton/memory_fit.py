@@ -137,9 +137,10 @@ class MemoryFit:
         if len(counts) > MAX_YEARS:
             raise LimitError(f"The history has {len(counts):,} years; a memory fit takes {MAX_YEARS}.")
         self._noise = normal_draws(samples, len(counts), rng)
+        low, high = map(math.log, alpha_range or ALPHA_RANGE)
         edges = [
             np.linspace(0, 1, _LAG_CELLS + 1),
-            np.linspace(*np.log(alpha_range or ALPHA_RANGE), _ALPHA_CELLS + 1),
+            np.linspace(low, high, _ALPHA_CELLS + 1),
         ]
         self._grid = grid = _Grid(counts, offsets, times, edges)
         if alpha_range is None:

@@ -25,6 +25,7 @@ from toricrisk.arithmetic import (
     integer,
     non_negative,
     probability,
+    resolve_precision,
 )
 from toricrisk.arithmetic.precision import sign
 from toricrisk.arithmetic.quadrature import normal_mean
@@ -251,7 +252,6 @@ class Merton(Parametrized):
 
         `probabilities` is a row of a migration matrix (a mapping, Series or list), or the whole matrix.
         """
-        from toricrisk.arithmetic import resolve_precision
         from toricrisk.merton.states import by_state, symbols_in
 
         chosen = resolve_precision(precision, symbols_in(probabilities))

@@ -89,7 +89,7 @@ class Series(SelfEnclosing, sympy.Sum):
                 known[part] = _special(K, part.func, arguments, known)
             return K._expression(term, known)
 
-        total, count, tolerance = sum(map(at, range(1, 9))), 8, arb(2) ** -int(tolerance_bits(K))
+        total, count, tolerance = sum(map(at, range(1, 9)), arb(0)), 8, arb(2) ** -int(tolerance_bits(K))
         while count < MAX_TERMS:
             block = [at(j) for j in range(count + 1, 2 * count + 1)]
             total, count, size = total + sum(block), 2 * count, sum(abs(value.mid()) for value in block)
