@@ -55,6 +55,9 @@ class ExactLaw(ToricLaw):
 
     _solved: ExactSolution
 
+    def _pds(self, K: Arithmetic) -> np.ndarray:
+        return self._measure(K).moments[: len(self._graph)]
+
     def _law(self, grid: LossGrid) -> FiniteLaw:
         if (key := tuple(grid.units.tolist())) not in self._laws:
             self._laws = {key: _ExactLosses(self, grid)}

@@ -234,6 +234,25 @@ def test_formulas_survive_diff_and_subs(graph):
     assert formulas.defaults().mean() == sum(model.pd_symbols.values())
 
 
+def test_every_query_that_needs_no_ordering_takes_symbols():
+    model = tr.ToricModel(nx.path_graph(3))
+    formulas, digits = model.fit(model.pd_symbols, model.joint_symbols), both_fits(nx.path_graph(3))[1]
+    for query in (
+        lambda law: law.default_probabilities()[1],
+        lambda law: law.given(survived=0).default_probability(2),
+        lambda law: law.default_correlation(0, 1),
+        lambda law: law.default_correlation(0, 2),
+        lambda law: law.couplings[1, 2],
+        lambda law: law.losses([5, 3, 2]).tranche_loss(2, 6),
+        lambda law: law.contributions("std", exposure=[5, 3, 2])[0],
+        lambda law: law.derivatives(defaults_above=1).default_correlation[0, 1],
+    ):
+        assert_same(query(formulas).xreplace(substitution(model, PD[:3], JOINT)), query(digits))
+    assert "P_1" in formulas._repr_html_()
+    with pytest.raises(tr.InputError, match="symbols"):
+        formulas.defaults().value_at_risk("0.9")
+
+
 def test_a_large_forest_has_short_formulas():
     p, q = sympy.symbols("p q")
     fit = tr.ToricModel(nx.balanced_tree(2, 7)).fit(p, q)
