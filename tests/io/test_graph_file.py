@@ -40,7 +40,8 @@ def assert_is_the_graph(graph):
         FIRMS.encode("utf-16-le"),
         FIRMS.replace("\n", "\r"),
         FIRMS.replace("Å", "A\N{COMBINING RING ABOVE}"),
-        "Our book, at year end\n\n Firm ;Default Probability;EAD;Notes\nÅsa;0,1;1.500,5;a, b\n;;;\nB;0,2;3\nC;3%;2.000.000\n",
+        "Our book, at year end\n\n Firm ;Default Probability;EAD;Notes\n"
+        "Åsa;0,1;1.500,5;a, b\n;;;\nB;0,2;3\nC;3%;2.000.000\n",
         'sep=,\nID,Name,PD (%),Exposure (USD)\n7,Åsa,10,"$1,500.50"\n8,"B" ,20,3\n9,C,3,"2,000,000"\n',
         "name|pd, bps|exposure\nÅsa|1000|1 500.5\nB|2000|3\nC|300|2E+06\n",
     ],
@@ -73,6 +74,7 @@ def test_a_firm_may_be_called_total(read):
         "Title\n\nfirm;Åsa;B;C\nÅsa;1\nB;0,25;1\nC;;0;1\n",
         "Default correlation (%),B,C\nÅsa,25,\nB,,0\n",
         '"Åsa","B","C"\n"Åsa",1,0.25,NA\n"B",0.25,1,0\n"C",NA,0,1\n',
+        ",ÅSA,b,c,Remarks\nÅsa,1,0.25,,checked\nB,0.25,1,0\nC,,0,1\n",
         ",C,B,Åsa\nÅsa,,25%,100%\nB,0%,100%,\nC,100%,,\n",
     ],
 )

@@ -9,15 +9,10 @@ from fractions import Fraction
 import networkx as nx
 
 import toricrisk as tr
-from toricrisk.toric.calibration.buckets import BucketTree
 from toricrisk.toric.calibration.dense import DenseEngine
-from toricrisk.toric.calibration.elimination import best_elimination
 from toricrisk.toric.calibration.sparse import SparseEngine
 
-ENGINES = {
-    "dense": DenseEngine,
-    "sparse": lambda firms, links: SparseEngine(BucketTree(links, best_elimination(firms, links)), links),
-}
+ENGINES = {"dense": DenseEngine, "sparse": SparseEngine}
 
 
 @dataclass

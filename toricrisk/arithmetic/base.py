@@ -129,6 +129,12 @@ class Float64(Arithmetic):
             return values.astype(np.float64)
         return super().array(values)
 
+    def zeros(self, shape: int | tuple[int, ...]) -> np.ndarray:
+        return np.zeros(shape)
+
+    def ones(self, shape: int | tuple[int, ...]) -> np.ndarray:
+        return np.ones(shape)
+
     def _function(self, name: str) -> Callable[[Scalar], Scalar]:
         special = {"log_gamma": "gammaln", "normal_cdf": "ndtr", "normal_quantile": "ndtri"}
         if name not in special:

@@ -10,6 +10,7 @@ from toricrisk.io.sheet import Sheet, Stored
 
 MISSING = frozenset({"", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "na", "n/a", "#n/a", "nan", "null", "none"})
 
+_FULL_WIDTH = {0xFEE0 + ord(character): character for character in "0123456789.,+-"}
 _SPACES = " \xa0\u202f\u2009"
 _CURRENCY = "(?:US)?[$\u20ac\xa3\xa5\u20bd\u20b9]|USD|EUR|GBP|JPY|CHF|RUB|CAD|AUD|CNY|INR"
 _DRESSED = re.compile(
@@ -44,7 +45,7 @@ def readings(cell: str, place: str = "A cell") -> dict[str, Fraction]:
     """Return what a cell means under each decimal mark that makes it a number."""
     if type(cell) is Stored or re.fullmatch(r"[0-9]+(/[0-9]+)?", cell):
         return dict.fromkeys(".,", parse_number(cell, place))
-    text = cell.replace("\N{MINUS SIGN}", "-").removeprefix("'")
+    text = cell.translate(_FULL_WIDTH).replace("\N{MINUS SIGN}", "-").removeprefix("'")
     bracketed = text.startswith("(") and text.endswith(")")
     match = _DRESSED.fullmatch(text[1:-1] if bracketed else text)
     signs = "" if match is None else match["sign"] + match["inner"] + match["trailing"] + "-" * bracketed

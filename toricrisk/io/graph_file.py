@@ -9,7 +9,6 @@ import networkx as nx
 
 from toricrisk.arithmetic import choice
 from toricrisk.errors import InputError, listed, shown, warn
-from toricrisk.io.columns import EXPOSURE, LGD, NAME, PD
 from toricrisk.io.link_matrix import Link, LinkMatrix
 from toricrisk.io.sheet import FilePath, Sheet
 from toricrisk.io.table import (
@@ -19,10 +18,15 @@ from toricrisk.io.table import (
     find_header,
     heading_key,
 )
+from toricrisk.portfolio.tables import HEADINGS
 from toricrisk.toric.arguments import LINK_KINDS
 
 _BARE_CORRELATION = ("correlation", "corr", "rho", "\N{GREEK SMALL LETTER RHO}")
-_FIRM_COLUMNS = [NAME, PD, replace(EXPOSURE, required=False), LGD]
+_FIRM_COLUMNS = [
+    Column("name", (*HEADINGS["name"], "node"), ranked=True),
+    Column("pd", HEADINGS["pd"]),
+    *(Column(key, HEADINGS[key], required=False) for key in ("exposure", "lgd", "recovery")),
+]
 _ENDS = [
     Column(
         "source", ("from", "u", "firm 1", "firm a", "name 1", "node 1", "obligor 1", "first", "i", "supplier")
@@ -91,6 +95,8 @@ def _read_firms(table: Table) -> nx.Graph:
     if not len(table):
         raise InputError(f"{table.sheet.name} has a header but no firms.")
     columns = {key: table.shares(key) for key in ("pd", "lgd") if key in table}
+    if "recovery" in table and "lgd" not in table:
+        columns["lgd"] = [1 - share for share in table.shares("recovery")]
     if "exposure" in table:
         columns["exposure"] = table.numbers("exposure")
         for index, amount in enumerate(columns["exposure"]):

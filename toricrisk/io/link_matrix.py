@@ -1,19 +1,19 @@
 """Links written as a labelled square or triangular matrix."""
 
-import unicodedata
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 
 import networkx as nx
 
 from toricrisk.errors import InputError, shown, warn
-from toricrisk.io.cell_numbers import has_scale, is_number, read_numbers
+from toricrisk.io.cell_numbers import has_scale, is_missing, is_number, read_numbers
 from toricrisk.io.sheet import Row, Sheet
 from toricrisk.io.table import (
     FileOptions,
     heading_scale,
     is_footnote,
+    plain_name,
 )
 from toricrisk.toric.arguments import LINK_KINDS
 
@@ -27,10 +27,6 @@ class Link:
     values: dict[str, Fraction]
 
 
-def _label(cell: str) -> str:
-    return unicodedata.normalize("NFC", str(cell))
-
-
 class LinkMatrix:
     """The filled cells of a labelled matrix, by the names of their row and column."""
 
@@ -41,15 +37,15 @@ class LinkMatrix:
             below = [
                 row for row in sheet.rows[position + 1 :][: len(header.cells) + 5] if not is_footnote(row)
             ]
-            firsts = {next(cell for cell in row.cells if cell) for row in below}
+            firsts = {next(cell for cell in row.cells if cell).casefold() for row in below}
             labels = [cell for cell in header.cells if cell]
-            repeated = sum(label in firsts for label in labels)
+            repeated = sum(label.casefold() in firsts for label in labels)
             values = [cell for row in below for cell in [cell for cell in row.cells if cell][1:]]
             has_numbers = 2 * sum(map(is_number, values[:200])) > len(values[:200])
             if not has_numbers or repeated < max(len(labels) - 2, 1) or len(below) > len(labels) + 1:
                 continue
             # A bare list of pairs can look like this too, but not with so many columns.
-            lacks_corner = header[0] in firsts
+            lacks_corner = header[0].casefold() in firsts
             if (
                 max(len(row.cells) for row in below) > len(labels)
                 if lacks_corner
@@ -63,8 +59,14 @@ class LinkMatrix:
         self._sheet, self._options, header = sheet, options, sheet.rows[start]
         self._rows = [row for row in sheet.rows[start + 1 :] if self._is_data(row)]
         self._margin = margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in self._rows)
-        if _label(header[margin]) in {_label(row[margin]) for row in self._rows}:  # R writes no corner cell
+        names = {plain_name(row[margin]).casefold(): row[margin] for row in self._rows}
+        if plain_name(header[margin]).casefold() in names:  # R writes no corner cell
             header = Row(header.number, ["", *header.cells])
+        if len(names) == len(self._rows):  # a heading may be its row's label in another case
+            header = Row(
+                header.number, [names.get(plain_name(cell).casefold(), cell) for cell in header.cells]
+            )
+        header = self._without_remarks(header, names)
         self._header, self._title = (
             header,
             " ".join(cell for row in sheet.rows[: start + 1] for cell in row.cells[: margin + 1]),
@@ -88,10 +90,19 @@ class LinkMatrix:
             sheet, [row[column] for row, column in spots], lambda i: self._place(*spots[i]), options.decimal
         )
         self.cells = {
-            (_label(row[margin]), _label(header[column])): (value, row, column)
+            (plain_name(row[margin]), plain_name(header[column])): (value, row, column)
             for value, (row, column) in zip(numbers, spots, strict=True)
             if value is not None
         }
+
+    def _without_remarks(self, header: Row, names: Collection[str]) -> Row:
+        """Drop a last column that is no firm's and holds no number."""
+        last = len(header.cells) - 1
+        cells = [row[last] for row in self._rows if not is_missing(row[last])]
+        if plain_name(header[last]).casefold() in names or not cells or any(map(is_number, cells)):
+            return header
+        self._rows = [Row(row.number, row.cells[:last] + row.cells[last + 1 :]) for row in self._rows]
+        return Row(header.number, header.cells[:last])
 
     def _is_data(self, row: Row) -> bool:
         if is_footnote(row):
@@ -106,7 +117,7 @@ class LinkMatrix:
         across = [(self._header, label) for label in self._header.cells[self._margin + 1 :]]
         down = [(row, row[self._margin]) for row in self._rows]
         for row, label in across + down if down[0][1] in self._header.cells else down[:1] + across + down:
-            yield f"{self._sheet.name}, row {row.number}", _label(label)
+            yield f"{self._sheet.name}, row {row.number}", plain_name(label)
 
     def _values(self, kind: str) -> dict[tuple[str, str], Fraction]:
         scale = Fraction(1, 100) if kind in self._options.percent else heading_scale(self._title)

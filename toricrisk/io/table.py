@@ -86,6 +86,11 @@ def heading_key(heading: str) -> str:
     return "".join(character for character in text if character.isalnum())
 
 
+def plain_name(cell: str) -> str:
+    """Spell accents and spaces one way, so that names which look equal are equal."""
+    return unicodedata.normalize("NFC", str(cell)).replace("\xa0", " ")
+
+
 def heading_scale(heading: str) -> Fraction:
     """Return what a plain 1 means under a heading, which may say percent or basis points."""
     if _PERCENT.search(heading.casefold()):
@@ -191,9 +196,9 @@ class Table:
         return row if column is None else f"{row}, column {shown(self.header[self._position(column)])}"
 
     def texts(self, column: str | int, *, optional: bool = False) -> list[str]:
-        """Return a column as text, in composed Unicode so that equal names compare equal."""
+        """Return a column as text."""
         position = self._position(column)
-        cells = [unicodedata.normalize("NFC", str(row[position])) for row in self.rows]
+        cells = [plain_name(row[position]) for row in self.rows]
         if not optional and "" in cells:
             raise InputError(f"{self.place(cells.index(''), column)} is empty. Fill it, or delete the row.")
         return cells

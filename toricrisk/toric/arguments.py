@@ -151,6 +151,7 @@ def graph_marginals(graph: FirmGraph, pd: Any, joint: Any, default_correlation: 
     else:
         columns = {what: _link_column(graph, given, what, probabilities) for what, given in arguments.items()}
     values, by_correlation = [], []
+    last: tuple[Any, str] = (None, "")
     for link, (both, rho) in enumerate(zip(*columns.values(), strict=True)):
         if (both is None) == (rho is None):
             problem = "neither a joint probability nor" if both is None else "both a joint probability and"
@@ -159,7 +160,11 @@ def graph_marginals(graph: FirmGraph, pd: Any, joint: Any, default_correlation: 
                 "Give it one of joint= and default_correlation=, or remove the link."
             )
         what, value = ("default_correlation", rho) if both is None else ("joint", both)
-        values.append(checked(value, lambda: f"{what} of {graph.link_name(link)}", LINK_KINDS[what], 1))  # noqa: B023
+        if value is last[0] and what == last[1]:  # one value for all links is checked once
+            values.append(values[-1])
+        else:
+            values.append(checked(value, lambda: f"{what} of {graph.link_name(link)}", LINK_KINDS[what], 1))  # noqa: B023
+        last = value, what
         by_correlation.append(both is None)
     return Marginals(graph.firms, graph.links, probabilities, values, by_correlation)
 

@@ -58,7 +58,9 @@ class ToricLaw(FittedLaw):
         more = "<tr><th>...</th><td></td></tr>" * (len(self._graph) > 12)
         return f"<table><caption>{html.escape(repr(self))}</caption><tr><th></th><th>pd</th></tr>{rows}{more}</table>"
 
-    def _grid(self, exposure: Any, lgd: Any, unit: Number = None, rounding: str = "up") -> LossGrid:
+    def _grid(
+        self, exposure: Any = None, lgd: Any = None, unit: Number = None, rounding: str = "up"
+    ) -> LossGrid:
         columns = (
             firm_values(self._graph, exposure, "exposure", None),
             firm_values(self._graph, lgd, "lgd", 1, 1),

@@ -70,7 +70,9 @@ class FittedLaw(ABC):
         self._laws: dict[tuple[int, ...], FiniteLaw] = {}
 
     @abstractmethod
-    def _grid(self, exposure: Any, lgd: Any, unit: Number = None, rounding: str = "up") -> LossGrid:
+    def _grid(
+        self, exposure: Any = None, lgd: Any = None, unit: Number = None, rounding: str = "up"
+    ) -> LossGrid:
         """Return the grid for the arguments of `losses`."""
 
     def _multiplicity(self, feature: int) -> int:
@@ -215,7 +217,7 @@ class FittedLaw(ABC):
         if loss is None:
             grid, x, name = self._grid(1, 1), defaults, "defaults_above"
         else:
-            grid, x, name = self._grid(**{"exposure": None, "lgd": None, **losses}), loss, "loss_above"
+            grid, x, name = self._grid(**losses), loss, "loss_above"
         threshold = floor(position(x, grid.unit, name))
 
         def covariance(K: Arithmetic) -> np.ndarray:

@@ -110,8 +110,8 @@ class HubModel:
 
     def _masses(self, K: Arithmetic) -> np.ndarray:
         firms = Classes([self.size], [1])
-        years = (self.bad_year, self._bad), (1 - self.bad_year, self._good)
-        return sum(firms.law(K, K.array([p]), K.array([1 - p])) * K.number(weight) for weight, p in years)
+        bad, good = (firms.law(K, K.array([p]), K.array([1 - p])) for p in (self._bad, self._good))
+        return bad * K.number(self.bad_year) + good * K.number(1 - self.bad_year)
 
     def _law(self, precision: Precision | None, amount: Number, quantity: str) -> Distribution:
         precision = self._precision(precision)

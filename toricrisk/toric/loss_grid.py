@@ -37,11 +37,13 @@ class LossGrid:
         sizes: Sequence[int] | None = None,
     ) -> "LossGrid":
         """Without a `unit`, keep the amounts exact. `sizes` counts the firms that share each amount."""
-        losses = [rational(amount, "exposure times lgd") for amount in amounts]
+        # Keyed by identity, since one value often stands for all and fractions hash slowly.
+        distinct = {id(amount): amount for amount in amounts}
+        losses = {key: rational(amount, "exposure times lgd") for key, amount in distinct.items()}
         whole = math.ceil if choice(rounding, "rounding", ("up", "nearest")) == "up" else _nearest
-        step = common_unit(losses) if unit is None else rational(positive(unit, "unit"), "unit")
-        multiples = {loss: whole(loss / step) for loss in set(losses)}
-        units = [multiples[loss] for loss in losses]
+        step = common_unit(losses.values()) if unit is None else rational(positive(unit, "unit"), "unit")
+        multiples = {key: whole(loss / step) for key, loss in losses.items()}
+        units = [multiples[id(amount)] for amount in amounts]
         total = sum(units) if sizes is None else sum(n * units[k] for k, n in enumerate(sizes))
         limit = MAX_POINTS if precision == "float64" else MAX_POINTS_WITH_DIGITS
         is_small = sizes is None and len(units) <= MAX_FIRMS

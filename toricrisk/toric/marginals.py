@@ -104,7 +104,7 @@ class Marginals:
         """Row i holds the chances that firm i survives and defaults."""
         defaults = K.array(self.pd)
         survives = 1 - defaults
-        for firm in np.flatnonzero(self._rough_pd > 0.5):
+        for firm in np.flatnonzero(self._rough_pd > 0.5).tolist():
             survives[firm] = K.number(1 - self.pd[firm])
         return np.stack([survives, defaults], axis=1)
 
@@ -126,7 +126,7 @@ class Marginals:
     def _screened(self) -> tuple[np.ndarray, np.ndarray]:
         """The cells in plain float64, and which of them that cannot be trusted for."""
         firms = np.stack([1 - self._rough_pd, self._rough_pd], axis=1)
-        for firm in np.flatnonzero(self._rough_pd > 0.5):
+        for firm in np.flatnonzero(self._rough_pd > 0.5).tolist():
             firms[firm, 0] = float(1 - self.pd[firm])
         cells, terms = self._tabulate(FLOAT64, firms, np.array([float(value) for value in self.link_values]))
         doubtful = cells <= np.maximum(_CANCELLED * terms, 1e-290)

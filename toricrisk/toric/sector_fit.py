@@ -93,7 +93,9 @@ class SectorFit(Parameters):
     def _multiplicity(self, feature: int) -> int:
         return int(self._multiplicities[feature])
 
-    def _grid(self, exposure: Any, lgd: Any, unit: Number = None, rounding: str = "up") -> LossGrid:
+    def _grid(
+        self, exposure: Any = None, lgd: Any = None, unit: Number = None, rounding: str = "up"
+    ) -> LossGrid:
         if exposure is None:
             raise InputError(
                 "No exposure was given. Pass that of one firm of each sector, as a mapping or one value."

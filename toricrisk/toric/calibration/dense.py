@@ -128,7 +128,7 @@ class DenseEngine(Engine):
     def best_states(self, direction: np.ndarray) -> Iterator[tuple[float, int]]:
         """Yield the largest direction . T, and a state that has it, for each state of the first group."""
         tables = self.tables(direction.astype(float), np.add, 0.0)
-        for layer in [[True] * 3] if self.layers is None else self.layers:
+        for layer in [[np.array(True)] * 3] if self.layers is None else self.layers:
             first, second, third = (
                 np.where(mask, table, -np.inf) for mask, table in zip(layer, tables, strict=True)
             )

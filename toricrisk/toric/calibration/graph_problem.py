@@ -30,8 +30,8 @@ class GraphProblem(Problem):
         if firms.all() and cells.all():
             return
         self.engine = engine.on(Support(firms, cells))
-        is_free = firms.all(axis=1)
-        among_free = is_free[marginals.ends].all(axis=0)
+        is_free = firms[:, 0] & firms[:, 1]
+        among_free = is_free[marginals.ends[0]] & is_free[marginals.ends[1]]
         empty = np.argwhere(~cells & among_free[:, None, None]).tolist()
         self.face = self._paths.bound(
             [[2 * marginals.links[e][0] + x, 2 * marginals.links[e][1] + 1 - y] for e, x, y in empty]

@@ -28,10 +28,12 @@ def choose_engine(firms: int, links: Sequence[tuple[int, int]]) -> Engine:
     """Return the dense engine for small graphs and wide ones, and the sparse engine for the rest."""
     if firms <= _ALWAYS_DENSE or (firms <= MAX_FIRMS and len(links) > _NARROW * firms):
         return DenseEngine(firms, links)
+    if is_forest(firms, np.array(links, dtype=np.int64).reshape(-1, 2).T):
+        return SparseEngine(firms, links)
     elimination = best_elimination(firms, links)
     if firms <= MAX_FIRMS and elimination.width > _NARROW:
         return DenseEngine(firms, links)
-    return SparseEngine(BucketTree(links, elimination), links)
+    return SparseEngine(firms, links, BucketTree(links, elimination))
 
 
 def is_forest(firms: int, ends: np.ndarray) -> bool:

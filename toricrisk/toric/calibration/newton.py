@@ -88,6 +88,9 @@ class _Descent:
         self.rounding = K.number(2) ** -self.bits
         self.targets = centres(problem.targets(K))[self.active]
         self.spans = problem.engine.spans[self.active].astype(K.dtype)
+        # A hub's field has to offset the couplings of all its links.
+        degrees = np.bincount(problem.marginals.ends.ravel(), minlength=len(eta))[self.active]
+        self.longest = (_LONGEST_STEP + degrees // 8).astype(K.dtype)
         self.point = problem.engine.at(K, eta)
 
     def run(self, iterations: int) -> Approximation:
@@ -98,9 +101,7 @@ class _Descent:
             gap = centres(self.targets - self.point.moments[self.active])
             residual = log2_size(gap / self.targets)
             try:
-                # Balls are used only where some direction is nearly flat, which a loose solve would miss.
-                tolerance = -self.bits / 3 if self.K is not FLOAT64 else -10 if residual > -7 else -23
-                solver = self.point.solver(self.active, max(2.0**tolerance, 1e-150))
+                solver = self.point.solver(self.active, self._tolerance(residual))
                 step = solver(gap)
                 # A small residual alone is no sign of arrival: near the boundary the step stays near 1.
                 at_noise = residual < 3 - self.bits or previous - 1 < residual < -0.7 * self.bits
@@ -116,6 +117,12 @@ class _Descent:
             if not self._advance(step, gap, eager=iteration > 2 * _PATIENCE):
                 break
         return Approximation(self.eta, math.inf, self.bits)
+
+    def _tolerance(self, residual: float) -> float:
+        """Return the accuracy that an iterative solve needs, given log2 of the relative residual."""
+        if self.K is not FLOAT64:  # some direction is nearly flat, and a loose solve would miss it
+            return max(2.0 ** (-self.bits / 3), 1e-150)
+        return 1e-1 if residual > -4 else 1e-2 if residual > -10 else 1e-4
 
     def _reach(self, step: np.ndarray) -> float:
         """Return log2 of the most that a step can change a log probability."""
@@ -156,11 +163,11 @@ class _Descent:
 
     def _advance(self, step: np.ndarray, gap: np.ndarray, eager: bool) -> bool:
         """Backtrack until F falls, to within its rounding; if `eager`, also try ever longer steps."""
-        size = log2_size(step)
-        if size == math.inf or not gap @ step > 0:
+        if log2_size(step) == math.inf or not gap @ step > 0:
             return False
-        if size > math.log2(_LONGEST_STEP):
-            step = centres(step * (_LONGEST_STEP / np.abs(centres(step)).max()))
+        overshoot = centres(np.abs(step) / self.longest).max()
+        if overshoot > 1:
+            step = centres(step / overshoot)
         current = self._objective(self.eta, self.point)
         terms = 1 + abs(self.point.log_z) + np.abs(self.eta[self.active]) @ self.targets
         noise = 32 * terms * self.rounding

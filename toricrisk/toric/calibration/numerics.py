@@ -66,7 +66,7 @@ def enclosed_inverse(matrix: np.ndarray) -> np.ndarray:
 
 def direct_solver(matrix: np.ndarray) -> Solver:
     """Factor a covariance matrix, scaled to a unit diagonal, for approximate solves."""
-    if not all(entry > 0 for entry in matrix.diagonal()):
+    if not np.all(matrix.diagonal() > 0):
         raise NeedsMoreDigits
     if matrix.dtype == object:
         return _ball_solver(centres(matrix))

@@ -8,7 +8,7 @@ from fractions import Fraction
 import flint
 import numpy as np
 
-from toricrisk.arithmetic import Arithmetic, working_bits
+from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits, working_bits
 from toricrisk.arithmetic.precision import sign
 from toricrisk.errors import InfeasibleError, LimitError
 from toricrisk.toric.calibration.engine import Engine, Inequality
@@ -74,6 +74,8 @@ class Problem(ABC):
         """Raise if the targets lie beyond the face's extent in a direction; shrink it if they lie at it."""
         if not normal.any() or np.abs(normal) @ self.whole.spans > EXACT_IN_FLOAT64:
             return False
+        if self.engine.support.is_whole and self._is_plainly_inside(normal):
+            return False
         inequality = Inequality(normal, int(self.engine.maximum(normal)))
         violation = self.violation(inequality)
         if violation > 0:
@@ -81,6 +83,15 @@ class Problem(ABC):
         if violation == 0:
             self.restrict(self._valid_everywhere(inequality).plus(self.face))
         return violation == 0
+
+    def _is_plainly_inside(self, normal: np.ndarray) -> bool:
+        """Most directions are refuted, without a search, by no default, one default or all."""
+        try:
+            terms = normal * self.targets(FLOAT64)
+        except NeedsMoreDigits:
+            return False
+        reached = max(0, normal[: len(self.marginals.names)].max(), normal @ self.multiplicities)
+        return bool(terms.sum() + 1e-9 * np.abs(terms).sum() < reached)
 
     def _valid_everywhere(self, inequality: Inequality) -> Inequality:
         """Add enough of the face's inequality that one which holds on the face holds off it too."""
@@ -101,9 +112,7 @@ class Problem(ABC):
             )
         self.face, self.engine = face, self.whole.on(replace(self.engine.support, face=face))
         relations, count = self._uniform_covariance().nullspace()
-        echelon, _, count = (
-            flint.fmpz_mat(relations.transpose().tolist()[:count]).rref() if count else (None, 1, 0)
-        )
+        echelon = flint.fmpz_mat(relations.transpose().tolist()[:count]).rref()[0]
         dropped = []
         for row in range(count):
             coefficients = [int(echelon[row, column]) for column in range(len(self.active))]

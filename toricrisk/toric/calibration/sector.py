@@ -53,7 +53,8 @@ class SectorEngine(Engine):
     @cached_property
     def blocks(self) -> list[Block]:
         """Boxes of states, small enough to stay in the processor's cache."""
-        steps, room = [], _BLOCK
+        steps: list[int] = []
+        room = _BLOCK
         for length in self.shape[::-1]:
             steps.insert(0, max(min(length, room), 1))
             room //= length
@@ -93,7 +94,7 @@ class SectorEngine(Engine):
         return float(best)
 
     def losses(self, units: np.ndarray, block: Block) -> np.ndarray:
-        return sum(unit * counts for unit, counts in zip(units, np.ogrid[block], strict=True))
+        return np.asarray(sum(unit * counts for unit, counts in zip(units, np.ogrid[block], strict=True)))
 
 
 class SectorEvaluation(Evaluation):
@@ -108,11 +109,8 @@ class SectorEvaluation(Evaluation):
             peaks.append(peak)
             sums.append(self._power_sums(weights, block))
         shift = max(peaks) if K is FLOAT64 else 0
-        total = (
-            sum(part * np.exp(peak - shift) for part, peak in zip(sums, peaks, strict=True))
-            if K is FLOAT64
-            else sum(sums)
-        )
+        scales = np.exp(np.array(peaks) - shift) if K is FLOAT64 else K.ones(len(sums))
+        total = scales @ np.array(sums)
         self._shift, self._total = shift, total[0]
         self.log_z, self._expected = K.log(total[0]) + shift, total / total[0]
 

@@ -9,6 +9,7 @@ import numpy as np
 from toricrisk.arithmetic import FLOAT64, Arithmetic, Scalar
 from toricrisk.toric.calibration import sparse_losses
 from toricrisk.toric.calibration.buckets import BucketTree
+from toricrisk.toric.calibration.elimination import best_elimination
 from toricrisk.toric.calibration.engine import Engine, Evaluation, Support
 from toricrisk.toric.calibration.numerics import Solver, conjugate_gradients
 from toricrisk.toric.calibration.preconditioner import tree_preconditioner
@@ -21,13 +22,24 @@ class SparseEngine(Engine):
     solves_directly = False
 
     def __init__(
-        self, tree: BucketTree, links: Sequence[tuple[int, int]], support: Support | None = None
+        self,
+        firms: int,
+        links: Sequence[tuple[int, int]],
+        tree: BucketTree | None = None,
+        support: Support | None = None,
     ) -> None:
-        self.tree, self.links, self.support = tree, links, support or Support()
-        self.spans = np.ones(len(tree.firm) + len(links))
+        self.firms, self.links, self._tree, self.support = firms, links, tree, support or Support()
+        self.spans = np.ones(firms + len(links))
+
+    @property
+    def tree(self) -> BucketTree:
+        """Built on first use, since a forest is fitted without it."""
+        if self._tree is None:
+            self._tree = BucketTree(self.links, best_elimination(self.firms, self.links))
+        return self._tree
 
     def on(self, support: Support) -> "SparseEngine":
-        return SparseEngine(self.tree, self.links, support)
+        return SparseEngine(self.firms, self.links, self.tree, support)
 
     def at(self, K: Arithmetic, eta: np.ndarray) -> "SparseEvaluation":
         return SparseEvaluation(self, K, eta)
@@ -85,7 +97,7 @@ class SparseEngine(Engine):
 class SparseEvaluation(Evaluation):
     def __init__(self, engine: SparseEngine, K: Arithmetic, eta: np.ndarray) -> None:
         self.engine, self.tree, self.K = engine, engine.tree, K
-        self._free = engine.allowed.all(axis=1)
+        self._free = engine.allowed[:, 0] & engine.allowed[:, 1]
         self._energies, self._messages = engine.upward(eta, K.number(0), self._log_sum)
         self.log_z = self._messages[self.tree.root_rows].sum()
 
@@ -102,7 +114,7 @@ class SparseEvaluation(Evaluation):
     def conditionals(self) -> np.ndarray:
         """The chance of each entry, given its row."""
         K, free = self.K, self._free
-        chances = np.where(self.engine.allowed, K.number(1), K.number(0))
+        chances: np.ndarray = np.where(self.engine.allowed, K.number(1), K.number(0))
         if K is FLOAT64:  # the difference, unlike the message, does not grow with the subtree
             gaps = self._energies[free, 1] - self._energies[free, 0]
             chances[free] = np.exp(-np.logaddexp(0, np.stack([gaps, -gaps], axis=1)))
