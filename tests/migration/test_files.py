@@ -36,6 +36,7 @@ def saved(tmp_path):
         "0.9,0.08,0.02\n0.1,0.9,0\n0,0,1\n",
         "0,1,2\n0.9,0.08,0.02\n0.1,0.9,0\n0,0,1\n",
         "grade,1,2,3\n1,90,8,2\n2,10,90,0\n",
+        "A,B,D,from\n90,8,2,A\n10,90,0,B\n",
         "from,to,probability\nA,A,0.9\nA,D,0.02\nA,B,0.08\nB,A,0.1\nB,B,0.9\n",
         "year,from,A,B,D\n2020,A,90,8,2\n,B,10,90,0\n",
     ],
@@ -52,6 +53,7 @@ def test_layouts_give_the_same_matrix(saved, text):
         (CLEAN + "Source: made up\n", "skipped as a note"),
         ("from,A,B,D\nA,90,8,2\n,(1.5),(0.7),(0.1)\nB,10,90,0\n", "standard deviations"),
         ("from,A,B,D\nA,45,4,1\nB,3,27,0\nTotal,48,31,1\n", "totals|counts"),
+        ("from,A,B,D\nA,45,4,1\nB,3,27,\n", "Blank counts|read as counts"),
         ("from,A,B,D,NR\nA,45,4,1,50\nB,10,90,0,0\n", "rule 'proportional'"),
         ("from,A,B,D,spread\nA,90,8,2,35\nB,10,90,0,80\n", "'spread' names no state"),
     ],
@@ -217,3 +219,10 @@ def test_command(saved, command, tmp_path):
         result = command("migration", saved(CLEAN), *arguments)
         assert (result.status, result.out) == (2, "")
         assert "Traceback" not in result.err
+
+
+def test_spaces_in_a_name_do_not_split_an_obligor(saved):
+    history = tr.read_rating_events(saved("name,year,rating\nAcme Corp,2000,A\nAcme\xa0 Corp,2001,D\n"))
+    assert history.fit().counts.loc["A", "D"] == 1
+    with pytest.warns(tr.ToricRiskWarning, match="differ in case"):
+        tr.read_rating_events(saved("name,year,rating\nAcme,2000,A\nACME,2001,D\n"))

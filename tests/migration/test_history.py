@@ -221,3 +221,9 @@ def test_grades_take_the_agencies_order():
 def test_bad_input(call, message):
     with pytest.raises(tr.InputError, match=message):
         call()
+
+
+def test_a_placeholder_date_is_pointed_out():
+    history = history_of([(1, "2020-01-01", "A"), (1, "2021-01-01", "B"), (2, "9999-12-31", "A")])
+    with pytest.warns(tr.ToricRiskWarning, match="9999-12-31 is far.*end="):
+        history.fit("duration")

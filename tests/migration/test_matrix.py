@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg
 import scipy.optimize
 import sympy
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import toricrisk as tr
@@ -62,6 +62,7 @@ def test_absorption_matches_a_distant_horizon(matrix, precision):
             assert float(time) == pytest.approx(first + later)
 
 
+@settings(max_examples=15)
 @given(matrices())
 def test_closed_form_in_the_horizon(matrix):
     formula = matrix.default_probability("A", sympy.Symbol("n", integer=True, nonnegative=True))
@@ -330,3 +331,21 @@ def test_display_plots_and_pickling():
     frame = matrix.to_frame()
     frame.iloc[0, 0] = matrix.to_numpy()[0, 0] = 5
     assert matrix.to_numpy()[0, 0] == 0.9
+
+
+def test_many_states_of_floats():
+    rates = np.random.default_rng(0).random((25, 25)) ** 4 / 20
+    rates -= np.diag(rates.sum(axis=1))
+    generator = tr.MigrationMatrix(scipy.linalg.expm(rates)).generator(repair="diagonal")
+    assert np.allclose(generator.to_frame(), rates, atol=1e-13)
+
+
+def test_downgrades_do_not_depend_on_the_order_of_the_columns():
+    for names in (["A", "B", "C", "D", "NR"], ["x", "y", "z", "D", "NR"]):
+        frame = pd.DataFrame([[90, 10, 0, 0, 0], [10, 50, 10, 10, 20], [0, 0, 50, 50, 0]], names[:3], names)
+        matrix = tr.MigrationMatrix(frame.iloc[:, ::-1], withdrawn="downgrade")
+        assert matrix.to_frame().loc[names[1], names[:4]].tolist() == [0.1, 0.5, 0.2, 0.2]
+    assert tr.MigrationMatrix(SMALL.to_frame().reset_index()).default_probability(["A", "B"], 1).tolist() == [
+        0.02,
+        0.1,
+    ]

@@ -279,6 +279,7 @@ WALK = tr.RatingWalk("0.5", "0.3", 10)
         (lambda: tr.RatingWalk(-0.1, "0.5", 10), "up is -0.1"),
         (lambda: tr.RatingWalk("0.1", "0.5", 0), "top is 0"),
         (lambda: WALK.default_probability(11), r"grade is 11.*\[0, 10\]"),
+        (lambda: WALK.default_probability([1, 2], [1, 2, 3]), "shape"),
         (lambda: WALK.default_probability(-1), "grade is -1"),
         (lambda: WALK.default_probability(1.5), "whole number"),
         (lambda: WALK.default_probability(1, -1), "horizon is -1"),
@@ -323,3 +324,15 @@ def test_display_plots_and_pickling():
     assert "Q" in WALK._repr_latex_()
     assert WALK.plot([10, None]).lines[1].get_ydata()[5] == pytest.approx(243 / 3368)
     assert WALK.plot_surface(3, 5).name == "3d"
+
+
+def test_long_sums_evaluate_and_far_quantiles_are_found():
+    formula = tr.RatingWalk("0.3", "0.3", m).default_probability(3, 50).subs(m, 1200)
+    assert (
+        abs(formula.evalf(25) - tr.RatingWalk("0.3", "0.3", 1200).default_probability(3, 50, precision=25))
+        < 1e-24
+    )
+    # By reflection, the plain walk outlasts 2n periods with probability C(2n, n) / 4^n.
+    period = int(tr.RatingWalk("1/2", "1/2", None).time_to_default(1).value_at_risk("0.995"))
+    outlasts = [sympy.binomial(2 * n, n) / 4**n for n in ((period - 1) // 2, (period + 1) // 2)]
+    assert outlasts[0] > R(1, 200) >= outlasts[1]

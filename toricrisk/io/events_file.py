@@ -9,7 +9,7 @@ import pandas as pd
 
 from toricrisk.arithmetic import choice
 from toricrisk.distribution.law import is_array
-from toricrisk.errors import InputError, shown
+from toricrisk.errors import InputError, shown, warn
 from toricrisk.io.cell_numbers import is_missing, is_number
 from toricrisk.io.dates import ORDERS, from_excel, read_dates, readings
 from toricrisk.io.sheet import FilePath
@@ -86,7 +86,7 @@ def read_rating_events(
     spellings = [name for given in (states, default, not_rated) if given for name in given]
     try:
         return RatingHistory(
-            pd.Series(table.texts("obligor", optional=True), rows),
+            pd.Series(_obligors(table), rows),
             _dates(table, dates),
             _one_spelling(table.texts("rating", optional=True), spellings),
             states=states,
@@ -105,6 +105,20 @@ def _as_text(names: Any) -> Any:
     if names is None or names is False:
         return names
     return [str(name) for name in (names if is_array(names) else [names])]
+
+
+def _obligors(table: Table) -> list[str]:
+    """Return the names with their spaces made plain. Letter case may matter in a code, so it only warns."""
+    cells = table.texts("obligor", optional=True)
+    plain = {cell: " ".join(cell.split()) for cell in dict.fromkeys(cells)}
+    seen: dict[str, str] = {}
+    for name in plain.values():
+        if (other := seen.setdefault(name.casefold(), name)) != name:
+            warn(
+                f"{table.sheet.name}: names that differ in case, as {shown(other)} and {shown(name)}, are two obligors."
+            )
+            break
+    return [plain[cell] for cell in cells]
 
 
 def _one_spelling(ratings: list[str], preferred: list[str]) -> list[str]:
@@ -134,7 +148,7 @@ def _dates(table: Table, kind: str | None) -> np.ndarray:
         if kind is None and len(large := np.flatnonzero(numbers > _LAST_YEAR)):
             raise InputError(
                 f"{table.place(int(large[0]), 'date')} is {cells[large[0]]}, which is no year and no date. For a "
-                "spreadsheet's day numbers, pass dates='excel'; for plain times, dates='years' (--dates)."
+                "spreadsheet's day numbers, pass dates='excel'; for plain times, dates='years'."
             )
         return from_excel(numbers) if kind == "excel" else numbers
     found = read_dates(cells, lambda index: table.place(index, "date"), kind)

@@ -10,8 +10,9 @@ from toricrisk.io.cell_numbers import is_missing, read_numbers
 from toricrisk.io.matrix_grid import LONG_COLUMNS, Grid, find_grids, state_key
 from toricrisk.io.sheet import FilePath, Sheet
 from toricrisk.io.table import FileOptions
+from toricrisk.migration.cells import check_size
 from toricrisk.migration.estimates import CohortFit
-from toricrisk.migration.layout import Layout, check_size
+from toricrisk.migration.layout import Layout
 from toricrisk.migration.matrix import MigrationMatrix
 
 _ZEROS = ("", "-", "--", "\N{EN DASH}", "\N{EM DASH}")
@@ -122,6 +123,14 @@ def _matrix(
         warn(
             f"{source} holds whole numbers, which were read as counts of moves. To confirm it, pass counts=True."
         )
-    if counts:
-        return CohortFit._of(layout, default, withdrawn).matrix()
-    return MigrationMatrix._of(layout.settle(default, normalize, withdrawn))
+    if not counts:
+        return MigrationMatrix._of(layout.settle(default, normalize, withdrawn))
+    if blanks := [place for cell, place in entries if not cell]:  # no row sum would show a lost count
+        warn(f"{blanks[0]} is blank. Blank counts ({len(blanks):,} in all) were read as 0.")
+    fit = CohortFit._of(layout, default, withdrawn)
+    if fit.no_data:
+        raise InputError(
+            f"{source} has no data for {listed(fit.no_data)}. Fill the row or drop the state; "
+            "MigrationMatrix.fit gives the other rows."
+        )
+    return fit.matrix()

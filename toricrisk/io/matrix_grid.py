@@ -86,7 +86,10 @@ def _long(table: Table) -> dict[str | None, Grid]:
 
 def _labelled_header(sheet: Sheet, options: FileOptions) -> tuple[int, int] | None:
     """Find the row and the column that name most of the same states."""
-    keys = [[state_key(cell) for cell in row.cells[:_SEARCHED_COLUMNS]] for row in sheet.rows[:3000]]
+    last = max(len(row.cells) for row in sheet.rows) - 1
+    below_each = {
+        i: [state_key(row[i]) for row in sheet.rows[:3000]] for i in [*range(_SEARCHED_COLUMNS), last]
+    }
     wanted, best, most = str(options.columns.get("from", "")).casefold(), None, 0
     for start, header in enumerate(sheet.rows[:_SEARCHED_ROWS]):
         numbers = [cell for cell in header.cells if is_number(cell)]
@@ -98,10 +101,8 @@ def _labelled_header(sheet: Sheet, options: FileOptions) -> tuple[int, int] | No
         if is_data or len(header.cells) < 2:
             continue
         headings = {state_key(cell) for cell in header.cells} - {""}
-        for column in range(_SEARCHED_COLUMNS):
-            below = {row[column] for row in keys[start + 1 :] if column < len(row)} - {
-                state_key(header[column]) if column else ""
-            }
+        for column, keys in below_each.items():
+            below = set(keys[start + 1 :]) - {state_key(header[column]) if column else ""}
             score = len(below & headings)
             if score > most and (not wanted or header[column].casefold() == wanted):
                 best, most = (start, column), score
@@ -115,7 +116,7 @@ def _wide(
     rows = [row for row in sheet.rows[start + 1 :] if _is_data(sheet, row, header, label)]
     names = {state_key(row[label]): _name(row[label]) for row in reversed(rows)}
     headings = header.cells
-    if label == 0 and state_key(header[0]) in names and max(len(row.cells) for row in rows) > len(headings):
+    if label == 0 and state_key(header[0]) in names and any(len(row.cells) > len(headings) for row in rows):
         headings = ["", *headings]  # R writes no heading above the row names
     period = _period_column(sheet, headings, label, names, options)
     columns = _state_columns(sheet, headings, rows, {label, period}, names, default)
@@ -145,16 +146,18 @@ def _wide(
 
 
 def _is_data(sheet: Sheet, row: Row, header: Row, label: int) -> bool:
-    filled = [cell for cell in row.cells[label + 1 :] if cell]
+    filled = [cell for i, cell in enumerate(row.cells) if cell and i != label]
     if row.cells == header.cells:
         why = "a repeated header"
     elif is_footnote(row) or not any(map(is_number, filled)):
-        if state_key(row[label]) in {state_key(cell) for cell in header.cells[label + 1 :] if cell}:
+        if state_key(row[label]) in {
+            state_key(cell) for i, cell in enumerate(header.cells) if cell and i != label
+        }:
             return True
         why = "a note"
     elif heading_key(row[label]) in _TOTALS:
         why = "a row of totals"
-    elif not row[label] and all(cell.startswith("(") for cell in filled):
+    elif not row[label] and all(cell.startswith("(") for cell in row.cells[label:] if cell):
         why = "a row of standard deviations"
     else:
         return True
@@ -202,7 +205,9 @@ def _state_columns(
 
     columns: dict[int, Hashable] = {}
     lacks_default = not any(map(is_default, headings))
-    last_row_state = max(i for i, cell in enumerate(headings) if cell and state_key(cell) in names)
+    last_row_state = max(
+        (i for i, cell in enumerate(headings) if cell and state_key(cell) in names), default=-2
+    )
     for i, cell in enumerate(headings):
         name, is_known = _name(cell), heading_key(cell) in _SIZES | _TOTALS
         if i in taken or (is_known and state_key(cell) not in names):

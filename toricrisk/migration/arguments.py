@@ -1,10 +1,25 @@
 """Arguments that the matrix and the walk check in the same way."""
 
+from typing import Any
+
+import numpy as np
 import sympy
 
 from toricrisk.arithmetic import Number, between, non_negative
 from toricrisk.distribution.grid import infinite_sign
+from toricrisk.distribution.law import as_array
 from toricrisk.errors import InputError, shown
+
+
+def broadcast(starts: Any, horizon: Number, name: str) -> tuple[np.ndarray, ...]:
+    """Return the starting states and the horizons in one shape."""
+    first, second = as_array(starts), as_array(horizon)
+    try:
+        return tuple(np.broadcast_arrays(first, second))
+    except ValueError:
+        raise InputError(
+            f"{name} has the shape {first.shape} and horizon {second.shape}. Give one of either, or as many of each."
+        ) from None
 
 
 def is_endless(value: Number) -> bool:

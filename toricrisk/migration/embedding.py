@@ -66,7 +66,7 @@ class Embedding:
     @cached_property
     def _spectrum(self) -> list[tuple[float, float, int | None]]:
         """The logarithm of each eigenvalue's modulus, the size of its angle, and its multiplicity."""
-        with working_bits(512) as K:
+        with working_bits(320) as K:
             return [
                 (-math.inf, math.pi, times)
                 if x.is_zero()
@@ -107,6 +107,8 @@ class Embedding:
         if self.is_valid:
             return True, "The logarithm is a valid generator."
         log_determinant = sum(size * (times or 1) for size, _, times in self._spectrum)
+        if log_determinant == -math.inf and not logarithm.has_exact_spectrum(self.chain):
+            return None, "The matrix cannot be told from a singular one."
         if log_determinant == -math.inf:
             return False, "The matrix is singular, which no exponential is."
         if any(angle == math.pi and (times or 0) % 2 for _, angle, times in self._spectrum):
@@ -143,7 +145,7 @@ class Embedding:
     def rates(self, repair: str | None) -> Rates:
         if repair == "single-move" and not (stays := self.chain.support.diagonal()).all():
             raise InputError(
-                f"Nobody stays in {shown(self.states[np.argmin(stays)])} for a period, which the repair "
+                f"Nobody stays in {shown(self.states[int(np.argmin(stays))])} for a period, which the repair "
                 "'single-move' cannot express. Use 'linear'."
             )
         if repair in WITHOUT_LOGARITHM:

@@ -130,7 +130,7 @@ class CohortFit(_Fit):
         layout.announce()
         counts = layout.values.astype(np.int64)
         counts[[state == layout.default for state in layout.states]] = 0
-        return cls(counts, counts.any(axis=1), layout.states, layout.default, **log)
+        return cls(counts, counts.sum(axis=1) > 0, layout.states, layout.default, **log)
 
     def _values(self, K: Arithmetic) -> np.ndarray:
         counts = self._counts + np.diag(~self._seen)
@@ -177,7 +177,9 @@ class DurationFit(_Fit):
         """Return the estimated yearly rates. A grade without data is refused, unless `no_data` is "stay"."""
         self._require_data(no_data)
         rates = Rates(self._values, self._counts > 0, frozenset())
-        return Generator(rates, self.states, self.default, precision and resolve_precision(precision))
+        return Generator(
+            rates, self.states, self.default, None if precision is None else resolve_precision(precision)
+        )
 
     def matrix(self, years: Number = 1, *, no_data: str | None = None) -> MigrationMatrix:
         """Return the migration matrix of this many years."""

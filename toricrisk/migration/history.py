@@ -22,6 +22,7 @@ from toricrisk.migration.records import Events, Scale
 
 MAX_COHORTS = 100_000
 _YEARS_IN_A_DAY = Fraction(4, 1461)
+_DECADE = 3_652
 
 
 class RatingHistory:
@@ -189,6 +190,17 @@ class RatingHistory:
             raise InputError(
                 f"The window from {self._shown(first)} to {self._shown(last)} is empty. Give an end after the start."
             )
+        times = self._events.times
+        for edge, given, option in [(first, start, "start"), (last, end, "end")] if self._is_dated else []:
+            others = times[times != edge]
+            if (
+                given is None
+                and len(others) > 1
+                and np.abs(others - edge).min() > max(np.ptp(others), _DECADE)
+            ):
+                warn(
+                    f"{self._shown(edge)} is far from all other dates. If it is a placeholder, give {option}=."
+                )
         if last > self._span[1] + (366 if self._is_dated else 1):
             warn(
                 f"The records end on {self._shown(self._span[1])}; "

@@ -1,6 +1,6 @@
 """From a table as it is printed (percent, rounded, without a default row, with NR) to rows that sum to 1."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any
@@ -10,10 +10,10 @@ import sympy
 
 from toricrisk.arithmetic import choice, exact, non_negative
 from toricrisk.arithmetic.precision import sign
-from toricrisk.errors import InputError, LimitError, listed, shown, warn
-from toricrisk.migration.states import distinct, means_default, means_withdrawn, position_of
+from toricrisk.errors import InputError, listed, shown, warn
+from toricrisk.migration.cells import cells_of
+from toricrisk.migration.states import agency_rank, means_default, means_withdrawn, position_of
 
-MAX_STATES = 2_000
 WITHDRAWN_RULES = {
     "proportional": "shared among all other entries of its row, in proportion",
     "non-default": "shared among the entries of its row other than default, in proportion",
@@ -41,7 +41,7 @@ class Layout:
         cls, table: Any, states: Any = None, source: str = "The matrix", check: Any = non_negative
     ) -> "Layout":
         """Take nested lists, an array, a SymPy matrix, a DataFrame or a mapping of mappings."""
-        cells, rows, columns = _cells(table, states, source)
+        cells, rows, columns = cells_of(table, states, source)
         known: dict[tuple[type, Any], sympy.Expr] = {}
         values = np.empty((len(rows), len(columns)), dtype=object)
         for i, row in enumerate(cells):
@@ -130,6 +130,7 @@ class Layout:
 
     def make_stochastic(self, normalize: Any) -> None:
         """Read percentages, and rescale rows that miss 1 by no more than their rounding explains."""
+        normalize = bool(normalize) if isinstance(normalize, np.bool_) else normalize
         if not isinstance(normalize, bool) and normalize != "diagonal":
             raise InputError(f"normalize is {shown(normalize)}; give True, False or 'diagonal'.")
         sums = [_total(row) for row in self.values]
@@ -241,7 +242,13 @@ class Layout:
 
     def _takes_a_share(self, rule: str, i: int, j: int) -> bool:
         is_default = self.states[j] == self.default
-        return {"non-default": not is_default, "downgrade": j > i or is_default}.get(rule, True)
+        if rule != "downgrade":
+            return not (is_default and rule == "non-default")
+        here, there = agency_rank(self.states[i]), agency_rank(self.states[j])
+        if here and there and here != there:
+            return there > here
+        is_worst_first = self.default in self.states[:2] and self.states.index(self.default) < i
+        return is_default or (j < i if is_worst_first else j > i)
 
     def looks_like_counts(self) -> bool:
         """Say whether the entries are whole numbers, and neither rows nor columns add up like shares."""
@@ -264,50 +271,6 @@ class Layout:
         self.absorb_default()
         self.remove_withdrawn(withdrawn)
         return self
-
-
-def _cells(table: Any, states: Any, source: str) -> tuple[list[list[Any]], tuple[Any, ...], tuple[Any, ...]]:
-    names = None if states is None else distinct(states, "states")
-    if isinstance(table, Mapping) and all(isinstance(row, Mapping) for row in table.values()):
-        columns = names or tuple(dict.fromkeys([*table, *(to for row in table.values() for to in row)]))
-        for to in {to for row in table.values() for to in row}:
-            position_of(to, columns)
-        check_size(len(columns), source)
-        return [[row.get(to, 0) for to in columns] for row in table.values()], tuple(table), columns
-    if isinstance(table, str | Mapping):
-        raise InputError(f"{source} is {shown(table)}. Give rows of numbers; for a file, use read_matrix.")
-    check_size(max(getattr(table, "shape", None) or (0,)), source)
-    if hasattr(table, "columns"):
-        rows, columns = distinct(table.index, "rows"), distinct(table.columns, "columns")
-        cells = [list(row) for row in zip(*(column.to_numpy() for _, column in table.items()), strict=True)]
-        if names is not None and set(names) == set(columns):
-            return [[row[columns.index(to)] for to in names] for row in cells], rows, names
-        if names is None and cells:
-            is_numbered = rows == tuple(range(len(rows))) and not set(rows) <= set(columns)
-            return cells, columns[: len(rows)] if is_numbered and len(rows) <= len(columns) else rows, columns
-    else:
-        try:
-            listing = table.tolist() if isinstance(table, sympy.MatrixBase | np.matrix) else table
-            cells = [list(None if isinstance(row, str) else row) for row in listing]  # type: ignore[arg-type]
-        except TypeError:
-            raise InputError(f"{source} is {shown(table)}; give rows, like [[0.9, 0.1], [0, 1]].") from None
-    if not cells or not cells[0]:
-        raise InputError(f"{source} is empty.")
-    check_size(len(cells[0]), source)
-    columns = tuple(range(len(cells[0]))) if names is None else names
-    if len(cells) > len(columns):
-        raise InputError(f"{source} has {len(cells)} rows, but {len(columns)} states. Give a row to a state.")
-    for state, row in zip(columns, cells, strict=False):
-        if len(row) != len(columns):
-            raise InputError(
-                f"{source}, row {shown(state)} has {len(row)} entries for {len(columns)} states."
-            )
-    return cells, columns[: len(cells)], columns
-
-
-def check_size(size: int, source: str) -> None:
-    if size > MAX_STATES:
-        raise LimitError(f"{source} has {size:,} states; the limit is {MAX_STATES:,}. Merge some.")
 
 
 def _total(values: Any) -> sympy.Expr:

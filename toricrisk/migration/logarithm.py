@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from flint import acb_mat, arb
+from flint import acb, acb_mat, arb
 
 from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, NeedsMoreDigits, working_bits
 from toricrisk.arithmetic.balls import widened
@@ -16,6 +16,7 @@ from toricrisk.migration.chain import Chain, from_flint, identity, to_balls, to_
 MAX_STATES = 60
 _ZERO_BITS = 1_700
 _MAX_ITERATIONS = 200
+_MAX_POLYNOMIAL_BITS = 300_000
 
 
 def check_size(size: int) -> None:
@@ -27,7 +28,7 @@ def check_size(size: int) -> None:
 
 def _norm(matrix: Any) -> arb:
     """Return an upper bound of the largest absolute row sum."""
-    return max(sum(x.abs_upper() for x in row).abs_upper() for row in matrix.tolist())
+    return max(sum((x.abs_upper() for x in row), arb(0)).abs_upper() for row in matrix.tolist())
 
 
 def _inverse(matrix: Any) -> Any:
@@ -115,10 +116,19 @@ def signs(values: Callable[[Arithmetic], np.ndarray], chain: Chain) -> np.ndarra
     raise PrecisionError("The matrix is too close to singular for its logarithm to be enclosed.")
 
 
+def has_exact_spectrum(chain: Chain) -> bool:
+    return chain.is_rational and chain.size**2 * chain.weight < _MAX_POLYNOMIAL_BITS
+
+
 def eigenvalues(chain: Chain, K: Balls) -> list[tuple[Any, int | None]]:
-    """Return the eigenvalues with their multiplicities; None where irrational entries leave one unproved."""
-    if chain.is_rational:
+    """Return the eigenvalues with their multiplicities.
+
+    Where the characteristic polynomial is irrational or too long, they are approximations, and those that lie
+    close together have no multiplicity.
+    """
+    if has_exact_spectrum(chain):
         return list(to_fractions(chain.values(EXACT)).charpoly().complex_roots())
-    rough = acb_mat(to_balls(chain.values(K))).eig(algorithm="approx")
     noise = arb(2) ** (-K.bits // 4)
-    return [(0 * x if abs(x) < noise else type(x)(x.real) if abs(x.imag) < noise else x, None) for x in rough]
+    rough = [x.mid() for x in acb_mat(to_balls(chain.values(K))).eig(algorithm="approx")]
+    rough = [acb(0) if abs(x) < noise else acb(x.real) if abs(x.imag) < noise else x for x in rough]
+    return [(x, 1 if sum(abs(x - other) < noise.sqrt() for other in rough) == 1 else None) for x in rough]

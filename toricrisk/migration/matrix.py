@@ -20,10 +20,10 @@ from toricrisk.arithmetic import (
     resolve_precision,
 )
 from toricrisk.distribution import Distribution
-from toricrisk.distribution.law import elementwise
+from toricrisk.distribution.law import elementwise, is_array
 from toricrisk.errors import InputError, LimitError, listed, shown, warn
 from toricrisk.migration import curves, plots, spectral
-from toricrisk.migration.arguments import duration
+from toricrisk.migration.arguments import broadcast, duration
 from toricrisk.migration.chain import Chain, at_most_one
 from toricrisk.migration.embedding import REPAIRS, WITHOUT_LOGARITHM, Embedding, Rates
 from toricrisk.migration.frames import labels, square_frame, table_html
@@ -262,7 +262,7 @@ class MigrationMatrix:
                 f"The matrix has no valid generator as its logarithm, so the repair {used!r} was used. See its "
                 f"`error`, or name one with repair=: {listed(REPAIRS)}."
             )
-        places = np.argwhere(embedding.signs < 0) if embedding.has_logarithm else []
+        places: Any = np.argwhere(embedding.signs < 0) if embedding.has_logarithm else []
         negative = tuple((self.states[i], self.states[j]) for i, j in places)
         return Generator(
             rates, self.states, self.default, precision, embeddable, verdict, used, negative, self._chain
@@ -276,10 +276,12 @@ class MigrationMatrix:
         repair: str | None = None,
         precision: Precision | None = None,
     ) -> Any:
-        """Return the probability of default within `horizon` periods (which may be an array), or ever."""
-        start, default = position_of(state, self.states), self._default_position
+        """Return the probability of default within `horizon` periods, or ever. Both arguments may be lists."""
+        default, is_one = self._default_position, isinstance(state, str | tuple) or not is_array(state)
+        starts = position_of(state, self.states) if is_one else [position_of(x, self.states) for x in state]  # type: ignore[attr-defined]
+        broadcast(starts, horizon, "state")
 
-        def within(horizon: Number) -> Any:
+        def within(start: int, horizon: Number) -> Any:
             t = duration(horizon)
             if t is None:
                 return evaluate(
@@ -294,7 +296,7 @@ class MigrationMatrix:
 
             return evaluate(kernel, self._resolve(precision, t))
 
-        return elementwise(within, horizon)
+        return elementwise(within, starts, horizon)
 
     def default_curve(
         self,

@@ -32,6 +32,8 @@ def ratio(joint: sympy.Expr, condition: sympy.Expr, given: Any = None) -> sympy.
 
 def are_equal(first: sympy.Expr, second: sympy.Expr) -> bool:
     gap = first - second
+    if gap.free_symbols and gap.is_rational_function():
+        return bool(sympy.cancel(gap) == 0)
     return bool(sympy.simplify(gap) == 0 if gap.free_symbols else sign(gap) == 0)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, NeedsMoreDigits, Scalar, cached
 from toricrisk.distribution import IntegerLaw
 from toricrisk.distribution.grid import integer_array
-from toricrisk.errors import LimitError
+from toricrisk.errors import LimitError, shown
 from toricrisk.migration.chain import at_most_one, tidy
 from toricrisk.progress import track
 
@@ -42,6 +42,13 @@ def variance_of(K: Arithmetic, weights: np.ndarray) -> Scalar:
     return variance
 
 
+def _check_count(count: int, most: int) -> None:
+    if count > most:
+        raise LimitError(
+            f"That takes {shown(count)} periods at once; the limit is {most:,}. Ask about fewer."
+        )
+
+
 class PassageLaw(IntegerLaw):
     """Each question is the chain's law at some time, weighed by a column of `passage_weights`."""
 
@@ -62,14 +69,12 @@ class PassageLaw(IntegerLaw):
         return self._chain, self._weights(K)
 
     def points(self, start: int, stop: int) -> np.ndarray:
-        if stop - start > MAX_POINTS:
-            raise LimitError(
-                f"That takes more than {MAX_POINTS:,} periods, the limit. Ask about single ones."
-            )
-        return integer_array(range(start, stop))
+        _check_count(stop - start, 20 * MAX_POINTS)  # a plot reads only some of them
+        return np.arange(start, stop) if stop < 2**62 else integer_array(range(start, stop))
 
     def _read(self, K: Arithmetic, times: np.ndarray, column: int) -> np.ndarray:
         different, places = np.unique(np.maximum(times, 0), return_inverse=True)
+        _check_count(len(different), MAX_POINTS)
         chain, weights = self._reaching(K, int(different[-1]), column == TIME)
         chain.check_cost(K, int(different[-1]), len(different))
         law, now = K.zeros((1, chain.size)), 0

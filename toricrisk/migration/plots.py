@@ -53,6 +53,8 @@ def heat_map(frame: "pd.DataFrame", ax: Any) -> Any:
 
 def surface(frame: "pd.DataFrame", ax: Any) -> Any:
     """Draw a table of periods by grades as a surface."""
+    from matplotlib.colors import PowerNorm
+
     ax = axes(ax, (7.0, 5.4), projection="3d")
     grades, periods = np.meshgrid(frame.columns, frame.index)
     ax.plot_surface(
@@ -60,6 +62,7 @@ def surface(frame: "pd.DataFrame", ax: Any) -> Any:
         periods,
         frame.to_numpy(),
         cmap="viridis",
+        norm=PowerNorm(0.4),
         rcount=120,
         ccount=120,
         linewidth=0,

@@ -4,6 +4,8 @@ import itertools
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,9 +13,9 @@ import sympy
 
 from toricrisk.arithmetic import Number, Precision, exact, integer
 from toricrisk.errors import InputError, LimitError, shown
+from toricrisk.migration.cells import MAX_STATES
 from toricrisk.migration.chain import Chain
 from toricrisk.migration.frames import labels, table_html
-from toricrisk.migration.layout import MAX_STATES
 from toricrisk.migration.matrix import MigrationMatrix
 from toricrisk.migration.outcomes import are_equal, at_precision, outcome_weights, ratio
 
@@ -153,9 +155,7 @@ class FiniteProcess:
         """Yield each time, remembered history, next state and its conditional probability."""
         for t in range(self.horizon + 1):
             first = 0 if memory is None else max(t - memory, 0)
-            before, after = (
-                self._law(lambda path, span=slice(first, stop): path[span]) for stop in (t, t + 1)
-            )  # type: ignore[misc]
+            before, after = (self._law(itemgetter(slice(first, stop))) for stop in (t, t + 1))
             for stretch, weight in after.items():
                 yield t, stretch[:-1], stretch[-1], ratio(weight, before[stretch[:-1]])
 
@@ -192,15 +192,17 @@ class FiniteProcess:
                 f"This test is limited to {MAX_COMPARISONS:,} comparisons. Use fewer paths or times."
             )
         number = {x: exact(x, "For increments, a state") for path in self.paths for x in path}
+
+        def increments(spans: list[tuple[int, int]], path: Path) -> tuple[sympy.Expr, ...]:
+            return tuple(number[path[b]] - number[path[a]] for a, b in spans)
+
         if mutual:
             cases = [([(k, k + 1) for k in range(t)], (t, t + 1)) for t in times[1:-1]]
         else:
             cases = [([(s, t)], (t, u)) for s, t, u in itertools.combinations(times, 3)]
         for earlier, later in cases:
             spans = [*earlier, later]
-            joint = self._law(
-                lambda path, spans=spans: tuple(number[path[b]] - number[path[a]] for a, b in spans)
-            )  # type: ignore[misc]
+            joint = self._law(partial(increments, spans))
             past: dict[Any, Any] = defaultdict(int)
             future: dict[Any, Any] = defaultdict(int)
             for changes, weight in joint.items():

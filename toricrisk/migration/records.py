@@ -10,7 +10,7 @@ import pandas as pd
 
 from toricrisk.distribution.law import is_array
 from toricrisk.errors import InputError, LimitError, listed, shown
-from toricrisk.migration.layout import MAX_STATES
+from toricrisk.migration.cells import MAX_STATES
 from toricrisk.migration.states import agency_rank, distinct, in_usual_order, means_default, means_withdrawn
 
 SAME_DAY_RULES = ("last", "first", "worst", "refuse")

@@ -26,7 +26,7 @@ from toricrisk.distribution import Distribution, FiniteLaw
 from toricrisk.distribution.law import as_array, elementwise, is_array
 from toricrisk.errors import InputError, LimitError, shown
 from toricrisk.migration import plots, walk_equations, walk_formulas, walk_horizon, walk_laws
-from toricrisk.migration.arguments import is_endless, whole
+from toricrisk.migration.arguments import broadcast, is_endless, whole
 from toricrisk.migration.matrix import MigrationMatrix
 from toricrisk.migration.passage import PassageLaw
 from toricrisk.migration.walk_chain import WalkChain
@@ -121,7 +121,7 @@ class RatingWalk:
 
     def _ask(self, kernel: Callable[..., list[Any]], grade: Number, horizon: Number, precision: Any) -> Any:
         """Run ``kernel(grades, T, K)`` once for each horizon, and shape the answers like the arguments."""
-        places, times = np.broadcast_arrays(as_array(grade), as_array(horizon))
+        places, times = broadcast(grade, horizon, "grade")
         grades = [whole(u, "grade", 0, self.top) for u in places.flat]
         groups: dict[Expr | None, list[int]] = {}
         for i, time in enumerate(times.flat):
@@ -214,14 +214,10 @@ class RatingWalk:
             raise InputError(
                 f"Grade {u} {'is default itself' if u == 0 else 'never defaults'}, so it has no time to default."
             )
-        p, q = self.up, self.down
-        if self.top is None:
-            law: PassageLaw = walk_laws.OpenPassageLaw(p, q, u)
-        elif self.top_absorbs and (p - q).is_positive and not (p - q).free_symbols:
-            # Given default, swapping p and q changes nothing, and makes the condition likelier.
-            law = PassageLaw(replace(self, up=q, down=p)._whole_chain, u, [0])
-        else:
-            law = PassageLaw(self._whole_chain, u, [0])
+        # Given default, swapping p and q changes nothing, and a downward drift makes the condition likelier.
+        can_swap = (self.up - self.down).is_positive and (self.top is None or self.top_absorbs)
+        walk = replace(self, up=self.down, down=self.up) if can_swap else self
+        law = walk_laws.OpenPassageLaw(walk, u) if self.top is None else PassageLaw(walk._whole_chain, u, [0])
         return Distribution(law, self._resolve(precision), quantity="time to default")
 
     def grade_law(self, start: Any, horizon: Number, *, precision: Precision | None = None) -> Distribution:

@@ -7,16 +7,19 @@ all its derivatives are right at p = q.
 import math
 from typing import Any
 
+import mpmath
 import numpy as np
 import sympy
+from flint import arb, fmpq
 from sympy import Add, Expr, KroneckerDelta, Ne, Piecewise, S, binomial
 
-from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, NeedsMoreDigits, Scalar
+from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, NeedsMoreDigits, Scalar, working_bits
 from toricrisk.arithmetic.precision import sign
 from toricrisk.errors import LimitError, shown
 from toricrisk.migration.chain import MAX_EXACT_BITS
 
 WRITTEN_TERMS = 1_000
+_EVALUATED_TERMS = 100_000
 
 
 class FiniteSum(sympy.Sum):
@@ -30,6 +33,20 @@ class FiniteSum(sympy.Sum):
         if low.is_Integer and high.is_Integer and high - low < WRITTEN_TERMS:
             return Add(*(term.xreplace({index: sympy.Integer(k)}) for k in range(low, high + 1)))
         return total if term.has(index) else term * (high - low + 1)
+
+    def _eval_evalf(self, prec: int) -> Any:
+        # SymPy would extrapolate a long sum, which goes wrong where the terms oscillate.
+        (index, low, high), last = self.limits[0], None
+        if self.free_symbols or high - low > _EVALUATED_TERMS:
+            return None
+        term = sympy.lambdify(index, self.function, "mpmath")
+        for spare in (40, 100, 400, 1600, 6400):
+            with working_bits(prec + spare):
+                total = mpmath.fsum(term(mpmath.mpf(k)) for k in range(low, high + 1))
+                if last is not None and abs(total - last) <= abs(total) / 2**prec:
+                    return Expr._from_mpmath(total, prec)
+            last = total
+        return None
 
 
 def _index(name: str) -> sympy.Dummy:
@@ -121,8 +138,6 @@ def transient_part(K: Arithmetic, p: Expr, q: Expr, grades: list[Expr], m: Expr,
         return [scale(u) * FiniteSum(weight * sympy.sin(u * angle), (j, 1, m - 1)) for u in grades]
     if K is FLOAT64:  # the terms alternate, and can be far larger than their sum
         raise NeedsMoreDigits
-    from flint import arb, fmpq
-
     top, steps = int(m), int(T)
     half = [arb.sin_cos_pi_fmpq(fmpq(j, top)) for j in range(top)]
     sines = np.array([sine for sine, _ in half], dtype=object)
@@ -153,16 +168,17 @@ def within_without_ceiling(p: Expr, q: Expr, u: Expr, T: Expr) -> Expr:
 
 def trinomial(p: Expr, q: Expr, n: Expr, y: Expr) -> Expr:
     """Return B_3(n, y) of (16), summed over k, the number of steps in the rarer direction."""
-    k, rises, falls = _index("k"), sympy.Max(y, 0), sympy.Max(-y, 0)
-    moves = 2 * k + abs(y)
-    term = (
-        binomial(n, moves)
-        * binomial(moves, k)
-        * p ** (k + rises)
-        * q ** (k + falls)
-        * (1 - p - q) ** sympy.Max(n - moves, 0)
-    )
-    return FiniteSum(term, (k, 0, sympy.Max(sympy.floor((n - abs(y)) / 2), 0)))
+    rises, falls = (abs(y) + y) / 2, (abs(y) - y) / 2
+
+    def term(k: Any, stays: Expr) -> Expr:
+        ways = binomial(n, 2 * k + abs(y)) * binomial(2 * k + abs(y), k)
+        return ways * p ** (k + rises) * q ** (k + falls) * (1 - p - q) ** stays
+
+    spare, k = n - abs(y), _index("k")
+    if spare.is_Integer and n.is_Integer:
+        return Add(*(term(j, spare - 2 * j) for j in range(spare // 2 + 1)))
+    # The maxima keep an impossible term at 0 where p + q = 1.
+    return FiniteSum(term(k, sympy.Max(spare - 2 * k, 0)), (k, 0, sympy.Max(sympy.floor(spare / 2), 0)))
 
 
 def mean_duration(p: Expr, q: Expr, u: Expr, m: Expr, top_absorbs: bool, K: Arithmetic) -> Scalar:

@@ -12,9 +12,10 @@ from toricrisk.distribution.law import is_array
 from toricrisk.errors import InputError, LimitError, shown
 from toricrisk.migration.chain import at_most_one, by_squaring, check_steps, exact_weight
 from toricrisk.migration.layout import unit_sum
-from toricrisk.migration.passage import PassageLaw
+from toricrisk.migration.passage import ENDED, EVER, NEXT, TIME, TRIANGLE, PassageLaw
 from toricrisk.migration.walk_chain import WalkChain
 from toricrisk.migration.walk_formulas import trinomial
+from toricrisk.migration.walk_horizon import within
 from toricrisk.progress import track
 
 if TYPE_CHECKING:
@@ -104,21 +105,27 @@ def reserve_table(
 
 
 class OpenPassageLaw(PassageLaw):
-    """The time to default without a top grade. Given default, the walk's drift points down."""
+    """The time to default without a top grade, for a walk whose drift does not point up."""
 
-    def __init__(self, up: sympy.Expr, down: sympy.Expr, start: int) -> None:
-        if (up - down).free_symbols:
+    def __init__(self, walk: "RatingWalk", start: int) -> None:
+        if not ((walk.down - walk.up).is_nonnegative):
             raise InputError(
                 "Without a top grade, the time to default depends on which of up and down is larger. Give numbers."
             )
-        self._up, self._down = (down, up) if sign(up - down) > 0 else (up, down)
-        self._start = start
+        self._walk, self._start = walk, start
+
+    def _read(self, K: Arithmetic, times: np.ndarray, column: int) -> np.ndarray:
+        if len(times) > 1 or column not in (ENDED, EVER):
+            return super()._read(K, times, column)
+        # The search for a quantile asks about single far times, where the closed form is quicker.
+        u, T = sympy.Integer(self._start), sympy.Integer(max(int(times[0]), 0))
+        return np.array(within(self._walk, [u], T, None, column == EVER, K), dtype=K.dtype)
 
     def _reaching(self, K: Arithmetic, last: int, needs_times: bool) -> tuple[Any, np.ndarray]:
-        p, q = self._up, self._down
+        p, q = self._walk.up, self._walk.down
         chain = WalkChain(p, q, self._start + last + 2, True)
         weights, grades = K.zeros((chain.size, 5)), K.array(np.arange(chain.size))
-        weights[0, 0], weights[1, 1], weights[1:, 2] = K.number(1), K.number(q), K.number(1)
+        weights[0, ENDED], weights[1, NEXT], weights[1:, EVER] = K.number(1), K.number(q), K.number(1)
         if needs_times:
             if sign(q - p) == 0:
                 raise InputError(
@@ -126,7 +133,7 @@ class OpenPassageLaw(PassageLaw):
                 )
             means = grades / K.number(q - p)
             variances = grades * K.number((p + q - (q - p) ** 2) / (q - p) ** 3)
-            weights[:, 3], weights[:, 4] = means, (variances + means * means + means) / 2
+            weights[:, TIME], weights[:, TRIANGLE] = means, (variances + means * means + means) / 2
             if K is FLOAT64 and not np.isfinite(weights).all():
                 raise NeedsMoreDigits
         return chain, weights
