@@ -49,6 +49,7 @@ def test_formulas_in_symbols_give_the_digits():
     assert_digits(benchmark().asymptotic_mean_excess(62.5, precision=14), excess, 14)
 
 
+@pytest.mark.slow
 def test_the_derivative_in_x_matches_a_difference():
     x = sympy.Symbol("x", positive=True)
     for model in (benchmark(), benchmark(sizes=[100, 150], exposures=1, thresholds=["0.5", "0.6"])):

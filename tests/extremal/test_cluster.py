@@ -64,6 +64,7 @@ class LosingExecutor(Executor):
         return self.inner.submit(*job)
 
 
+@pytest.mark.slow
 def test_a_lost_worker_changes_nothing():
     options = {"method": "conditional", "samples": 100_000, "rng": 5}
     with (

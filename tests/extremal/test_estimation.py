@@ -93,7 +93,8 @@ def test_intervals_cover_95_percent(method, dof, options):
         intervals = [
             estimate(62.5, method=method, rng=seed, **options).confidence_interval() for seed in range(seeds)
         ]
-        assert 0.90 <= np.mean([low <= exact <= high for low, high in intervals]) <= 0.99
+        covered = np.mean([low <= exact <= high for low, high in intervals])
+        assert 0.90 <= covered <= 0.99
 
 
 @pytest.mark.parametrize("method", METHODS)
