@@ -102,7 +102,7 @@ def measurements() -> Iterator[Measurement]:
     yield Measurement("The far tail by the recursion", far, "s", f"P(L > 1,500,000) = {tail:.6g}")
 
     large = arrays(1_000_000)
-    slow, _ = timed(lambda: ours(*large))
+    slow, _ = timed(lambda: ours(*large), 7)
     yield Measurement(
         "A million obligors, beside 100,000", slow / seconds, "times", f"{slow:.3f} s", at_most=12
     )

@@ -149,7 +149,8 @@ def group_sums(K: Arithmetic, groups: np.ndarray, values: np.ndarray, count: int
         np.add.at(sums, groups, values)
         return sums
     # Parts rounded to the spacing of doubles at twice the group's total add up without error.
-    pivots = 2 * np.bincount(groups, values, count)[groups]
+    groups = groups.astype(np.intp, copy=False)
+    pivots = (2 * np.bincount(groups, values, count))[groups]
     coarse = (values + pivots) - pivots
     return np.bincount(groups, coarse, count) + np.bincount(groups, values - coarse, count) + 0.0
 
@@ -163,5 +164,6 @@ def _distinct(units: np.ndarray, live: np.ndarray) -> tuple[np.ndarray, np.ndarr
     if units.max(initial=0) > 4 * len(units):
         sizes = np.unique(used)
         return sizes, np.searchsorted(sizes, units)
-    present = np.bincount(used, minlength=units.max(initial=0) + 1) > 0
+    present = np.zeros(units.max(initial=0) + 1, dtype=bool)
+    present[used] = True
     return np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1)[units]

@@ -148,8 +148,7 @@ class FourierTable(Table):
         gap = (slope - tilt) * len(self)
         wrapped = 2 * np.exp(np.minimum(psi - gap - slope * k, 300)) if gap > 1 else np.inf
         errors = self._noise * self._untilt(k) * span**sums + wrapped * (1 + (sums == 2) / slope)
-        values = (self.masses if question == "mass" else getattr(self, question))[k]
-        return values, errors + self._cut_off(question)
+        return self._values(question, k), errors + self._cut_off(question)
 
 
 def _log1p(w: np.ndarray) -> np.ndarray:

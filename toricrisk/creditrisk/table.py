@@ -27,10 +27,6 @@ class Table:
         return sums
 
     @cached_property
-    def excess(self) -> np.ndarray:
-        return np.cumsum(self.above[::-1])[::-1]
-
-    @cached_property
     def at_most(self) -> np.ndarray:
         return np.minimum(np.cumsum(self.masses), 1)
 
@@ -40,13 +36,18 @@ class Table:
             return int(np.searchsorted(self.at_most, target))
         return bisect_left(self.above, -target, key=neg)
 
+    def _values(self, question: Question, k: np.ndarray) -> np.ndarray:
+        if question == "excess":  # asked at one point at a time, so not worth a table
+            return np.array([self.above[point:].sum() for point in k])
+        return (self.masses if question == "mass" else getattr(self, question))[k]
+
     def _cut_off(self, question: Question) -> float:
         """Bound what the masses beyond the table would add."""
         return {"above": self.rest, "excess": 2 * len(self) * self.rest}.get(question, 0.0)
 
     def read(self, question: Question, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the answers at points inside the table, and bounds on their errors."""
-        values = (self.masses if question == "mass" else getattr(self, question))[k]
+        values = self._values(question, k)
         errors = np.full(len(k), self._cut_off(question))
         if question == "above":
             left = self.at_most[k] < 0.5

@@ -59,7 +59,8 @@ def from_weights(members: Members, count: int, place: Place) -> tuple[Members, V
     specific: Vector
     if all(isinstance(column, Packed) for column in columns):
         full = (total.floats >= float(1 - WEIGHT_SLACK)) & (total.floats <= float(1 + WEIGHT_SLACK))
-        specific = Derived(_rest, Packed(full.view(np.int8)), total, nonzero=~full)
+        flags = [Packed(full.view(np.int8))] if full.any() else []
+        specific = Derived(_rest, total, *flags, nonzero=~full)
     else:
         rounded = any(
             column.had_floats if isinstance(column, Listed) else np.any(column.floats % 1 > 0)
@@ -67,7 +68,7 @@ def from_weights(members: Members, count: int, place: Place) -> tuple[Members, V
         )
         slack = WEIGHT_SLACK if rounded else 0
         full = np.array([isinstance(t, Fraction) and abs(t - 1) <= slack for t in total], dtype=bool)
-        specific = Listed(_rest(full.astype(object), total.exact), place)
+        specific = Listed(_rest(total.exact, full), place)
     for index in np.flatnonzero(~(specific.floats > 0) & ~full).tolist():
         rest = specific[index]
         if rest < 0 if isinstance(rest, Fraction) else rest.is_negative:
@@ -84,9 +85,10 @@ def from_weights(members: Members, count: int, place: Place) -> tuple[Members, V
     }, specific
 
 
-def _rest(full: np.ndarray, total: np.ndarray) -> np.ndarray:
+def _rest(total: np.ndarray, full: np.ndarray | None = None) -> np.ndarray:
     rest = 1 - total
-    rest[full == 1] = 0
+    if full is not None:
+        rest[full == 1] = 0
     return rest
 
 
