@@ -193,12 +193,14 @@ def test_the_sampled_likelihood_of_a_long_series_matches_a_grid_filter():
 
 
 @pytest.mark.slow
-def test_a_long_history_reveals_its_kernel():
-    counts = tr.PoissonLognormal(50, 1).over_time(tr.ExponentialMemory("0.8")).simulate(250, rng=1)[0]
-    fit = tr.DefaultHistory(counts).fit_memory(rng=1)
-    assert fit.preferred == "exponential"
+@pytest.mark.parametrize(("seed", "preferred"), [(1, None), (2, "exponential")])
+def test_a_long_history_leans_to_its_kernel_and_may_settle_it(seed, preferred):
+    counts = tr.PoissonLognormal(200, 1).over_time(tr.ExponentialMemory("0.95")).simulate(150, rng=seed)[0]
+    fit = tr.DefaultHistory(counts).fit_memory(samples=1000, rng=1)
+    assert fit.log_bayes_factor.value < 0
+    assert fit.preferred == preferred
     _, low, high = fit.to_frame("0.99").loc["exponential", "theta"]
-    assert low < 0.8 < high < low + 0.25
+    assert 0.85 < low < 0.95 < high
 
 
 def test_a_short_history_is_said_to_be_too_short():

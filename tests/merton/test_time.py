@@ -91,7 +91,7 @@ def test_simulation_has_the_computed_moments(process):
 def test_self_excitation_in_closed_form_matches_a_matrix_inverse(excitation):
     process = tr.SelfExciting(2, excitation, tr.ExponentialMemory("1/2"), dispersion=1)
     echoes = sympy.Matrix(
-        6, 6, lambda t, s: int(t == s) - bool(t > s) * excitation * Rational(1, 2) ** (t - s)
+        6, 6, lambda t, s: int(t == s) - int(bool(t > s)) * excitation * Rational(1, 2) ** (t - s)
     ).inv()
     means = echoes * sympy.ones(6, 1) * 2
     assert process.mean(T).subs(T, 6) == sum(means)
