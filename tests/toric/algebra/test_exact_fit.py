@@ -39,7 +39,11 @@ def assert_proved(fit, digits, state):
     assert polynomial.is_irreducible
     assert polynomial.LC() > 0
     assert polynomial.eval(interval.inf) * polynomial.eval(interval.sup) <= 0
-    assert len(polynomial.intervals(inf=interval.inf, sup=interval.sup)) == 1 or interval.inf == interval.sup
+    with working_bits(256) as K:
+        span = K.number(interval.inf).union(K.number(interval.sup))
+        roots = flint.fmpz_poly([int(c) for c in polynomial.all_coeffs()[::-1]]).complex_roots()
+        assert sum(root.overlaps(span) for root, _ in roots) == 1
+    assert_same(fit.probability(state), digits.probability(state))
     value = sympy.Rational(digits.probability(state))
     assert interval.inf - value / 10**38 <= value <= interval.sup + value / 10**38
     return polynomial.degree()
@@ -289,3 +293,11 @@ def test_a_product_may_have_a_lower_degree(squares, polynomial):
 def test_a_squarefree_resultant_may_still_factor():
     first, second = 1 + sympy.sqrt(2), 3 + sympy.sqrt(2)
     assert multiplied([of_radicals(first), of_radicals(second)]).coefficients == (-7, -10, 1)
+
+
+def test_a_root_of_high_degree_pickles_and_agrees_with_sympys_own():
+    root = pickle.loads(pickle.dumps(both_fits(nx.complete_graph(4))[0].probability("1111")))
+    assert isinstance(root, sympy.CRootOf)
+    assert 0 < root < 1
+    assert abs(root.evalf(300) / sympy.CRootOf(root.poly, root.index).evalf(60) - 1) < 1e-58
+    assert abs(root.evalf(300) / root.evalf(600) - 1) < sympy.Rational(1, 10**299)

@@ -14,12 +14,14 @@ from sympy.polys.polyerrors import NotAlgebraic
 from toricrisk.arithmetic import Balls, working_bits
 from toricrisk.arithmetic.balls import midpoint
 from toricrisk.errors import InputError, LimitError, shown
+from toricrisk.toric.algebra.root import FIRST_BITS, RealRoot, all_roots
 
 MAX_PRODUCT_DEGREE = 2000
 VARIABLE = sympy.Symbol("x")
 
 _INTERVAL_DIGITS = 20
 _MAX_RADICALS = 4
+_MAX_PLAIN_DEGREE = 16  # sympy.minimal_polynomial knows CRootOf itself, but no subclass
 _PRIMES = (10**9, 10**9 + 1000)
 
 
@@ -77,13 +79,14 @@ class Algebraic:
         """Return a SymPy rational or `CRootOf`."""
         if self.degree == 1:
             return sympy.Rational(self.low)
-        return sympy.CRootOf(self.polynomial(), self._roots(64)[1])
+        kind = sympy.CRootOf if self.degree <= _MAX_PLAIN_DEGREE else RealRoot
+        return kind(self.polynomial(), self._roots(FIRST_BITS)[1])
 
     def _roots(self, bits: int) -> tuple[list[acb], int]:
         """Return all the roots, the real ones first and in increasing order, and the place of this one."""
         while True:
             with working_bits(bits) as K:
-                roots = [root for root, _ in fmpz_poly(list(self.coefficients)).complex_roots()]
+                roots = all_roots(self.coefficients, bits)
                 span = K.number(self.low).union(K.number(self.high))
                 places = [
                     k for k, root in enumerate(roots) if root.imag.is_zero() and root.real.overlaps(span)
