@@ -4,6 +4,7 @@ python run.py solve --example    any toricrisk command
 python run.py test [--all]       the tests; --all adds the slow ones
 python run.py lint               ruff, mypy and the import layers
 python run.py benchmarks [NAME]  our speed beside each peer's
+python run.py docs               rewrite the generated pages, and rerun the notebooks
 python run.py notebooks          Jupyter, on the notebooks
 """
 
@@ -54,6 +55,7 @@ def main(arguments: list[str]) -> int:
             [str(PROGRAMS / "lint-imports")],
         ],
         "benchmarks": [[PYTHON, "-m", "benchmarks", *rest]],
+        "docs": [[PYTHON, "-m", "tools.pages"], [PYTHON, "-m", "tools.notebooks"]],
         "notebooks": [[PYTHON, "-m", "jupyterlab", "notebooks", *rest]],
     }
     install(task if task in tasks else None)

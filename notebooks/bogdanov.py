@@ -125,7 +125,7 @@ path = tr.ToricModel(nx.path_graph([1, 2, 3]))
 # On a path, as on any forest, the law is a rational formula in the marginals.
 
 # %%
-path.fit(path.pd_symbols, path.joint_symbols).joint(1, 3)
+path.fit(path.pd_symbols, path.joint_symbols).joint_pd(1, 3)
 
 # %% [markdown]
 # ## Example 2: four linked firms, solved in full

@@ -3,7 +3,9 @@
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 
@@ -51,8 +53,24 @@ class ToricRiskWarning(UserWarning):
     """The result stands, but there is something about it that its user should know."""
 
 
+_records: ContextVar[tuple[list[str], ...]] = ContextVar("warning_records", default=())
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """Keep a copy of the warnings issued in a block, without touching the warning filters."""
+    messages: list[str] = []
+    token = _records.set((*_records.get(), messages))
+    try:
+        yield messages
+    finally:
+        _records.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `ToricRiskWarning` that points at the first caller outside the package."""
+    for messages in _records.get():
+        messages.append(message)
     package = os.path.dirname(__file__) + os.sep
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):

@@ -29,7 +29,10 @@ def counter(label: str, total: int | None = None) -> Iterator[Callable[[int], ob
         return
     from tqdm import tqdm
 
-    with tqdm(desc=label, total=total, delay=delay, leave=False, mininterval=0.5, unit=" steps") as bar:
+    # All bars share one line, so that a log file gets no cursor movements.
+    with tqdm(
+        desc=label, total=total, delay=delay, leave=False, position=0, mininterval=0.5, unit=" steps"
+    ) as bar:
         yield bar.update
 
 

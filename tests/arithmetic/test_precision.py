@@ -1,3 +1,4 @@
+import decimal
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
@@ -6,6 +7,8 @@ import flint
 import mpmath
 import pytest
 import sympy
+from hypothesis import given
+from hypothesis import strategies as st
 
 import toricrisk as tr
 from tests.digits import assert_close, assert_digits
@@ -16,6 +19,13 @@ from toricrisk.arithmetic.normal import NormalQuantile
 def test_cancellation_is_paid_for_with_more_bits():
     tiny = Fraction(1, 10**500)
     assert_digits(evaluate(lambda K: K.exp(K.number(tiny)) - 1, 25), "1e-500", 25)
+
+
+@given(st.fractions(), st.integers(1, 60))
+def test_the_last_digit_is_rounded_once(value, digits):
+    printed = Fraction(str(evaluate(lambda K: K.number(value), digits)))
+    nearest = Fraction(decimal.Context(prec=digits).divide(value.numerator, value.denominator))
+    assert abs(printed - value) == abs(nearest - value)
 
 
 def test_digits_print_and_pickle():

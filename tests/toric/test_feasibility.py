@@ -93,8 +93,8 @@ def test_a_pair_is_told_its_range_and_the_ends_can_be_typed_back():
         model.fit(pd, default_correlation=0.3)
     low, high = re.search(r"default correlation in \[(.*?), (.*?)\]", str(caught.value)).groups()
     assert float(high) == pytest.approx((0.001 * 0.8 / (0.999 * 0.2)) ** 0.5, rel=1e-5)
-    assert model.fit(pd, default_correlation=high).joint("Acme", "Bolt") == pytest.approx(0.001, rel=1e-5)
-    assert model.fit(pd, default_correlation=low).joint("Acme", "Bolt") == pytest.approx(0, abs=1e-8)
+    assert model.fit(pd, default_correlation=high).joint_pd("Acme", "Bolt") == pytest.approx(0.001, rel=1e-5)
+    assert model.fit(pd, default_correlation=low).joint_pd("Acme", "Bolt") == pytest.approx(0, abs=1e-8)
 
 
 def test_a_long_cycle_is_named():

@@ -97,7 +97,7 @@ def check_against(law, table, amounts, precision):
 
     for k in range(7):
         assert_close(law.defaults().pmf(k), expect(lambda w, k=k: sum(w) == k), precision)
-    assert_close(law.joint(0, 5), expect(lambda w: w[0] * w[5]), precision)
+    assert_close(law.joint_pd(0, 5), expect(lambda w: w[0] * w[5]), precision)
     assert_close(law.probability({1: 0, 2: 1}), expect(lambda w: w[2] * (1 - w[1])), precision)
     assert_close(law.probability("010011"), table[0, 1, 0, 0, 1, 1], precision)
     assert_close(law.default_probabilities()[3], expect(lambda w: w[3]), precision)
@@ -270,9 +270,9 @@ def test_bad_graphs_are_named(graph, message):
 def test_fits_pickle_and_leave_global_precision_alone(engine):
     before = mpmath.mp.prec, flint.ctx.prec
     fit = model_with(nx.complete_graph([1, 2, 3]), engine).fit(**EXAMPLE, precision=40)
-    figures = fit.defaults().sf(1), fit.couplings[1, 2], fit.given(defaulted=1).joint(2, 3)
+    figures = fit.defaults().sf(1), fit.couplings[1, 2], fit.given(defaulted=1).joint_pd(2, 3)
     copy = pickle.loads(pickle.dumps(fit))
-    assert (copy.defaults().sf(1), copy.couplings[1, 2], copy.given(defaulted=1).joint(2, 3)) == figures
+    assert (copy.defaults().sf(1), copy.couplings[1, 2], copy.given(defaulted=1).joint_pd(2, 3)) == figures
     assert (mpmath.mp.prec, flint.ctx.prec) == before
 
 

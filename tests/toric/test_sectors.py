@@ -12,7 +12,7 @@ import sympy
 import toricrisk as tr
 from tests.digits import assert_close
 
-pytestmark = pytest.mark.filterwarnings("ignore:This law has a second mode")
+pytestmark = pytest.mark.filterwarnings("ignore:The toric law has a second mode")
 
 
 def as_graph(sizes, pd, joint):

@@ -75,7 +75,8 @@ def evaluate(
         balls = _enclose(kernel, precision, spare_bits, allow_zero=isinstance(precision, Enclosed))
         if isinstance(precision, Enclosed):
             return _map(interval, balls, object)
-        return _map(lambda ball: _as_float(ball, precision), balls, object)
+        with working_bits(digits_to_bits(precision) + 32):
+            return _map(lambda ball: _as_float(ball, precision), balls, object)
     try:
         with np.errstate(all="ignore"):
             result = _map(float, kernel(FLOAT64), np.float64)
@@ -158,7 +159,8 @@ def _arrays(result: Any) -> Iterator[np.ndarray]:
 def _as_float(ball: arb, digits: int) -> sympy.Expr:
     if ball.is_zero():
         return sympy.S.Zero
-    mantissa, exponent = ball.mid().man_exp()
+    # Round to decimal first: printing a rounded binary number would round the last digit twice.
+    mantissa, exponent = arb(ball.mid().str(digits, radius=False)).mid().man_exp()
     bits = mpmath.libmp.dps_to_prec(digits)
     return sympy.Float(mpmath.libmp.from_man_exp(int(mantissa), int(exponent), bits, "n"), precision=bits)
 

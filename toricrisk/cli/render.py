@@ -7,8 +7,7 @@ from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from typing import Any
 
-# float64 results promise a relative error below 1e-9, so tables stop before that.
-_TABLE_DIGITS = 8
+from toricrisk.figures import figure_name, figure_text
 
 
 def printable(text: str) -> str:
@@ -23,10 +22,7 @@ def number_text(value: Any) -> str:
 
 def cell_text(value: Any) -> str:
     """Write a value for a table."""
-    if not isinstance(value, float):
-        return printable("" if value is None else str(value)).replace("\n", " ")
-    is_whole = value.is_integer() and abs(value) < 1e15
-    return f"{value:.0f}" if is_whole else f"{value:.{_TABLE_DIGITS}g}"
+    return printable(figure_text(value)).replace("\n", " ")
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -55,23 +51,20 @@ def risk_json(law: Any, levels: Sequence[str]) -> dict[str, Any]:
 
 def risk_rows(laws: Sequence[Any], levels: Sequence[str]) -> list[list[Any]]:
     """Return the usual risk figures as table rows, with a column for each law."""
-    rows = [["Mean", *(law.mean() for law in laws)], ["Standard deviation", *(law.std() for law in laws)]]
-    for level in levels:
-        rows.append([f"Value at risk, {level}", *(_grid_value(law.value_at_risk(level)) for law in laws)])
-        rows.append([f"Expected shortfall, {level}", *(law.expected_shortfall(level) for law in laws)])
-    return rows
-
-
-def _grid_value(value: Any) -> str:
-    """A value at risk is a point of the grid: all its digits hold, and its trailing zeros say nothing."""
-    text = number_text(value)
-    return text.rstrip("0").rstrip(".") if "." in text and "e" not in text else text
+    figures = [law.summary(levels) for law in laws]
+    return [
+        [
+            figure_name(name),
+            *(figure_text(column[name], on_grid="value_at_risk" in name) for column in figures),
+        ]
+        for name in figures[0].index
+    ]
 
 
 def amount_text(value: Any) -> str:
     """Write an exact amount as a decimal, or as a fraction if it has none."""
     if not isinstance(value, Fraction):
-        return _grid_value(value)
+        return figure_text(value, on_grid=True)
     context = decimal.Context(prec=value.numerator.bit_length() + value.denominator.bit_length() + 1)
     quotient = context.divide(value.numerator, value.denominator)
     return str(value) if context.flags[decimal.Inexact] else f"{quotient:f}"

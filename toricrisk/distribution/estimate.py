@@ -1,5 +1,6 @@
 """A figure that is known only up to sampling error."""
 
+import math
 from dataclasses import dataclass
 from statistics import NormalDist
 
@@ -23,4 +24,14 @@ class Estimate:
         return float(self.value)
 
     def __str__(self) -> str:
-        return f"{self.value:.6g} \N{PLUS-MINUS SIGN} {self.standard_error:.2g}"
+        """Show the error to two digits, and the value down to the same place."""
+        error = self.standard_error
+        if not (0 < error < math.inf and math.isfinite(self.value)):
+            return f"{self.value:.8g} \N{PLUS-MINUS SIGN} {error:g}"
+        place = math.floor(math.log10(error)) - 1
+        if -8 <= place <= 10:
+            return " \N{PLUS-MINUS SIGN} ".join(
+                f"{round(x, -place):.{max(-place, 0)}f}" for x in (self.value, error)
+            )
+        digits = min(max(math.floor(math.log10(max(abs(self.value), error))) - place, 1), 15)
+        return f"{self.value:.{digits}e} \N{PLUS-MINUS SIGN} {error:.1e}"

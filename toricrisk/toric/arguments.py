@@ -150,7 +150,8 @@ def graph_marginals(graph: FirmGraph, pd: Any, joint: Any, default_correlation: 
         columns = {what: [data.get(what) for data in graph.link_data] for what in LINK_KINDS}
     else:
         columns = {what: _link_column(graph, given, what, probabilities) for what, given in arguments.items()}
-    values, by_correlation = [], []
+    values: list[Value] = []
+    by_correlation = []
     last: tuple[Any, str] = (None, "")
     for link, (both, rho) in enumerate(zip(*columns.values(), strict=True)):
         if (both is None) == (rho is None):

@@ -141,7 +141,7 @@ class ToricLaw(FittedLaw):
         i, j = self._graph.position(u), self._graph.position(v)
         return i, j, None if self._given else self._graph.link_numbers.get((i, j))
 
-    def joint(self, u: Hashable, v: Hashable) -> Any:
+    def joint_pd(self, u: Hashable, v: Hashable) -> Any:
         """Return the probability that both firms default, whether or not they are linked."""
         i, j, link = self._pair(u, v)
         if link is not None:

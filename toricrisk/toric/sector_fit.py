@@ -73,9 +73,9 @@ class SectorFit(Parameters):
         )
         if mode is not None and mode.probability > _NOTABLE_MASS:
             warn(
-                f"This law has a second mode at {mode.defaults:,} defaults of {sum(sizes.values()):,} firms: more "
+                f"The toric law has a second mode at {mode.defaults:,} defaults of {sum(sizes.values()):,} firms: more "
                 f"than {mode.above:,} default with probability {mode.probability:.3g}. Quantiles jump when the level "
-                "reaches it. That is how the toric model makes correlation among many firms; "
+                "reaches it. That is how this model makes correlation among many firms; "
                 "compare HubModel or Merton."
             )
 

@@ -125,7 +125,7 @@ def test_every_query_matches_the_proved_digits(graph):
     fit, digits = both_fits(graph)
     exposure, last = [5, "3.5", 2, 7, 1][: len(graph)], len(graph) - 1
     queries = [
-        lambda law: law.joint(0, last),
+        lambda law: law.joint_pd(0, last),
         lambda law: law.default_correlation(2, last),
         lambda law: law.fields[2],
         lambda law: law.couplings[2, 1 if graph.has_edge(1, 2) else 3],
@@ -155,7 +155,7 @@ def test_a_long_rational_path_is_summed_exactly():
 
 def test_correlations_need_rational_joints_on_a_cycle_only():
     fit = TRIANGLE.fit(["0.1", "0.2", "0.5"], default_correlation="0.1", precision="exact")
-    assert fit.joint(0, 1) == sympy.Rational(4, 125)
+    assert fit.joint_pd(0, 1) == sympy.Rational(4, 125)
     assert sympy.minimal_polynomial(fit.probability("111"), sympy.Symbol("x"), polys=True).all_coeffs() == (
         fit.minimal_polynomial("111").all_coeffs()
     )
@@ -261,7 +261,7 @@ def test_a_large_forest_has_short_formulas():
     p, q = sympy.symbols("p q")
     fit = tr.ToricModel(nx.balanced_tree(2, 7)).fit(p, q)
     assert fit.probability("1" * 255) == p * (q / p) ** 254
-    assert sympy.cancel(fit.joint(1, 2) - q**2 / p - (p - q) ** 2 / (1 - p)) == 0
+    assert sympy.cancel(fit.joint_pd(1, 2) - q**2 / p - (p - q) ** 2 / (1 - p)) == 0
     with pytest.raises(tr.LimitError, match="whole states"):
         fit.defaults().sf(3)
 

@@ -114,7 +114,8 @@ class SparseEvaluation(Evaluation):
     def conditionals(self) -> np.ndarray:
         """The chance of each entry, given its row."""
         K, free = self.K, self._free
-        chances: np.ndarray = np.where(self.engine.allowed, K.number(1), K.number(0))
+        chances = K.zeros((self.tree.rows, 2))
+        chances[self.engine.allowed] = K.number(1)
         if K is FLOAT64:  # the difference, unlike the message, does not grow with the subtree
             gaps = self._energies[free, 1] - self._energies[free, 0]
             chances[free] = np.exp(-np.logaddexp(0, np.stack([gaps, -gaps], axis=1)))

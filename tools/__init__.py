@@ -1,0 +1,1 @@
+"""Scripts that keep the manual and the notebooks current: `python run.py docs`."""

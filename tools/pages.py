@@ -1,0 +1,138 @@
+"""Write the two pages of the manual that follow from the code: the reference and the errata."""
+
+import inspect
+import re
+from collections.abc import Iterator
+from functools import cached_property
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import toricrisk as tr
+from toricrisk.cli.commands.verify import bundled_papers
+
+DOCS = Path(__file__).parent.parent / "docs"
+_NOTICE = "This page is written from the code by `python run.py docs`."
+
+RESULTS: dict[str, list[str]] = {
+    "toric.fit": ["ToricFit"],
+    "toric.sector_fit": ["SectorFit", "SecondMode"],
+    "toric.fitted": ["Derivatives"],
+    "comparison.comparison": ["Comparison"],
+    "verification.report": ["Report", "Finding"],
+}
+"""The classes that users receive but never construct, by module."""
+
+INTERNAL: set[str] = set()
+"""Members that other parts of the package use, and that are no promise to users."""
+
+
+def _cell(text: object) -> str:
+    return " ".join(str(text).replace("``", "`").split()).replace("|", r"\|")
+
+
+def _summary(item: Any) -> str:
+    return _cell((inspect.getdoc(item) or "").split("\n\n")[0])
+
+
+def _call(name: str, function: Any) -> str:
+    signature = inspect.signature(function)
+    bare = [p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"]
+    return name + str(signature.replace(parameters=bare, return_annotation=signature.empty))
+
+
+def _attributes(cls: type) -> Iterator[str]:
+    """Yield the names in the Attributes sections of a class's docstrings, or a plain record's fields."""
+    for base in cls.__mro__:
+        section = re.search(
+            r"Attributes\n-+\n(.*?)(?:\n\n|\Z)", inspect.cleandoc(base.__doc__ or ""), re.DOTALL
+        )
+        for line in section[1].splitlines() if section else []:
+            if not line.startswith(" "):
+                yield from line.partition(" : ")[0].split(", ")
+    yield from (name for name in getattr(cls, "__dataclass_fields__", {}) if not name.startswith("_"))
+
+
+def _describe(name: str, item: Any, is_constructed: bool) -> str:
+    is_error = inspect.isclass(item) and issubclass(item, Exception)
+    lines = [f"### {name}", ""]
+    if is_constructed and not is_error:
+        lines += ["```text", _call(name, item), "```", ""]
+    lines += [_summary(item), ""]
+    if not inspect.isclass(item):
+        return "\n".join(lines)
+    attributes = [key for key in dict.fromkeys(_attributes(item)) if f"{name}.{key}" not in INTERNAL]
+    lines += [f"Attributes: {', '.join(f'`{key}`' for key in attributes)}.", ""] * bool(attributes)
+    rows = []
+    for key in sorted(
+        {key for base in item.__mro__ if base.__module__.startswith("toricrisk") for key in vars(base)}
+    ):
+        member = getattr(item, key)
+        if key.startswith("_") or key in attributes or f"{name}.{key}" in INTERNAL:
+            continue
+        if isinstance(member, property | cached_property):
+            rows.append(f"| `{key}` | {_summary(member)} |")
+        elif callable(member):
+            rows.append(f"| `{_call(key, member)}` | {_summary(member)} |")
+    return "\n".join(lines + ["| Member | |", "|---|---|", *rows, ""] * bool(rows))
+
+
+def reference() -> str:
+    exported = [
+        _describe(name, getattr(tr, name), name != "Distribution")
+        for name in sorted(vars(tr)["__all__"], key=str.lower)
+    ]
+    classes = {
+        name: getattr(import_module(f"toricrisk.{home}"), name)
+        for home, names in RESULTS.items()
+        for name in names
+    }
+    results = [_describe(name, classes[name], False) for name in sorted(classes)]
+    opening = f"Every public name and member; `help()` gives the details. {_NOTICE}"
+    return "\n".join(
+        [
+            "# Reference",
+            "",
+            opening,
+            "",
+            "## In `toricrisk`",
+            "",
+            *exported,
+            "## What they return",
+            "",
+            *results,
+        ]
+    )
+
+
+def _figure(value: Any) -> str:
+    return f"`{value}`" if isinstance(value, str | int) and not isinstance(value, bool) else ""
+
+
+def errata() -> str:
+    lines = ["# Errata", "", f"The errors that `toricrisk verify` finds in the bundled papers. {_NOTICE}", ""]
+    for name in bundled_papers():
+        paper = import_module(f"toricrisk.papers.{name}")
+        wrong = [claim for claim in paper.claims() if claim.correction is not None]
+        lines += [
+            f"## {name}",
+            "",
+            _summary(paper),
+            "",
+            "| Place | Printed | Correct | Why |",
+            "|---|---|---|---|",
+        ]
+        lines += [
+            f"| {_cell(c.name)} | {_figure(c.printed)} | {_figure(c.correction)} | {_cell(c.reason)} |"
+            for c in wrong
+        ]
+        lines += ["", "Out of scope:", ""]
+        lines += [*(f"- {_cell(place)}: {_cell(reason)}" for place, reason in paper.OUT_OF_SCOPE.items()), ""]
+    return "\n".join(lines)
+
+
+PAGES = {"reference.md": reference, "errata.md": errata}
+
+if __name__ == "__main__":
+    for file_name, write in PAGES.items():
+        (DOCS / file_name).write_text(write(), encoding="utf-8")

@@ -1,0 +1,45 @@
+# The public names. Type checkers read this file, and so does the lazy loader in __init__.py.
+from .comparison.comparison import compare as compare
+from .creditrisk.model import CreditRiskPlus as CreditRiskPlus
+from .distribution import Distribution as Distribution
+from .distribution import Estimate as Estimate
+from .errors import InfeasibleError as InfeasibleError
+from .errors import InputError as InputError
+from .errors import LimitError as LimitError
+from .errors import PrecisionError as PrecisionError
+from .errors import ToricRiskError as ToricRiskError
+from .errors import ToricRiskWarning as ToricRiskWarning
+from .extremal.copula import Copula as Copula
+from .extremal.model import CommonShock as CommonShock
+from .io.events_file import read_rating_events as read_rating_events
+from .io.graph_file import read_graph as read_graph
+from .io.matrix_file import read_matrices as read_matrices
+from .io.matrix_file import read_matrix as read_matrix
+from .io.portfolio_file import read_portfolio as read_portfolio
+from .merton.history import DefaultHistory as DefaultHistory
+from .merton.memory import ExponentialMemory as ExponentialMemory
+from .merton.memory import PowerMemory as PowerMemory
+from .merton.model import Merton as Merton
+from .merton.poisson_lognormal import PoissonLognormal as PoissonLognormal
+from .merton.self_exciting import SelfExciting as SelfExciting
+from .merton.vasicek import Vasicek as Vasicek
+from .migration.history import RatingHistory as RatingHistory
+from .migration.matrix import MigrationMatrix as MigrationMatrix
+from .migration.process import FiniteProcess as FiniteProcess
+from .migration.terraces import Terraces as Terraces
+from .migration.walk import RatingWalk as RatingWalk
+from .mixture.custom import BernoulliMixture as BernoulliMixture
+from .mixture.custom import PoissonMixture as PoissonMixture
+from .portfolio import Portfolio as Portfolio
+from .portfolioview.direct import DirectModel as DirectModel
+from .portfolioview.macro import MacroModel as MacroModel
+from .portfolioview.panel import PanelLogit as PanelLogit
+from .portfolioview.shift import MigrationShift as MigrationShift
+from .progress import show_progress as show_progress
+from .toric.hub import HubModel as HubModel
+from .toric.model import ToricModel as ToricModel
+from .toric.sectors import SectorModel as SectorModel
+from .verification.claim import Claim as Claim
+from .verification.report import verify as verify
+
+__version__: str

@@ -1,0 +1,1 @@
+"""One portfolio through every model, at the same PDs and default correlation."""
