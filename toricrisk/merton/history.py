@@ -7,24 +7,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas
 
-from toricrisk.arithmetic import Number, choice, integer, positive
+from toricrisk.arithmetic import Number, choice, positive
 from toricrisk.distribution.law import as_array, is_array
 from toricrisk.errors import InputError, listed, shown
+from toricrisk.mixture.counts import MAX_COUNT, checked_counts, count_table, whole_numbers
 
 if TYPE_CHECKING:
     from toricrisk.merton.memory_fit import MemoryFit
     from toricrisk.merton.mixture_fit import MixtureFit
 
-MAX_COUNT = 10**9
 ALL = "all"
 """The rating of a history that has none."""
-
-_HEADINGS = {
-    "defaults": ("defaults", "default", "defaulted", "number of defaults"),
-    "obligors": ("obligors", "firms", "issuers", "companies", "borrowers", "number of obligors"),
-    "year": ("year", "years", "period"),
-    "rating": ("rating", "grade"),
-}
 
 
 class DefaultHistory:
@@ -55,69 +48,27 @@ class DefaultHistory:
         if not is_array(defaults) or (counts := as_array(defaults)).ndim != 1 or not len(counts):
             raise InputError("defaults must be a list with one count for each year.")
         labels = defaults.index if isinstance(defaults, pandas.Series) else pandas.RangeIndex(len(counts))
-        ratings = _column(ALL if rating is None else rating, "rating", labels)
-        if pandas.isna(ratings).any():
-            raise InputError(
-                f"The rating in row {shown(labels[np.argmax(pandas.isna(ratings))])} is missing."
-            )
-        table = pandas.DataFrame({"rating": ratings})
         if year is None and rating is None and pandas.api.types.is_integer_dtype(labels):
             year = labels.to_numpy()
-        elif year is None:
-            year = table.groupby("rating", sort=False).cumcount().to_numpy()
-        rows = [f"row {shown(label)}" for label in labels]
-        table.insert(0, "year", _whole(_column(year, "year", labels), "The year", rows, -MAX_COUNT))
-        if rating is not None:
-            rows = [
-                f"{row} ({shown(r)}, {y})" for row, r, y in zip(rows, ratings, table["year"], strict=True)
-            ]
-        if obligors is not None:
-            table["obligors"] = _whole(_column(obligors, "obligors", labels), "The number of obligors", rows)
-        table["defaults"] = _whole(counts, "The number of defaults", rows)
-        if obligors is not None and (excess := table["defaults"] > table["obligors"]).any():
-            i = int(np.argmax(excess))
-            raise InputError(
-                f"In {rows[i]} there are {table['defaults'][i]:,} defaults, but only {table['obligors'][i]:,} "
-                "obligors. Check that row, and that the two columns are not swapped."
-            )
-        if (again := table.duplicated(["year", "rating"])).any():
-            raise InputError(
-                f"The year in {rows[int(np.argmax(again))]} is there twice. Add the rows up, or give rating."
-            )
-        self._table = table
-        self.ratings = tuple(dict.fromkeys(ratings))
+        given = {"year": year, "rating": rating, "obligors": obligors}
+        columns = {name: _column(x, name, labels) for name, x in given.items() if x is not None}
+        if year is not None:
+            rows = [f"row {shown(label)}" for label in labels]
+            columns["year"] = whole_numbers(columns["year"], "The year", rows, -MAX_COUNT)
+        table = checked_counts(pandas.DataFrame(columns | {"defaults": counts}, labels), "year", "rating")
+        self._table = table.reset_index(drop=True)
+        if rating is None:
+            self._table.insert(int(year is not None), "rating", ALL)
+        if year is None:
+            self._table.insert(0, "year", self._table.groupby("rating", sort=False).cumcount())
+        self.ratings = tuple(dict.fromkeys(self._table["rating"]))
 
     @classmethod
     def from_frame(
         cls, table: pandas.DataFrame, *, columns: Mapping[str, Hashable] | None = None
     ) -> "DefaultHistory":
         """Take the columns defaults, obligors, year and rating; `columns` maps those to other headings."""
-        if not isinstance(table, pandas.DataFrame):
-            raise InputError(f"table is {shown(table)}; give a pandas.DataFrame.")
-        named = dict(columns or {})
-        if unknown := named.keys() - _HEADINGS.keys():
-            raise InputError(f"columns has {listed(unknown)}; the columns are {listed(_HEADINGS)}.")
-        if any(name is not None and name not in table.columns for name in table.index.names):
-            table = table.reset_index()
-        found = {}
-        for key, usual in _HEADINGS.items():
-            matches = [
-                heading
-                for heading in table.columns
-                if (
-                    heading == named[key]
-                    if key in named
-                    else str(heading).strip().casefold().replace("_", " ") in usual
-                )
-            ]
-            if len(matches) > 1 or (not matches and (key == "defaults" or key in named)):
-                raise InputError(
-                    f"The table needs one column for {key}, and has {listed(matches or table.columns)}. "
-                    f"Name it with columns={{'{key}': 'HEADING'}}."
-                )
-            if matches:
-                found[key] = table[matches[0]]
-        return cls(**found)
+        return cls(**dict(count_table(table, columns, optional=("year", "rating", "obligors")).items()))
 
     def to_frame(self) -> pandas.DataFrame:
         """Return the counts as a table."""
@@ -228,9 +179,3 @@ def _column(values: Any, name: str, labels: pandas.Index) -> np.ndarray:
     if len(items) != len(labels):
         raise InputError(f"{name} has {len(items):,} values, but defaults has {len(labels):,}.")
     return np.fromiter(items, dtype=object)
-
-
-def _whole(values: np.ndarray, name: str, rows: list[str], low: int = 0) -> np.ndarray:
-    return np.array(
-        [integer(x, f"{name} in {row}", low, MAX_COUNT) for x, row in zip(values, rows, strict=True)]
-    )
