@@ -46,8 +46,8 @@ def test_a_cluster_gives_the_serial_result(client, method):
 
 
 def test_a_cluster_simulates_the_serial_law(client):
-    remote = three_classes().simulate(30_000, rng=5, executor=client.get_executor())
-    assert remote.to_frame().equals(three_classes().simulate(30_000, rng=5).to_frame())
+    remote = three_classes().simulate_losses(samples=30_000, rng=5, executor=client.get_executor())
+    assert remote.to_frame().equals(three_classes().simulate_losses(samples=30_000, rng=5).to_frame())
 
 
 class LosingExecutor(Executor):

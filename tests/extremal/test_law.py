@@ -168,7 +168,7 @@ def test_a_mixed_book_is_refused_at_once_and_can_be_rounded_or_simulated():
     rounded = from_pds(*few, unit="0.5").losses()
     assert rounded.unit % Fraction(1, 2) == 0
     assert rounded.mean() == twelve_digits(exposure[:6] @ pd[:6])
-    simulated = from_pds(*few).simulate(50_000, rng=1).sf(0)
+    simulated = from_pds(*few).simulate_losses(samples=50_000, rng=1).sf(0)
     assert abs(simulated.value - from_pds(*few).defaults().sf(0)) < 4 * simulated.standard_error
 
 

@@ -28,7 +28,9 @@ from toricrisk.mixture.classes import MAX_POINTS, Classes
 from toricrisk.mixture.laws import IntegralDistribution, MixedLaw
 from toricrisk.mixture.probit import probit_mixture, probit_shape
 
-_WAY_OUT = "Use simulate() for the whole law, or estimate_sf() and estimate_mean_excess() for its tail."
+_WAY_OUT = (
+    "Use simulate_losses() for the whole law, or estimate_sf() and estimate_mean_excess() for its tail."
+)
 _SPARE_BITS = 600
 
 

@@ -211,8 +211,8 @@ class CommonShock:
             self._book_of(ones), partial(self._mean, ones), self._precision(precision), "defaults"
         )
 
-    def simulate(
-        self, samples: int = 100_000, *, rng: Seed = None, executor: Executor | None = None
+    def simulate_losses(
+        self, *, samples: Number = 100_000, *, rng: Seed = None, executor: Executor | None = None
     ) -> SimulatedDistribution:
         """Return the law of the loss from plain samples, for a book of any mix."""
         self._precision("float64")
