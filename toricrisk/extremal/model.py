@@ -212,7 +212,7 @@ class CommonShock:
         )
 
     def simulate_losses(
-        self, *, samples: Number = 100_000, *, rng: Seed = None, executor: Executor | None = None
+        self, *, samples: Number = 100_000, rng: Seed = None, executor: Executor | None = None
     ) -> SimulatedDistribution:
         """Return the law of the loss from plain samples, for a book of any mix."""
         self._precision("float64")
