@@ -1,10 +1,12 @@
 """Write the two pages of the manual that follow from the code: the reference and the errata."""
 
 import inspect
+import pkgutil
 import re
 from collections.abc import Iterator
 from functools import cached_property
 from importlib import import_module
+from os.path import commonprefix
 from pathlib import Path
 from typing import Any
 
@@ -14,17 +16,18 @@ from toricrisk.cli.commands.verify import bundled_papers
 DOCS = Path(__file__).parent.parent / "docs"
 _NOTICE = "This page is written from the code by `python run.py docs`."
 
-RESULTS: dict[str, list[str]] = {
-    "toric.fit": ["ToricFit"],
-    "toric.sector_fit": ["SectorFit", "SecondMode"],
-    "toric.fitted": ["Derivatives"],
-    "comparison.comparison": ["Comparison"],
-    "verification.report": ["Report", "Finding"],
-}
-"""The classes that users receive but never construct, by module."""
+ATTRIBUTE_CLASSES = ("Finding", "SecondMode")
+"""Classes that users reach through an attribute, and so through no return annotation."""
 
-INTERNAL: set[str] = set()
-"""Members that other parts of the package use, and that are no promise to users."""
+INTERNAL = {
+    "free_symbols",
+    "Portfolio.describe",
+    "Portfolio.members",
+    "Portfolio.position",
+    "Portfolio.require_pd",
+    "Vector",
+}
+"""Classes and members that other parts of the package use, and that are no promise to users."""
 
 
 def _cell(text: object) -> str:
@@ -53,6 +56,13 @@ def _attributes(cls: type) -> Iterator[str]:
     yield from (name for name in getattr(cls, "__dataclass_fields__", {}) if not name.startswith("_"))
 
 
+def _members(cls: type) -> list[str]:
+    keys = {key for base in cls.__mro__ if base.__module__.startswith("toricrisk") for key in vars(base)}
+    return sorted(
+        key for key in keys if not key.startswith("_") and not {key, f"{cls.__name__}.{key}"} & INTERNAL
+    )
+
+
 def _describe(name: str, item: Any, is_constructed: bool) -> str:
     is_error = inspect.isclass(item) and issubclass(item, Exception)
     lines = [f"### {name}", ""]
@@ -64,12 +74,8 @@ def _describe(name: str, item: Any, is_constructed: bool) -> str:
     attributes = [key for key in dict.fromkeys(_attributes(item)) if f"{name}.{key}" not in INTERNAL]
     lines += [f"Attributes: {', '.join(f'`{key}`' for key in attributes)}.", ""] * bool(attributes)
     rows = []
-    for key in sorted(
-        {key for base in item.__mro__ if base.__module__.startswith("toricrisk") for key in vars(base)}
-    ):
+    for key in (key for key in _members(item) if key not in attributes):
         member = getattr(item, key)
-        if key.startswith("_") or key in attributes or f"{name}.{key}" in INTERNAL:
-            continue
         if isinstance(member, property | cached_property):
             rows.append(f"| `{key}` | {_summary(member)} |")
         elif callable(member):
@@ -77,17 +83,44 @@ def _describe(name: str, item: Any, is_constructed: bool) -> str:
     return "\n".join(lines + ["| Member | |", "|---|---|", *rows, ""] * bool(rows))
 
 
+def _package_classes() -> dict[str, list[type]]:
+    classes: dict[str, list[type]] = {}
+    for module in pkgutil.walk_packages(tr.__path__, "toricrisk."):
+        for name, item in vars(import_module(module.name)).items():
+            if inspect.isclass(item) and item.__module__ == module.name:
+                classes.setdefault(name, []).append(item)
+    return classes
+
+
+def _returned(item: Any) -> Iterator[str]:
+    """Yield the names in the annotations of what a function, or a class's public members, give."""
+    members = [item]
+    if inspect.isclass(item):
+        members = [getattr(item, key) for key in _members(item)]
+    for member in members:
+        function = getattr(member, "fget", getattr(member, "func", member))
+        yield from re.findall(r"\w+", str(getattr(function, "__annotations__", {}).get("return", "")))
+
+
+def _results(exported: dict[str, Any]) -> dict[str, type]:
+    """Find the classes that users receive but never construct."""
+    classes, found = _package_classes(), dict[str, type]()
+    found.update((name, classes[name][0]) for name in ATTRIBUTE_CLASSES)
+    waiting = [*exported.values(), *found.values()]
+    while waiting:
+        giver = waiting.pop()
+        for name in set(_returned(giver)) & classes.keys() - exported.keys() - found.keys() - INTERNAL:
+            found[name] = max(
+                classes[name], key=lambda cls: len(commonprefix([cls.__module__, giver.__module__]))
+            )
+            waiting.append(found[name])
+    return found
+
+
 def reference() -> str:
-    exported = [
-        _describe(name, getattr(tr, name), name != "Distribution")
-        for name in sorted(vars(tr)["__all__"], key=str.lower)
-    ]
-    classes = {
-        name: getattr(import_module(f"toricrisk.{home}"), name)
-        for home, names in RESULTS.items()
-        for name in names
-    }
-    results = [_describe(name, classes[name], False) for name in sorted(classes)]
+    public = {name: getattr(tr, name) for name in sorted(vars(tr)["__all__"], key=str.lower)}
+    exported = [_describe(name, item, name != "Distribution") for name, item in public.items()]
+    results = [_describe(name, item, False) for name, item in sorted(_results(public).items())]
     opening = f"Every public name and member; `help()` gives the details. {_NOTICE}"
     return "\n".join(
         [

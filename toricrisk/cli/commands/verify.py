@@ -32,7 +32,8 @@ def verify(
     """
     from toricrisk.verification.report import verify as run
 
-    claims = [claim for paper in papers or bundled_papers() for claim in _load(paper)]
+    chosen = [name for paper in papers or bundled_papers() for name in _expanded(paper)]
+    claims = [claim for paper in dict.fromkeys(chosen) for claim in _load(paper)]
     report = run(claims, precision=options.precision_of(digits))
     if json:
         render.print_json([_as_json(finding) for finding in report])
@@ -44,6 +45,11 @@ def verify(
 def bundled_papers() -> list[str]:
     modules = pkgutil.iter_modules(import_module(_BUNDLE).__path__)
     return sorted(module.name for module in modules if not module.name.startswith("_"))
+
+
+def _expanded(paper: str) -> list[str]:
+    """An author's name stands for every part of that author's paper."""
+    return [name for name in bundled_papers() if paper.lower() in name.split("_")[:1]] or [paper]
 
 
 def _load(paper: str) -> list[Any]:
