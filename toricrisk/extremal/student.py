@@ -9,6 +9,7 @@ from flint import arb
 from scipy import special
 
 from toricrisk.arithmetic import (
+    EXACT,
     FLOAT64,
     Arithmetic,
     Balls,
@@ -116,7 +117,7 @@ class StudentCDF(SelfEnclosing, sympy.Function):
     @classmethod
     def eval(cls, x: sympy.Expr, dof: sympy.Expr) -> sympy.Expr | None:
         if dof is sympy.oo:
-            return sympy.erfc(-x / sympy.sqrt(2)) / 2
+            return EXACT.normal_cdf(x)
         if isinstance(x, StudentQuantile) and x.args[1] == dof:
             return x.args[0]
         return {-sympy.oo: sympy.S.Zero, sympy.S.Zero: sympy.S.Half, sympy.oo: sympy.S.One}.get(x)

@@ -11,6 +11,7 @@ import sympy
 from sympy import exp, log, oo, sqrt
 
 from toricrisk.arithmetic import EXACT
+from toricrisk.arithmetic.erfc import erfc
 from toricrisk.arithmetic.normal import NormalQuantile
 from toricrisk.arithmetic.quadrature import CheckedIntegral, normal_density
 
@@ -87,6 +88,7 @@ def derive_vasicek() -> Derivation:
     factor = _only(sympy.solve(score - NormalQuantile(x), y, check=False, simplify=False))
     steps._add("factor", "G falls as y rises, and equals x at this factor.", factor)
     beyond = sympy.integrate(normal_density(EXACT, y), (y, u, oo)).rewrite(sympy.erfc).expand()
+    beyond = beyond.replace(sympy.erfc, erfc)
     cdf = steps._add("cdf", "So the rate is at most x when the factor is above it.", beyond.subs(u, factor))
     density = steps._add("density", "Differentiate in x.", sympy.powsimp(cdf.diff(x)))
     steps._add(
