@@ -159,13 +159,14 @@ class Exact(Arithmetic):
         return sympy.sympify(value, strict=True)
 
     def _function(self, name: str) -> Callable[[Scalar], Scalar]:
+        from toricrisk.arithmetic.erfc import erfc
         from toricrisk.arithmetic.normal import NormalQuantile
 
         composed = {
             "expm1": lambda x: sympy.exp(x) - 1,
             "log1p": lambda x: sympy.log(1 + x),
             "log_gamma": sympy.loggamma,
-            "normal_cdf": lambda x: sympy.erfc(-x / sympy.sqrt(2)) / 2,
+            "normal_cdf": lambda x: erfc(-x / sympy.sqrt(2)) / 2,
             "normal_quantile": NormalQuantile,
         }
         return composed[name] if name in composed else getattr(sympy, name)
