@@ -167,6 +167,24 @@ def test_the_gaussian_copula_far_out(model, x, method):
     assert_within_four_errors(model.estimate_mean_excess(x, **options), model.losses().mean_excess(x))
 
 
+@pytest.mark.parametrize("method", SHARP)
+@pytest.mark.parametrize(
+    ("model", "x"),
+    [(from_pds([1] * 200, "0.01", "0.2", 8), 170), (benchmark(), 110)],
+    ids=["Z near 5", "near 3"],
+)
+def test_a_loss_that_needs_an_extreme_factor(model, x, method):
+    exact = model.losses().sf(x)
+    runs = [model.estimate_sf(x, method=method, samples=10_000, rng=seed) for seed in range(12)]
+    assert np.mean([((run.value - exact) / run.standard_error) ** 2 for run in runs]) < 2.5
+    assert max(run.relative_error for run in runs) < 0.15
+
+
+def test_the_default_method_finds_a_loss_from_one_large_default():
+    model = from_pds([1] * 20 + [15], [0.01] * 20 + [1e-5], "0.2", 20)
+    assert_within_four_errors(model.estimate_sf(14, rng=1), model.losses().sf(14))
+
+
 def test_cross_entropy_finds_an_event_that_its_first_pilot_never_sees():
     estimate = benchmark().estimate_sf(200, rng=1)
     assert estimate.pilot_samples > 5000

@@ -185,7 +185,7 @@ class OneClassConditional(Conditional):
         spread = math.sqrt(2 * math.pi * share * (1 - share) / (k + rest + 0.57)) * math.exp(centre**2 / 2)
         eta = -special.ndtri(generator.beta(k, rest + 1, len(z)))
         log_ratio: np.ndarray | float = 0.0
-        if self.proposal != Proposal():
+        if (self.proposal.noise_mean, self.proposal.noise_sd) != (0, 1):
             shift, sd = self.proposal.noise_mean * spread, self.proposal.noise_sd
             # An extreme order statistic has one very thin tail. Untilted draws keep its weights bounded.
             eta = np.where(

@@ -14,8 +14,8 @@ from toricrisk.arithmetic import Number, between, choice
 from toricrisk.distribution import Estimate
 from toricrisk.errors import InputError, LimitError, PrecisionError, warn
 from toricrisk.extremal.book import Book, FloatBook
-from toricrisk.extremal.conditional import MAX_OBLIGORS, Conditional, OneClassConditional
-from toricrisk.extremal.twists import ExponentialTwist, FactorShift, HazardTwist, Plain
+from toricrisk.extremal.conditional import MAX_OBLIGORS, Conditional, OneClassConditional, Proposal
+from toricrisk.extremal.twists import ExponentialTwist, FactorShift, HazardTwist, Plain, factor_shift
 from toricrisk.montecarlo import Moments, Seed, batch_size_for, moments, sample_count, streams
 
 METHODS = ("plain", "exponential-twist", "hazard-twist", "conditional", "cross-entropy")
@@ -79,12 +79,15 @@ def _obstacle(book: FloatBook, method: str) -> Exception | None:
     return None
 
 
-def _best_method(book: FloatBook) -> str:
-    """Cross-entropy needs the fewest samples, but pays for each obligor where a twist pays for each class."""
+def _best_method(book: FloatBook, x: float) -> str:
+    """Cross-entropy needs the fewest samples, but pays for each obligor where a twist pays for each class.
+
+    It also moves all obligors alike, so it can miss a loss that a few particular defaults would cause.
+    """
     if book.is_gaussian or _obstacle(book, "cross-entropy"):
         return "exponential-twist"
-    is_cheap = _is_uniform(book) or book.sizes.sum() <= max(5000, 20 * len(book.sizes))
-    return "cross-entropy" if is_cheap else "exponential-twist"
+    is_cheap, is_fine = book.sizes.sum() <= max(5000, 20 * len(book.sizes)), 10 * book.exposures.max() <= x
+    return "cross-entropy" if _is_uniform(book) or (is_cheap and is_fine) else "exponential-twist"
 
 
 @dataclass(frozen=True)
@@ -119,7 +122,7 @@ class Run:
         level = float(place)
         # Sums that are not exact count as ties when they are within rounding of x.
         limit = min(float(sympy.floor(place)) if book.unit else level * (1 + _TIE), book.total * (1 - 2**-52))
-        method = self.method or _best_method(book)
+        method = self.method or _best_method(book, level)
         if obstacle := _obstacle(book, method):
             raise obstacle
         sampler, width, pilot = self._sampler(book, method, level, limit, float(exact.scale), of_excess)
@@ -155,12 +158,11 @@ class Run:
         if method == "exponential-twist":
             twist = FactorShift.plan(book, x) if book.is_gaussian else ExponentialTwist.plan(book, x)
             return twist, 8 * len(book.sizes), 0
-        sampler, pilot = (
-            (OneClassConditional if _is_uniform(book) else Conditional)(book, limit, of_excess),
-            0,
-        )
+        kind, pilot = OneClassConditional if _is_uniform(book) else Conditional, 0
         if method == "cross-entropy":
-            sampler, pilot = sampler.refined(self.rng[0], self.executor)
+            sampler, pilot = kind(book, limit, of_excess).refined(self.rng[0], self.executor)
+        else:
+            sampler = kind(book, limit, of_excess, Proposal(0 if book.is_gaussian else factor_shift(book, x)))
         return sampler, sampler.width, pilot
 
 

@@ -6,6 +6,7 @@ loss. Any twist leaves the estimate unbiased, so the planning here may be rough;
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -14,13 +15,14 @@ from toricrisk.arithmetic import FLOAT64
 from toricrisk.extremal.asymptotics import break_even
 from toricrisk.extremal.book import FloatBook
 from toricrisk.extremal.partial_moment import log_gaussian_transform
-from toricrisk.extremal.student import log_shock_constant, log_shock_density, shock_quantile
+from toricrisk.extremal.student import log_shock_cdf, log_shock_constant, log_shock_density, shock_quantile
 
 Samples = tuple[np.ndarray, np.ndarray]
 
 _CELLS_PER_UNIT = 32
 _CELLS = np.arange(-8 * _CELLS_PER_UNIT, 8 * _CELLS_PER_UNIT + 1) / _CELLS_PER_UNIT
 _PARETO_START = 0.5
+_WORTH_A_SHIFT = 15  # the factor by which a shift of Z must cut the variance
 _NO_TWIST = 100.0  # a break-even shock that no real one comes near
 
 
@@ -101,6 +103,11 @@ def _log_tail_bound(book: FloatBook, x: float, z: np.ndarray, w: np.ndarray) -> 
     return cumulant - tau * aim(book, x)
 
 
+def _log_factor_weight(shift: Any, z: np.ndarray) -> np.ndarray:
+    """Return the logarithm of the weight of a Z that was drawn with the mean `shift`."""
+    return shift * (shift / 2 - z)
+
+
 @dataclass(frozen=True)
 class FactorShift:
     """The exponential twist where there is no shock: it falls on Z, whose mean moves to the likeliest cause."""
@@ -117,7 +124,7 @@ class FactorShift:
     def draw(self, generator: np.random.Generator, size: int) -> Samples:
         z = self.shift + generator.standard_normal(size)
         log_weights, losses = _twisted_losses(self.book, self.x, generator, z, np.ones(size))
-        return log_weights + self.shift * (self.shift / 2 - z), losses
+        return log_weights + _log_factor_weight(self.shift, z), losses
 
 
 def log_laplace(dof: float, theta: np.ndarray) -> np.ndarray:
@@ -146,16 +153,40 @@ def break_even_shock(book: FloatBook, x: float, z: np.ndarray) -> np.ndarray:
     return np.interp(book.slope * z, np.maximum.accumulate(needed), w)
 
 
-def log_second_moments(book: FloatBook, x: float, floors: np.ndarray) -> np.ndarray:
+def factor_shift(book: FloatBook, x: float) -> float:
+    """Return the mean to draw Z with: 0, as the methods' authors have it, unless the loss needs an extreme Z.
+
+    A run would then seldom reach the values of Z that make up its variance, and so understate its error.
+    """
+    if book.slope == 0:
+        return 0.0
+    sketch, z = book.sketch(4), np.arange(-6, 38, 0.5)
+    if book.is_gaussian:
+        log_chances = _log_tail_bound(sketch, x, z, np.ones(len(z)))
+    else:
+        # P(L > x given z) is near the best of P(W < w) P(L > x given z and w). A large book breaks even there.
+        shocks = shock_quantile(book.dof, special.ndtr(-np.append(np.arange(-2, 8, 0.5), np.arange(8, 37))))
+        w = np.column_stack([np.tile(shocks, (len(z), 1)), break_even_shock(sketch, x, z)])
+        bounds = _log_tail_bound(sketch, x, np.repeat(z, w.shape[1]), w.ravel()).reshape(w.shape)
+        log_chances = np.max(bounds + log_shock_cdf(book.dof, w), axis=1)
+    shifts = np.arange(0, 38, 0.25)[:, np.newaxis]
+    squares = special.logsumexp(2 * log_chances - z * z / 2 + _log_factor_weight(shifts, z), axis=1)
+    return (
+        float(shifts[np.argmin(squares), 0]) if squares[0] > squares.min() + math.log(_WORTH_A_SHIFT) else 0.0
+    )
+
+
+def log_second_moments(book: FloatBook, x: float, floors: np.ndarray, shift: float = 0) -> np.ndarray:
     """Bound ln E[weight^2; L > x] under the twist theta = dof / max(floor, w(z)), for each floor.
 
     A run cannot show this: a low floor does its harm at values of Z and W that are all but never drawn.
     """
-    z = np.linspace(-12, 12, 49)
+    z = np.linspace(-12, 12, 49) + shift
     log_w = np.linspace(math.log(min(floors.min(), 1)) - 3, math.log(1 + 12 / math.sqrt(book.dof)), 120)
     w, cell = np.exp(log_w), (z[1] - z[0]) * (log_w[1] - log_w[0]) / math.sqrt(2 * math.pi)
     inner = _log_tail_bound(book, x, np.repeat(z, len(w)), np.tile(w, len(z))).reshape(len(z), -1)
-    common = 2 * inner + log_shock_density(FLOAT64, book.dof, log_w) - z[:, None] ** 2 / 2 + math.log(cell)
+    factor = (_log_factor_weight(shift, z) - z**2 / 2 + math.log(cell))[:, np.newaxis]
+    common = 2 * inner + log_shock_density(FLOAT64, book.dof, log_w) + factor
     theta = book.dof / np.maximum.outer(floors, break_even_shock(book, x, z))
     log_weights = theta[..., None] * w + log_laplace(book.dof, theta.ravel()).reshape(*theta.shape, 1)
     return special.logsumexp(common + log_weights, axis=(1, 2))
@@ -167,6 +198,7 @@ class ExponentialTwist:
 
     book: FloatBook
     x: float
+    shift: float
     floor: float
     theta: np.ndarray
     log_laplace: np.ndarray
@@ -174,23 +206,24 @@ class ExponentialTwist:
     @classmethod
     def plan(cls, book: FloatBook, x: float, first_floor: float | None = None) -> "ExponentialTwist":
         """Start from half of w(z) at the likeliest z, and double the floor while the variance calls for it."""
-        sketch, z = book.sketch(), np.linspace(-8, 40, 4801)
-        shocks = break_even_shock(sketch, x, np.append(_CELLS, z))
+        sketch, z, shift = book.sketch(), np.linspace(-8, 40, 4801), factor_shift(book, x)
+        shocks = break_even_shock(sketch, x, np.append(_CELLS + shift, z))
         if first_floor is None:
             with np.errstate(divide="ignore"):
                 likeliest = np.argmax(book.dof * np.log(shocks[len(_CELLS) :]) - z * z / 2)
             first_floor = shocks[len(_CELLS) + likeliest] / 2 or 1e-2 / max(book.barriers.max(), 1)
         floors = first_floor * 2.0 ** np.arange(math.ceil(math.log2(10 * _NO_TWIST / first_floor)))
-        bounds = log_second_moments(sketch, x, floors)
+        bounds = log_second_moments(sketch, x, floors, shift)
         floor = floors[np.argmax(bounds <= bounds.min() + math.log(2))]
         theta = book.dof / np.maximum(floor, shocks[: len(_CELLS)])
-        return cls(book, x, floor, theta, log_laplace(book.dof, theta))
+        return cls(book, x, shift, floor, theta, log_laplace(book.dof, theta))
 
     def draw(self, generator: np.random.Generator, size: int) -> Samples:
         z = generator.standard_normal(size)
         cell = np.clip(np.rint((z - _CELLS[0]) * _CELLS_PER_UNIT), 0, len(_CELLS) - 1).astype(np.intp)
-        w = draw_twisted_shock(generator, self.book.dof, self.theta[cell])
+        z, w = z + self.shift, draw_twisted_shock(generator, self.book.dof, self.theta[cell])
         log_weights, losses = _twisted_losses(self.book, self.x, generator, z, w)
+        log_weights += _log_factor_weight(self.shift, z)
         return log_weights + self.theta[cell] * w + self.log_laplace[cell], losses
 
 
@@ -200,6 +233,7 @@ class HazardTwist:
 
     book: FloatBook
     x: float
+    shift: float
     index: float
 
     @classmethod
@@ -207,14 +241,15 @@ class HazardTwist:
         """The index is 1 / ln(scale). Only threshold times scale matters, so sqrt(n) stands in for a scale of 1."""
         log_scale = math.log(scale) if scale > 1 else math.log(book.sizes.sum()) / 2
         # With a larger index, small shocks could become rarer than they are.
-        return cls(book, x, 1 / max(log_scale, 1, 1 / book.dof))
+        return cls(book, x, factor_shift(book, x), 1 / max(log_scale, 1, 1 / book.dof))
 
     def draw(self, generator: np.random.Generator, size: int) -> Samples:
-        dof, z, u = self.book.dof, generator.standard_normal(size), generator.random(size) + 2.0**-55
+        z = self.shift + generator.standard_normal(size)
+        dof, u = self.book.dof, generator.random(size) + 2.0**-55
         twisted = special.gammainc(dof / 2, dof / 2 / _PARETO_START**2)
         log_w = np.log(u / twisted) / self.index - math.log(_PARETO_START)
         ratio = log_shock_density(FLOAT64, dof, log_w) - np.log(self.index * u)
         w, own = np.exp(log_w), u > twisted
         w[own], ratio[own] = shock_quantile(dof, u[own]), 0
         log_weights, losses = _twisted_losses(self.book, self.x, generator, z, w)
-        return log_weights + ratio, losses
+        return log_weights + ratio + _log_factor_weight(self.shift, z), losses
