@@ -6,7 +6,6 @@ import re
 from collections.abc import Iterator
 from functools import cached_property
 from importlib import import_module
-from os.path import commonprefix
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +24,7 @@ INTERNAL = {
     "Portfolio.members",
     "Portfolio.position",
     "Portfolio.require_pd",
+    "Series",
     "Vector",
 }
 """Classes and members that other parts of the package use, and that are no promise to users."""
@@ -110,9 +110,8 @@ def _results(exported: dict[str, Any]) -> dict[str, type]:
     while waiting:
         giver = waiting.pop()
         for name in set(_returned(giver)) & classes.keys() - exported.keys() - found.keys() - INTERNAL:
-            found[name] = max(
-                classes[name], key=lambda cls: len(commonprefix([cls.__module__, giver.__module__]))
-            )
+            family = giver.__module__.split(".")[1]
+            found[name] = max(classes[name], key=lambda cls: cls.__module__.split(".")[1] == family)
             waiting.append(found[name])
     return found
 

@@ -79,6 +79,12 @@ def test_a_correlation_that_no_pair_can_have_is_matched_on_average():
     )
 
 
+def test_a_target_out_of_reach_is_approached_and_flagged():
+    with pytest.warns(tr.ToricRiskWarning, match="mean default correlation over all pairs is 0.449"):
+        result = tr.compare(tr.Portfolio([1, 2, 3], pd=[0.01, 0.1, 0.3]), "0.9")
+    assert result.laws["toric"].std() == pytest.approx(result.laws["merton"].std(), rel=1e-8)
+
+
 def test_a_model_that_cannot_take_the_book_says_why_and_the_rest_go_on():
     result = tr.compare(tr.Portfolio([1] * 26, pd="0.05"), "0.05", links=nx.complete_graph(26))
     assert "width 25" in result.refused["toric"]

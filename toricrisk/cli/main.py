@@ -1,5 +1,6 @@
 """The `toricrisk` program: finds the commands, and turns errors and warnings into one line each."""
 
+import io
 import pkgutil
 import sys
 import warnings
@@ -46,6 +47,8 @@ def _print_warning(message: Warning | str, *details: Any, **more: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
+    if arguments is None and isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name may not exist in the console's code page
     try:
         with warnings.catch_warnings(), show_progress():
             warnings.simplefilter("default", ToricRiskWarning)

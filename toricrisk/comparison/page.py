@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 from collections.abc import Iterable, Sequence
 from html import escape
 
@@ -20,7 +21,7 @@ th, td { padding: .3rem .8rem; text-align: left; vertical-align: top; border-bot
 thead th { border-bottom: 2px solid #57606a; } tbody th { font-weight: 500; white-space: nowrap; }
 .numbers td, .numbers thead th + th { text-align: right; white-space: nowrap; }
 .notes { background: #fff8e1; border-left: 4px solid #d4a72c; padding: .6rem 1rem .6rem 2rem; overflow-wrap: anywhere; }
-img { max-width: 100%; } footer { margin-top: 2rem; color: #57606a; }
+img { max-width: 100%; margin-top: 1.5rem; } footer { margin-top: 2rem; color: #57606a; }
 """
 
 
@@ -38,10 +39,18 @@ def _list(items: Sequence[str], kind: str = "") -> str:
     return f'<ul class="{kind}">{"".join(f"<li>{escape(item)}</li>" for item in items)}</ul>' if items else ""
 
 
+def _risk(comparison: Comparison) -> str:
+    def grouped(cell: str) -> str:
+        return re.sub(r"(?<![\d.])\d{5,}", lambda digits: f"{int(digits[0]):,}", cell)
+
+    headings, rows = wording.risk(comparison)
+    return _table(headings, ([name, *map(grouped, cells)] for name, *cells in rows), "numbers")
+
+
 def tables(comparison: Comparison) -> str:
     """Return the figures and what was matched, for a notebook."""
     refusals = _list(wording.refusals(comparison))
-    return _table(*wording.risk(comparison), "numbers") + _table(*wording.matching(comparison)) + refusals
+    return _risk(comparison) + _table(*wording.matching(comparison)) + refusals
 
 
 def _plot(comparison: Comparison) -> str:
@@ -72,7 +81,7 @@ def _obligors(comparison: Comparison) -> str:
 def page(comparison: Comparison, title: str) -> str:
     heading = escape(f"{title}: the models side by side")
     sections = {
-        "Risk figures": _table(*wording.risk(comparison), "numbers") + _plot(comparison),
+        "Risk figures": _risk(comparison) + _plot(comparison),
         "Warnings": _list([*wording.refusals(comparison), *comparison.warnings], "notes") or "<p>None.</p>",
         "What was matched": _table(*wording.matching(comparison)),
         "Inputs": _table([], wording.inputs(comparison)) + _obligors(comparison),

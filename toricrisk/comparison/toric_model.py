@@ -54,9 +54,9 @@ def _fitted(
         return fit(default_correlation=target), f"each at {float(target):.12g}", [float(target)]
     except InfeasibleError:
         first, second = np.array(list(pairs.values())).T
-        values = [
-            f"{value:.12g}" for value in default_correlations(first, second, float(task.merton_correlation))
-        ]
+        # A hair less than Merton's, so that rounding cannot take a pair past its bound.
+        exact = (1 - 1e-10) * default_correlations(first, second, float(task.merton_correlation))
+        values = [f"{value:.12g}" for value in exact]
         text = f"at Merton's default correlations, since no law has {float(target):.12g} on each"
         return fit(default_correlation=dict(zip(pairs, values, strict=True))), text, [*map(float, values)]
 
@@ -75,6 +75,8 @@ def _on_graph(task: Task, graph: nx.Graph, shape: str) -> Matched:
 def _sectors(task: Task) -> tuple[list[np.ndarray], bool]:
     """Group the obligors that can lose, and say whether different PDs had to be merged."""
     rows = np.flatnonzero((task.banding.units > 0) & (task.banding.pd.floats > 0))
+    if not len(rows):
+        raise InputError("No obligor can lose anything, so there are no sectors to fit.")
     pds = task.banding.portfolio.require_pd().floats[rows]
 
     def split(*keys: np.ndarray) -> list[np.ndarray] | None:

@@ -11,7 +11,7 @@ CONVENTIONS = (
     "All models take the same losses: exposure times LGD, rounded to the unit, with PDs rescaled to keep each "
     "expected loss. The book's sectors and PD standard deviations play no part.",
     "The mean default correlation weights each pair by the standard deviations of its two losses, so models that "
-    "match it have the same variance. CreditRisk+ has a little more, since a Poisson obligor can default twice.",
+    "match it have the same variance. CreditRisk+ has more, since a Poisson obligor can default twice.",
     "A parameter is solved in float64 and then taken exactly as printed. The figures are those of that parameter.",
     "The value at risk is the smallest loss x with P(loss \N{LESS-THAN OR EQUAL TO} x) at or above the level. The "
     "expected shortfall is its mean over all higher levels.",

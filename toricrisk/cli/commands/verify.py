@@ -108,9 +108,13 @@ def _print(report: Any) -> None:
             [paper, "Verdict", "Printed", "Computed"],
             ([f.claim, f.verdict, brief(f.printed), brief(f.computed)] for f in findings),
         )
-        notes = [f for f in findings if f.reason and f.verdict in ("erratum", "unverifiable", "failed")]
-        for finding in notes:
-            print(render.printable(f"{finding.claim} ({finding.verdict}): {finding.reason}"))
+        notes: dict[tuple[str, str], list[str]] = {}
+        for finding in findings:
+            if finding.reason and finding.verdict in ("erratum", "unverifiable", "failed"):
+                notes.setdefault((finding.verdict, finding.reason), []).append(finding.claim)
+        for (verdict, reason), names in notes.items():
+            others = f" and {len(names) - 1} more" * (len(names) > 1)
+            print(render.printable(f"{names[0]}{others} ({verdict}): {reason}"))
         if notes:
             print()
     print(", ".join(f"{count} {verdict}" for verdict, count in report.counts().items()))
