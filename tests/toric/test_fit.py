@@ -282,3 +282,14 @@ def test_names_stay_text_in_pictures_and_html():
     ax = fit.plot()
     ax.figure.canvas.draw()
     assert r"\$\bad{\$" in [text.get_text() for text in ax.texts]
+
+
+@pytest.mark.parametrize("precision", [*PRECISIONS, "exact"])
+def test_shares_of_the_mean(precision):
+    fit = tr.ToricModel(nx.path_graph(2)).fit(pd=["0.1", "0.2"], joint="0.05", precision=precision)
+    shares = fit.contributions("mean", exposure=[10, 3], lgd="0.5")
+    assert_close(shares[0], "0.5", precision)
+    assert_close(fit.given(defaulted=0).contributions("mean", exposure=[10, 3])[1], "1.5", precision)
+    assert_close(fit.contributions("expected_shortfall", 0, exposure=[10, 3])[1], "0.6", precision)
+    with pytest.raises(tr.InputError, match="takes no level"):
+        fit.contributions("mean", "0.9", exposure=1)

@@ -116,7 +116,7 @@ def test_marginals_from_a_made_up_history():
         "pd": {"B": Fraction(3, 20)},
         "joint": {("B", "B"): Fraction(1, 30)},
     }
-    with pytest.raises(tr.InputError, match="row 1: defaults is 6"):
+    with pytest.raises(tr.InputError, match="row 1 .* 6 defaults, but only 5"):
         model.marginals_from(history.assign(Defaults=[3, 6]))
 
 
@@ -163,3 +163,8 @@ def test_the_hub_in_symbols_and_out_of_range():
     assert hub.pmf(2).subs(point) == hub.defaults().pmf(2).subs(point)
     with pytest.raises(tr.InfeasibleError, match=r"default correlation in \[0, 0.0909090\d*\]|0.090909\]"):
         tr.HubModel(10, pd="0.01", default_correlation="0.3", bad_year="0.1")
+
+
+def test_a_sector_s_share_of_the_mean_counts_all_its_firms():
+    fit = tr.SectorModel({"A": 4, "B": 6}).fit(pd=["0.1", "0.2"], default_correlation="0.01")
+    assert list(fit.contributions("mean", exposure=[5, 2])) == pytest.approx([2, 2.4])

@@ -78,6 +78,8 @@ class Balls(Arithmetic):
             return arb.pi()
         if value is sympy.E:
             return arb.const_e()
+        if value.func is sympy.UnevaluatedExpr:
+            return ball(value.args[0])
         if value.has(sympy.I):
             return self._by_agreement(value)
         if value.is_Add or value.is_Mul:

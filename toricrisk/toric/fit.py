@@ -12,11 +12,13 @@ from toricrisk.distribution.law import is_array
 from toricrisk.errors import InputError, LimitError, listed, shown
 from toricrisk.toric.arguments import firm_values
 from toricrisk.toric.calibration.dense import MAX_FIRMS
+from toricrisk.toric.derivatives import Derivatives
 from toricrisk.toric.firms import FirmGraph
-from toricrisk.toric.fitted import Derivatives, FittedLaw, Parameters
+from toricrisk.toric.fitted import FittedLaw
 from toricrisk.toric.loss_grid import LossGrid
 from toricrisk.toric.marginals import Marginals
 from toricrisk.toric.measure import Fixed, SolvedGraph
+from toricrisk.toric.parameters import Parameters
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -184,7 +186,7 @@ class ToricLaw(FittedLaw):
         import networkx as nx
 
         graph = self._graph.by_position()
-        graph.remove_edges_from(self._graph.links[link] for link in self._idle_links)
+        graph.remove_edges_from(self._graph.links[link] for link in self._marginals.idle_links)
         graph.remove_nodes_from(self._certain())
         return {firm: part for part, firms in enumerate(nx.connected_components(graph)) for firm in firms}
 
@@ -223,16 +225,14 @@ class ToricLaw(FittedLaw):
         if state is None:
             return self._derivatives_above(defaults_above, loss_above, losses)
         event = self._with_given(self._event(state))
+        if event is None or event == self._given:
+            return self._derivatives(None)
 
-        def covariance(K: Arithmetic) -> np.ndarray:
-            if event is None or event == self._given:
-                return K.zeros(len(self._marginals))
+        def moments(K: Arithmetic) -> tuple[Any, np.ndarray]:
             chance = self._chance(K, event)
-            if K is FLOAT64 and chance > 0.9999:
-                raise NeedsMoreDigits
-            return (self._solved.measure(K, event).moments - self._measure(K).moments) * chance
+            return chance, self._solved.measure(K, event).moments * chance
 
-        return self._derivatives(covariance)
+        return self._derivatives(moments)
 
     def plot(self, ax: Any = None, *, level: Number = "0.99", positions: Any = None, **losses: Any) -> Any:
         """Draw the graph: colour for PDs, line width for couplings, area for shares of the shortfall.

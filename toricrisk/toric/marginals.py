@@ -29,7 +29,10 @@ def square_root(value: Value) -> Value:
         root = Fraction(math.isqrt(value.numerator), math.isqrt(value.denominator))
         if root * root == value:
             return root
-    return sympy.sqrt(EXACT.number(value))
+    try:
+        return sympy.sqrt(EXACT.number(value))
+    except OverflowError:  # SymPy's search for square factors fails on some numbers past 1e308
+        return sympy.sqrt(sympy.UnevaluatedExpr(EXACT.number(value)))
 
 
 class Marginals:
@@ -59,6 +62,10 @@ class Marginals:
 
     def __len__(self) -> int:
         return len(self.names) + len(self.links)
+
+    @cached_property
+    def link_names(self) -> list[Hashable]:
+        return [(self.names[u], self.names[v]) for u, v in self.links]
 
     def inputs(self) -> list[Value]:
         return [*self.pd, *self.link_values]
@@ -95,6 +102,21 @@ class Marginals:
         if first in (0, 1) or second in (0, 1):
             return True
         return bool(self.link_values[link] == (0 if self.by_correlation[link] else first * second))
+
+    @cached_property
+    def idle_links(self) -> set[int]:
+        """The links whose coupling is proved to be 0: those in a block that is independent throughout."""
+        import networkx as nx
+
+        links = self.links
+        independent = {number for number in range(len(links)) if self.is_independent(number)}
+        if len(independent) in (0, len(links)) or any(u == v for u, v in links):
+            return independent if len(independent) == len(links) else set()
+        graph = nx.Graph((u, v, {"number": number}) for number, (u, v) in enumerate(links))
+        blocks = (
+            {graph.edges[edge]["number"] for edge in block} for block in nx.biconnected_component_edges(graph)
+        )
+        return set().union(*(block for block in blocks if block <= independent))
 
     def values(self, K: Arithmetic) -> np.ndarray:
         """Return the PDs, then the joint probabilities."""

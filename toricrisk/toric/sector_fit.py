@@ -13,9 +13,10 @@ from toricrisk.errors import InputError, listed, shown, warn
 from toricrisk.toric.arguments import by_name
 from toricrisk.toric.calibration.sector import SectorEvaluation
 from toricrisk.toric.calibration.solution import Solution
-from toricrisk.toric.fitted import Derivatives, Parameters
+from toricrisk.toric.derivatives import Derivatives
 from toricrisk.toric.loss_grid import LossGrid
 from toricrisk.toric.marginals import Marginals
+from toricrisk.toric.parameters import Parameters
 
 _NOTABLE_MASS = 1e-12
 
@@ -89,9 +90,6 @@ class SectorFit(Parameters):
         )
         header = "<tr><th></th><th>firms</th><th>pd</th></tr>"
         return f"<table><caption>{html.escape(repr(self))}</caption>{header}{rows}</table>"
-
-    def _multiplicity(self, feature: int) -> int:
-        return int(self._multiplicities[feature])
 
     def _grid(
         self, exposure: Any = None, lgd: Any = None, unit: Number = None, rounding: str = "up"

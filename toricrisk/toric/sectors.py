@@ -17,13 +17,6 @@ from toricrisk.toric.sector_fit import SectorFit
 
 MAX_SECTOR = 100_000
 
-_HISTORY_COLUMNS = {
-    "period": ("year", "date"),
-    "sector": ("rating", "grade"),
-    "obligors": ("firms", "issuers"),
-    "defaults": (),
-}
-
 
 class SectorModel:
     """Sectors of alike firms, every firm linked to every other.
@@ -122,7 +115,9 @@ class SectorModel:
                 by_correlation.append(what != "joint")
         return Marginals(names, links, by_name(pd, names, "pd", 1, "sector"), values, by_correlation)
 
-    def marginals_from(self, history: Any) -> dict[str, dict[Any, Fraction]]:
+    def marginals_from(
+        self, history: Any, *, columns: Mapping[str, Hashable] | None = None
+    ) -> dict[str, dict[Any, Fraction]]:
         """Estimate `pd` and `joint` for this model's sectors by moments: ``model.fit(**marginals)``.
 
         Each is the mean over the periods of the share of firms, or of pairs of firms, that defaulted.
@@ -132,8 +127,10 @@ class SectorModel:
         history : pandas.DataFrame
             A row for each period and sector, in the columns ``period`` (or ``year``), ``sector``
             (or ``rating``), ``obligors`` and ``defaults``.
+        columns : mapping, optional
+            The headings of those columns, where they differ: ``{"defaults": "Bankruptcies"}``.
         """
-        counts = _counts(history, list(self._sizes))
+        counts = _counts(history, columns, list(self._sizes))
 
         def mean(shares: list[Fraction], what: str) -> Fraction:
             if not shares:
@@ -162,29 +159,20 @@ def _too_many(states: int) -> LimitError:
     )
 
 
-def _counts(history: Any, sectors: list[Hashable]) -> dict[Hashable, dict[Hashable, tuple[int, int]]]:
+def _counts(
+    history: Any, columns: Mapping[str, Hashable] | None, sectors: list[Hashable]
+) -> dict[Hashable, dict[Hashable, tuple[int, int]]]:
     """Return each sector's obligors and defaults by period."""
-    if not hasattr(history, "columns"):
-        raise InputError(f"history must be a DataFrame with the columns {listed(_HISTORY_COLUMNS)}.")
-    headings, columns = {str(heading).strip().lower(): heading for heading in history.columns}, []
-    for key, aliases in _HISTORY_COLUMNS.items():
-        found = [headings[name] for name in (key, *aliases) if name in headings]
-        if not found:
-            raise InputError(
-                f"history has no column {listed((key, *aliases))}; it has {listed(history.columns)}."
-            )
-        columns.append(history[found[0]].tolist())
+    from toricrisk.mixture.counts import count_table
+
+    table = count_table(history, columns, period="period", grade="sector")
     counts: dict[Hashable, dict[Hashable, tuple[int, int]]] = {sector: {} for sector in sectors}
-    for row, period, sector, obligors, defaults in zip(history.index, *columns, strict=True):
+    rows = zip(*(table[key].tolist() for key in ("period", "sector", "obligors", "defaults")), strict=True)
+    for period, sector, obligors, defaults in rows:
         if sector in counts:
-            if period in counts[sector]:
-                raise InputError(
-                    f"history, row {row} repeats {shown(sector)} in {period}. Keep one, or add them."
-                )
-            total = integer(obligors, f"history, row {row}: obligors")
-            counts[sector][period] = total, integer(defaults, f"history, row {row}: defaults", 0, total)
-    if absent := [sector for sector, rows in counts.items() if not rows]:
+            counts[sector][period] = obligors, defaults
+    if absent := [sector for sector in sectors if not counts[sector]]:
         raise InputError(
-            f"history has no rows for {listed(absent)}; it has {listed(dict.fromkeys(columns[1]))}."
+            f"history has no rows for {listed(absent)}; it has {listed(dict.fromkeys(table['sector']))}."
         )
     return counts

@@ -12,7 +12,7 @@ from toricrisk.errors import LimitError
 MAX_WIDTH = 19
 MAX_ENTRIES = 2**24
 
-_NARROW = 3  # no other order is worth trying below this width
+_NARROW, _FEW_ENTRIES = 5, 16  # with no more width, and entries a firm, no other order is worth trying
 _MAX_FIRMS_FOR_FILL = 3000
 
 Neighbours = list[set[int]]
@@ -64,6 +64,7 @@ def _least_degree(neighbours: Neighbours) -> Iterator[int]:
     queues: dict[int, deque[tuple[int, int]]] = {}
     versions = [0] * len(neighbours)
     touched: Iterable[int] = range(len(neighbours))
+    lowest = 2
     while True:
         for firm in touched:
             versions[firm] += 1
@@ -71,13 +72,15 @@ def _least_degree(neighbours: Neighbours) -> Iterator[int]:
             if degree not in queues:
                 queues[degree] = deque()
             queues[degree].append((firm, versions[firm]))
+            lowest = min(lowest, degree)
         touched = ()
         if not queues:
             return
-        degree = 2 if 2 in queues else min(queues)
-        firm, version = queues[degree].popleft()
-        if not queues[degree]:
-            del queues[degree]
+        while lowest not in queues:
+            lowest += 1
+        firm, version = queues[lowest].popleft()
+        if not queues[lowest]:
+            del queues[lowest]
         if version == versions[firm]:
             yield firm
             touched = neighbours[firm]
@@ -115,7 +118,8 @@ def best_elimination(firms: int, links: Sequence[tuple[int, int]]) -> Eliminatio
     best = _eliminate(firms, links, _least_degree, firms)
     others: list[Callable[[Neighbours], Iterable[int]]] = [lambda neighbours: range(firms), _sweep]
     for choose in others + [_least_fill] * (firms <= _MAX_FIRMS_FOR_FILL):
-        if best.width <= _NARROW or best.width > 4 * MAX_WIDTH:
+        is_cheap = best.width <= _NARROW and best.entries <= _FEW_ENTRIES * firms
+        if is_cheap or best.width > 4 * MAX_WIDTH:
             break
         other = _eliminate(firms, links, choose, min(best.width, 2 * MAX_WIDTH))
         if other.is_complete and (other.entries < best.entries or not best.is_complete):

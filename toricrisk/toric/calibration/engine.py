@@ -9,6 +9,9 @@ from toricrisk.arithmetic import Arithmetic, Scalar
 from toricrisk.toric.calibration.numerics import Solver, direct_solver, product
 from toricrisk.toric.measure import Fixed, Measure
 
+LARGEST_ENERGY = 3e5
+"""Beyond this, float64 rounding of an exponent shows in the ninth digit."""
+
 
 @dataclass(frozen=True)
 class Inequality:

@@ -1,17 +1,20 @@
 """The calibration problem of a graph of firms: its empty cells, and readable reasons for infeasibility."""
 
 import math
+from contextlib import suppress
 from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
 
+from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits
 from toricrisk.errors import InfeasibleError
 from toricrisk.toric.calibration.dense import DenseEngine
 from toricrisk.toric.calibration.engine import Engine, Inequality, Support
 from toricrisk.toric.calibration.literals import Implications, Paths
 from toricrisk.toric.calibration.problem import Problem
 from toricrisk.toric.calibration.reasons import broken_inequality, check_pairs
+from toricrisk.toric.calibration.sparse import SparseEngine
 from toricrisk.toric.marginals import Marginals
 
 _ADVICE = "Change one of the values named in it."
@@ -42,6 +45,12 @@ class GraphProblem(Problem):
         if not is_forest:
             self._check_implied_cells(implications, np.argwhere(cells & among_free[:, None, None]).tolist())
         self._drop_tied_features(implications, is_free, among_free & cells.all(axis=(1, 2)))
+
+    def start(self, K: Arithmetic) -> np.ndarray:
+        if K is FLOAT64 and isinstance(self.engine, SparseEngine) and self.engine.entropy is not None:
+            with suppress(NeedsMoreDigits):
+                return self.engine.entropy.maximise(self.targets(K))
+        return super().start(K)
 
     @cached_property
     def _paths(self) -> Paths:
@@ -90,6 +99,8 @@ class GraphProblem(Problem):
             (u, v), empty = marginals.links[link], marginals.cell_signs[link] == 0
             if is_free[u] and is_free[v]:
                 self.dependent.update([u] * bool(empty[:, 0].any()) + [v] * bool(empty[0].any()))
+            elif 1 in (marginals.pd[u], marginals.pd[v]):  # beside a sure default, a coupling acts as a field
+                self.dependent.update((u, v))
 
     def _as_stated(self, inequality: Inequality) -> InfeasibleError:
         return broken_inequality(self.marginals, self.multiplicities, inequality, _ADVICE)

@@ -14,6 +14,7 @@ from toricrisk.toric.calibration.elimination import best_elimination
 from toricrisk.toric.calibration.engine import Engine, Evaluation
 from toricrisk.toric.calibration.graph_problem import GraphProblem
 from toricrisk.toric.calibration.newton import Approximation
+from toricrisk.toric.calibration.numerics import add_at
 from toricrisk.toric.calibration.solution import Solution
 from toricrisk.toric.calibration.sparse import SparseEngine
 from toricrisk.toric.marginals import Marginals
@@ -137,6 +138,6 @@ class ForestSolution(GraphSolution):
         firms = np.where(firms == 0, one, firms)
         logs = K.log(np.where(occurs, marginals.cells(K) / firms[u][:, :, None] / firms[v][:, None, :], one))
         fields = K.log(firms[:, 1] / firms[:, 0])
-        np.add.at(fields, u, logs[:, 1, 0] - logs[:, 0, 0])
-        np.add.at(fields, v, logs[:, 0, 1] - logs[:, 0, 0])
+        add_at(fields, u, logs[:, 1, 0] - logs[:, 0, 0])
+        add_at(fields, v, logs[:, 0, 1] - logs[:, 0, 0])
         return np.concatenate([fields, logs[:, 1, 1] - logs[:, 1, 0] - logs[:, 0, 1] + logs[:, 0, 0]])

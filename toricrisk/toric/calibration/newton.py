@@ -91,6 +91,8 @@ class _Descent:
         # A hub's field has to offset the couplings of all its links.
         degrees = np.bincount(problem.marginals.ends.ravel(), minlength=len(eta))[self.active]
         self.longest = (_LONGEST_STEP + degrees // 8).astype(K.dtype)
+        # A step's reach adds up over the features, and so does that of their rounding.
+        self.arrived = -42 + math.log2(min(max(len(eta) / 256, 1), 256)) if K is FLOAT64 else -70
         self.point = problem.engine.at(K, eta)
 
     def run(self, iterations: int) -> Approximation:
@@ -105,7 +107,7 @@ class _Descent:
                 step = solver(gap)
                 # A small residual alone is no sign of arrival: near the boundary the step stays near 1.
                 at_noise = residual < 3 - self.bits or previous - 1 < residual < -0.7 * self.bits
-                if at_noise or self._reach(step) < (-42 if self.K is FLOAT64 else -70):
+                if at_noise or self._reach(step) < self.arrived:
                     return self._arrive(step, solver)
             except NeedsMoreDigits:
                 break

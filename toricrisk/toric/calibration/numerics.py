@@ -37,6 +37,17 @@ def log2_size(values: Any) -> float:
     return math.log2(int(mantissa)) + int(exponent) if mantissa else -math.inf
 
 
+def add_at(totals: np.ndarray, places: np.ndarray, terms: np.ndarray) -> None:
+    """As `np.add.at`, but without a rounding error for each of a hub's thousands of terms."""
+    if totals.dtype == object:
+        np.add.at(totals, places, terms)
+    elif len(places):
+        first, coarse = places.min(), np.rint(terms * 2**16) / 2**16  # these add up exactly
+        for part in (coarse, terms - coarse):
+            sums = np.bincount(places - first, part)
+            totals[first : first + len(sums)] += sums
+
+
 def _as_array(matrix: arb_mat) -> np.ndarray:
     entries = np.empty(matrix.nrows() * matrix.ncols(), dtype=object)
     entries[:] = matrix.entries()

@@ -13,13 +13,12 @@ import numpy as np
 
 from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits, Scalar, cached
 from toricrisk.progress import track
-from toricrisk.toric.calibration.engine import Engine, Evaluation, Support
+from toricrisk.toric.calibration.engine import LARGEST_ENERGY, Engine, Evaluation, Support
 from toricrisk.toric.calibration.numerics import product
 
 MAX_STATES = 40_000_000
 
 _BLOCK = 2**17
-_LARGEST_ENERGY = 3e5  # beyond this, float64 rounding of the exponent shows in the ninth digit
 
 Block = tuple[slice, ...]
 
@@ -100,7 +99,7 @@ class SectorEngine(Engine):
 class SectorEvaluation(Evaluation):
     def __init__(self, engine: SectorEngine, K: Arithmetic, eta: np.ndarray) -> None:
         self.engine, self.K, self._eta = engine, K, eta
-        if K is FLOAT64 and max(np.abs(eta) @ engine.spans, math.lgamma(max(engine.shape))) > _LARGEST_ENERGY:
+        if K is FLOAT64 and max(np.abs(eta) @ engine.spans, math.lgamma(max(engine.shape))) > LARGEST_ENERGY:
             raise NeedsMoreDigits
         # One sweep gives everything that a Newton step needs; float64 blocks are scaled by their peaks.
         peaks, sums = [], []

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from toricrisk.arithmetic import FLOAT64, Arithmetic, Scalar
+from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits, Scalar
 from toricrisk.toric.calibration import sparse_losses
 from toricrisk.toric.calibration.buckets import BucketTree
 from toricrisk.toric.calibration.elimination import best_elimination
-from toricrisk.toric.calibration.engine import Engine, Evaluation, Support
-from toricrisk.toric.calibration.numerics import Solver, conjugate_gradients
+from toricrisk.toric.calibration.engine import LARGEST_ENERGY, Engine, Evaluation, Support
+from toricrisk.toric.calibration.entropy import Entropy, is_worthwhile
+from toricrisk.toric.calibration.numerics import Solver, add_at, conjugate_gradients
 from toricrisk.toric.calibration.preconditioner import tree_preconditioner
 
 # With so few features, the whole Hessian costs less than iterating on an ill-conditioned one.
@@ -38,6 +39,13 @@ class SparseEngine(Engine):
             self._tree = BucketTree(self.links, best_elimination(self.firms, self.links))
         return self._tree
 
+    @cached_property
+    def entropy(self) -> Entropy | None:
+        """The shorter way for graphs with hubs, where it applies."""
+        ends = np.array(self.links, dtype=np.int64)
+        applies = self.support.is_whole and self.tree.width > 1 and is_worthwhile(self.tree, ends)
+        return Entropy(self.tree) if applies else None
+
     def on(self, support: Support) -> "SparseEngine":
         return SparseEngine(self.firms, self.links, self.tree, support)
 
@@ -45,7 +53,11 @@ class SparseEngine(Engine):
         return SparseEvaluation(self, K, eta)
 
     def upward(
-        self, values: np.ndarray, zero: Any, reduce: Callable[[np.ndarray, slice], np.ndarray]
+        self,
+        values: np.ndarray,
+        zero: Any,
+        reduce: Callable[[np.ndarray, slice], np.ndarray],
+        add: Callable[..., None] = np.add.at,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return each entry's own part of values . T plus its children's messages, and those messages.
 
@@ -56,7 +68,7 @@ class SparseEngine(Engine):
         np.add.at(messages, tree.feature_rows, values[tree.features])
         table[:, 1] = messages
         for level in tree.levels:
-            np.add.at(table.reshape(-1), level.entries, messages[level.child_rows])
+            add(table.reshape(-1), level.entries, messages[level.child_rows])
             messages[level.rows] = reduce(table[level.rows], level.rows)
         return table, messages
 
@@ -98,8 +110,10 @@ class SparseEvaluation(Evaluation):
     def __init__(self, engine: SparseEngine, K: Arithmetic, eta: np.ndarray) -> None:
         self.engine, self.tree, self.K = engine, engine.tree, K
         self._free = engine.allowed[:, 0] & engine.allowed[:, 1]
-        self._energies, self._messages = engine.upward(eta, K.number(0), self._log_sum)
+        self._energies, self._messages = engine.upward(eta, K.number(0), self._log_sum, add_at)
         self.log_z = self._messages[self.tree.root_rows].sum()
+        if K is FLOAT64 and max(np.abs(x).max() for x in (eta, self._energies, self.log_z)) > LARGEST_ENERGY:
+            raise NeedsMoreDigits
 
     def _log_sum(self, entries: np.ndarray, rows: slice) -> np.ndarray:
         K, free = self.K, self._free[rows]
@@ -162,10 +176,23 @@ class SparseEvaluation(Evaluation):
         identity = np.where(np.eye(len(self.engine.spans), dtype=bool), self.K.number(1), self.K.number(0))
         return np.array([self.covariance_times(row) for row in identity])
 
+    def _near_inverse(self) -> Solver | None:
+        """Return the entropy's inverse of Cov(T), unless a trial shows that rounding has spoilt it."""
+        if self.K is not FLOAT64 or self.engine.entropy is None:
+            return None
+        try:
+            inverse = self.engine.entropy.inverse_covariance(self.marginals)
+        except NeedsMoreDigits:
+            return None
+        trial = np.random.default_rng(0).normal(size=len(self.engine.spans))
+        return inverse if np.abs(inverse(self.covariance_times(trial)) - trial).max() < 1e-3 else None
+
     def solver(self, active: np.ndarray, tolerance: float) -> Solver:
         if self.K is not FLOAT64 and len(active) <= _DIRECT_FEATURES:
             return super().solver(active, tolerance)
-        precondition = tree_preconditioner(self.K, self.moments, self.engine.links, active)
+        precondition = self._near_inverse() or tree_preconditioner(
+            self.K, self.moments, self.engine.links, active
+        )
 
         def restricted(operator: Solver) -> Solver:
             def apply(vector: np.ndarray) -> np.ndarray:
@@ -182,11 +209,13 @@ class SparseEvaluation(Evaluation):
     def stiffness(self) -> Scalar | None:
         # f = d . T less its mean is a sum of uncorrelated steps, one a bucket, so by Cauchy-Schwarz
         # (max f - min f)^2 <= 4 Var f sum 1/p over the entries. A coupling of d is a second difference
-        # of f, and a field is a first difference less at most its firm's couplings.
+        # of f, and a field is a first difference less at most its firm's couplings. Empty cells may
+        # tie firms into a group that only moves as one, and that group may have all the links.
         if self.engine.support.face is not None:
             return None
         inverses = sum(1 / p for p in self.marginals[self._free].flat if not p.is_zero())
-        degree = np.bincount(np.array(self.engine.links, dtype=np.int64).ravel(), minlength=1).max()
+        ends = np.array(self.engine.links, dtype=np.int64)
+        degree = np.bincount(ends.ravel(), minlength=1).max() if self.engine.support.is_whole else len(ends)
         return 4 * inverses * int(2 * degree + 1) ** 2
 
     def loss_masses(self, units: np.ndarray, points: np.ndarray) -> np.ndarray:
