@@ -102,6 +102,8 @@ shift.conditional([5, 1]).to_frame()
 
 # %% [markdown]
 # ## Losses of a rated portfolio
+#
+# Marking to market lowers the loss here: the weak grades are already worth less than par, and upgrades gain.
 
 # %%
 generator = np.random.default_rng(1)

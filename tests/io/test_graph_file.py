@@ -164,3 +164,50 @@ def test_workbooks_past_the_limits_are_refused_unread(tmp_path, monkeypatch):
     monkeypatch.setattr("toricrisk.io.workbook.MAX_UNPACKED_BYTES", 2**21)
     with pytest.raises(tr.LimitError, match="unpacks to more than 2 MB"):
         tr.read_graph(path, path)
+
+
+def test_a_triangle_may_end_in_a_firm_called_total(read):
+    graph = read(firms="name,pd\nA,0.1\nB,0.2\nTotal,0.1\n", links="Correlation,A,B\nB,0.25\nTotal,0.1,0\n")
+    assert graph.edges["A", "Total"] == {"default_correlation": Fraction(1, 10)}
+
+
+def test_a_row_of_units_sets_the_scale(read):
+    firms = "name,pd,exposure\n,[%],EUR\nÅsa,10,1500.5\nB,20,3\nC,3,2000000\n"
+    with pytest.warns(tr.ToricRiskWarning, match="row 2 was read as the units"):
+        assert_is_the_graph(read(firms=firms))
+    with pytest.warns(tr.ToricRiskWarning, match="a row of units"):
+        assert_is_the_graph(read(links=",Åsa,B,C\n,%,%,%\nÅsa,100\nB,25,100\nC,,0,100\n"))
+
+
+def test_a_percentage_in_a_title_or_heading_is_no_unit(read):
+    links = "Default correlations for the 99% run\n,Åsa,B\nB,0.25\nC,,0\n"
+    assert_is_the_graph(read(firms=FIRMS.replace("pd", "pd (upper 95%)"), links=links))
+    assert read(firms=FIRMS.replace("pd", "PD12%"), columns={"pd": "PD12%"}).nodes["B"]["pd"] == Fraction(
+        1, 500
+    )
+
+
+def test_totals_round_a_matrix_and_a_code_fence_are_not_firms(read):
+    links = ",Åsa,B,C,Total\nÅsa,1,0.25,,1.25\nB,0.25,1,0,1.25\nC,,0,1,1\nTotal,1.25,1.25,1,3.5\n"
+    with pytest.warns(tr.ToricRiskWarning, match="of totals"):
+        assert_is_the_graph(read(firms=f"```csv\n{FIRMS}```\n", links=links))
+
+
+@pytest.mark.filterwarnings("ignore:.*never calculated")
+@pytest.mark.parametrize(("cell", "text"), [("#DIV/0!", "#DIV/0!"), ("=1/4", "#UNCALCULATED")])
+def test_a_failed_formula_is_not_a_missing_link(read, tmp_path, cell, text):
+    book = openpyxl.Workbook()
+    for row in [[None, "Åsa", "B", "C"], ["Åsa", 1], ["B", cell, 1], ["C", None, 0, 1]]:
+        book.active.append(row)
+    book.save(path := tmp_path / "links.xlsx")
+    with pytest.raises(tr.InputError, match=f"row 3, column 'Åsa' is '{text}'"):
+        read(links=path.read_bytes())
+
+
+def test_far_cells_that_are_only_formatted_do_not_count(read, tmp_path):
+    book = openpyxl.Workbook()
+    for line in LINKS.splitlines():
+        book.active.append(line.split(","))
+    book.active["BZ1048576"].number_format = "0.0"
+    book.save(path := tmp_path / "links.xlsx")
+    assert_is_the_graph(read(links=path.read_bytes()))

@@ -55,6 +55,11 @@ def test_a_saved_table_is_read_right_or_called_ambiguous(
         assert "--decimal" in str(error)  # noqa: PT017
 
 
+def test_a_delimiter_in_the_title_and_a_name_does_not_win(tmp_path):
+    (path := tmp_path / "table.csv").write_text("Loans; made up\n\nName\tAmount\nA;a\t7\n")
+    assert read(path).numbers("amount") == [7]
+
+
 def test_limits(tmp_path, monkeypatch):
     path = tmp_path / "table.csv"
     path.write_text("name,amount\nA,1e999999999\n")
@@ -62,6 +67,12 @@ def test_limits(tmp_path, monkeypatch):
         read(path).numbers("amount")
     path.write_text("name,amount" + "\n" * 2_000_001)
     with pytest.raises(tr.LimitError, match="2,000,000 rows"):
+        read(path)
+    path.write_text("name,amount" + "," * 16_384)
+    with pytest.raises(tr.LimitError, match="row 1 has more than 16,384 columns"):
+        read(path)
+    path.write_text("name,amount\nA," + "1" * 200_000)
+    with pytest.raises(tr.LimitError, match="row 2 has a cell of more than"):
         read(path)
     with open(path, "wb") as file:
         file.truncate(2**30)

@@ -8,7 +8,6 @@ import pytest
 import sympy
 
 import toricrisk as tr
-from toricrisk.io.matrix_file import read_matrices
 
 CLEAN = "from,A,B,D\nA,0.9,0.08,0.02\nB,0.1,0.9,0\nD,0,0,1\n"
 EXPECTED = sympy.Matrix([[90, 8, 2], [10, 90, 0], [0, 0, 100]]) / 100
@@ -110,7 +109,7 @@ def test_agency_files(shared):
         path = shared(f"data/{name}.csv")
         with pytest.raises(tr.InputError, match="holds .* matrices.*period="):
             tr.read_matrix(path)
-        forced = read_matrices(path, normalize=True, withdrawn="proportional")
+        forced = tr.read_matrices(path, normalize=True, withdrawn="proportional")
         for period, rows in pd.read_csv(path).groupby(key):
             expected = rows.iloc[:, labels : labels + 8].to_numpy()
             assert np.allclose(
@@ -226,3 +225,50 @@ def test_spaces_in_a_name_do_not_split_an_obligor(saved):
     assert history.fit().counts.loc["A", "D"] == 1
     with pytest.warns(tr.ToricRiskWarning, match="differ in case"):
         tr.read_rating_events(saved("name,year,rating\nAcme,2000,A\nACME,2001,D\n"))
+
+
+EVENTS = "obligor,date,rating\nX,2000-01-01,A\nX,2001-01-01,B\nX,2002-01-01,D\nY,2000-01-01,A\nY,bad,B\n"
+
+
+def test_command_estimates_from_events(saved, command):
+    cohort = json.loads(command("migration", saved(EVENTS), "--events", "cohort", "--json").out)
+    assert float(cohort["matrix"]["A"]["B"]) == 1 / 3
+    assert cohort["estimate"]["counts"]["A"] == {"A": "2", "B": "1", "D": "0"}
+    assert cohort["estimate"]["set_aside"] == [{"row": 6, "reason": "no readable date"}]
+    duration = json.loads(command("migration", saved(EVENTS), "--events", "duration", "--json").out)
+    assert float(duration["generator"]["rates"]["B"]["D"]) == pytest.approx(365.25 / 365)
+    assert "yearly rates" in command("migration", saved(EVENTS), "--events", "duration").out
+    for arguments, message in [
+        ([], "lists rating events"),
+        (["--start", "2000-01-01"], "--start needs --events"),
+        (["--events", "cohort", "--counts"], "--counts is for a matrix"),
+        (["--events", "cohort", "--end", "2001-01-01"], "no data for 'B'"),
+    ]:
+        result = command("migration", saved(EVENTS), *arguments)
+        assert (result.status, result.out) == (2, "")
+        assert message in result.err
+
+
+@pytest.mark.parametrize("header", ["", "From,A,B,D\n"])
+def test_a_blank_first_column_is_no_state(saved, header):
+    matrix = tr.read_matrix(saved(header + ",0.9,0.08,0.02\n,0.1,0.8,0.1\n,0,0,1\n"))
+    assert matrix.states == (("A", "B", "D") if header else (0, 1, 2))
+    assert matrix.to_numpy()[0].tolist() == [0.9, 0.08, 0.02]
+
+
+def test_a_name_that_opens_like_a_note_is_an_obligor(saved):
+    text = "obligor,date,rating\nSource Energy,2000-01-01,A\n#17,2001-01-01,B\nSource: S&P, Moody's, Fitch\n"
+    with pytest.warns(tr.ToricRiskWarning, match="row 4 was skipped as a note"):
+        assert list(tr.read_rating_events(saved(text)).to_frame()["obligor"]) == ["Source Energy", "#17"]
+
+
+def test_ratings_are_spelled_one_way_and_a_mistyped_one_is_reported(saved):
+    ratings = ["bbb", "\uff22\uff22\uff22", "BBB", "AA", "BB."]
+    text = "obligor,date,rating\n" + "".join(f"X,{2000 + k},{x}\n" for k, x in enumerate(ratings))
+    with pytest.warns(tr.ToricRiskWarning, match="'BB.' are not agency grades"):
+        assert set(tr.read_rating_events(saved(text)).states) == {"AA", "BBB", "BB."}
+
+
+def test_a_time_too_large_for_a_float_is_refused(saved):
+    with pytest.raises(tr.InputError, match="row 2, column 'date' is '1e400'"):
+        tr.read_rating_events(saved("obligor,date,rating\nX,1e400,A\n"))

@@ -336,3 +336,18 @@ def test_long_sums_evaluate_and_far_quantiles_are_found():
     period = int(tr.RatingWalk("1/2", "1/2", None).time_to_default(1).value_at_risk("0.995"))
     outlasts = [sympy.binomial(2 * n, n) / 4**n for n in ((period - 1) // 2, (period + 1) // 2)]
     assert outlasts[0] > R(1, 200) >= outlasts[1]
+
+
+@pytest.mark.parametrize(("up", "down"), [(0, "1/3"), ("1/3", 0), (0, 0)])
+def test_formulas_keep_their_value_and_slope_where_a_probability_is_zero(up, down):
+    a, b = sympy.symbols("a b", nonnegative=True)
+    grade, top, horizon = sympy.symbols("grade top horizon", integer=True, nonnegative=True)
+    point, sizes = {a: sympy.Rational(up), b: sympy.Rational(down)}, {grade: 2, top: 3, horizon: 7}
+    walk = tr.RatingWalk(a, b, top)
+    closed = walk.default_probability(grade, horizon).subs(sizes)
+    by_matrix = (tr.RatingWalk(a, b, 3).matrix().entries ** 7)[2, 0]
+    assert closed.subs(point) == by_matrix.subs(point)
+    assert closed.diff(a).subs(point) == by_matrix.diff(a).subs(point)
+    ever = walk.default_probability(grade).subs(sizes).subs(point)
+    assert ever == int(down != 0)
+    assert walk.survival_probability(grade).subs(sizes).subs(point) == 1 - ever

@@ -12,11 +12,11 @@ MISSING = frozenset({"", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "na", "n/a", "
 
 _FULL_WIDTH = {0xFEE0 + ord(character): character for character in "0123456789.,+-"}
 _SPACES = " \xa0\u202f\u2009"
-_CURRENCY = "(?:US)?[$\u20ac\xa3\xa5\u20bd\u20b9]|USD|EUR|GBP|JPY|CHF|RUB|CAD|AUD|CNY|INR"
+CURRENCY = "(?:US)?[$\u20ac\xa3\xa5\u20bd\u20b9]|USD|EUR|GBP|JPY|CHF|RUB|CAD|AUD|CNY|INR"
 _DRESSED = re.compile(
-    rf"(?P<sign>[+-]?)[{_SPACES}]?(?:(?:{_CURRENCY})[{_SPACES}]?)?(?P<inner>[+-]?)"
+    rf"(?P<sign>[+-]?)[{_SPACES}]?(?:(?:{CURRENCY})[{_SPACES}]?)?(?P<inner>[+-]?)"
     rf"(?P<body>[0-9.,](?:[0-9.,'\u2019{_SPACES}]*[0-9.,])?(?:[eE][+-]?[0-9]+)?)"
-    rf"[{_SPACES}]?(?:(?P<scale>%|bps?)|{_CURRENCY})?(?P<trailing>-?)"
+    rf"[{_SPACES}]?(?:(?P<scale>%|bps?)|{CURRENCY})?(?P<trailing>-?)"
 )
 
 

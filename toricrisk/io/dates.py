@@ -103,7 +103,7 @@ def read_dates(cells: Sequence[str], place: Callable[[int], str], order: str | N
             raise InputError(
                 f"{place(index)} is {shown(cells[index])}, which may be {days[0]} or {days[1]}. Say which: "
                 + " or ".join(f"dates='{name}'" for name in possible)
-                + "."
+                + " (--dates)."
             )
         dates[index] = found[possible[0]]
     return dates[codes]

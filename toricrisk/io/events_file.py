@@ -12,6 +12,7 @@ from toricrisk.distribution.law import is_array
 from toricrisk.errors import InputError, shown, warn
 from toricrisk.io.cell_numbers import is_missing, is_number
 from toricrisk.io.dates import ORDERS, from_excel, read_dates, readings
+from toricrisk.io.matrix_grid import rating_key
 from toricrisk.io.sheet import FilePath
 from toricrisk.io.table import Column, FileOptions, Table
 from toricrisk.migration.history import RatingHistory
@@ -56,6 +57,7 @@ COLUMNS = (
     Column("rating", ("grade", "state", "new rating", "credit rating", "rating grade", "rating symbol")),
 )
 _LAST_YEAR = 3_000
+_FAR = 2**53
 
 
 def read_rating_events(
@@ -81,7 +83,7 @@ def read_rating_events(
     table = Table(settings.read(path), COLUMNS, settings)
     if not len(table):
         raise InputError(f"{table.sheet.name} has no rows below its header.")
-    rows = pd.Index([row.number for row in table.rows])
+    rows = pd.Index(np.fromiter((row.number for row in table.rows), np.int64, len(table)))
     states, default, not_rated = map(_as_text, (states, default, not_rated))
     spellings = [name for given in (states, default, not_rated) if given for name in given]
     try:
@@ -118,19 +120,16 @@ def _obligors(table: Table) -> list[str]:
                 f"{table.sheet.name}: names that differ in case, as {shown(other)} and {shown(name)}, are two obligors."
             )
             break
-    return [plain[cell] for cell in cells]
+    return cells if all(cell == name for cell, name in plain.items()) else [plain[cell] for cell in cells]
 
 
 def _one_spelling(ratings: list[str], preferred: list[str]) -> list[str]:
     """Write ratings that differ only in case, spaces or the kind of dash in the commonest way."""
-
-    def key(rating: str) -> str:
-        return "".join(rating.casefold().split()).replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
-
-    found = [rating for rating, _ in Counter(ratings).most_common()]
-    usual = {key(rating): rating for rating in reversed([*preferred, *found])}
+    counts = Counter(ratings)
+    found = sorted(counts, key=lambda rating: (-counts[rating], not rating.isascii(), rating))
+    usual = {rating_key(rating): rating for rating in reversed([*preferred, *found])}
     spelling = {
-        rating: "" if is_missing(rating) and rating not in preferred else usual[key(rating)]
+        rating: "" if is_missing(rating) and rating not in preferred else usual[rating_key(rating)]
         for rating in found
     }
     return [spelling[rating] for rating in ratings]
@@ -142,9 +141,12 @@ def _dates(table: Table, kind: str | None) -> np.ndarray:
     if kind in ("excel", "years") or (
         kind is None and all(is_number(cell) and not readings(cell) for cell in filled)
     ):
-        numbers = np.array(
-            [np.nan if x is None else x for x in table.numbers("date", optional=True)], dtype=float
-        )
+        times = table.numbers("date", optional=True)
+        numbers = np.array([np.nan if x is None else min(max(x, -_FAR), _FAR) for x in times], dtype=float)
+        if len(far := np.flatnonzero(np.abs(numbers) == _FAR)):
+            raise InputError(
+                f"{table.place(int(far[0]), 'date')} is {shown(cells[far[0]])}, which is no time."
+            )
         if kind is None and len(large := np.flatnonzero(numbers > _LAST_YEAR)):
             raise InputError(
                 f"{table.place(int(large[0]), 'date')} is {cells[large[0]]}, which is no year and no date. For a "

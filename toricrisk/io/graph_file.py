@@ -69,7 +69,7 @@ def read_graph(firms: FilePath, links: FilePath, *, matrix: str | None = None, *
     sheet = replace(settings, sheet=second).read(links)
     if _is_list(sheet, settings):
         return _linked(graph, _listed(sheet, settings, with_values=True))
-    grid = LinkMatrix(sheet, settings)
+    grid = LinkMatrix(sheet, settings, graph.nodes)
     for place, label in grid.labels():
         _require_firm(graph, label, place)
     return _linked(

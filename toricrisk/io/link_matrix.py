@@ -8,14 +8,12 @@ import networkx as nx
 
 from toricrisk.errors import InputError, shown, warn
 from toricrisk.io.cell_numbers import has_scale, is_missing, is_number, read_numbers
+from toricrisk.io.remarks import is_footnote, is_total, is_units, report_skipped
 from toricrisk.io.sheet import Row, Sheet
-from toricrisk.io.table import (
-    FileOptions,
-    heading_scale,
-    is_footnote,
-    plain_name,
-)
+from toricrisk.io.table import FileOptions, heading_scale, plain_name
 from toricrisk.toric.arguments import LINK_KINDS
+
+_UNITS = "a row of units"
 
 
 @dataclass(frozen=True)
@@ -35,7 +33,9 @@ class LinkMatrix:
         """Find a row whose labels come again down the first column."""
         for position, header in enumerate(sheet.rows[:100]):
             below = [
-                row for row in sheet.rows[position + 1 :][: len(header.cells) + 5] if not is_footnote(row)
+                row
+                for row in sheet.rows[position + 1 : position + len(header.cells) + 6]
+                if not _remark(row, header.cells)
             ]
             firsts = {next(cell for cell in row.cells if cell).casefold() for row in below}
             labels = [cell for cell in header.cells if cell]
@@ -54,10 +54,16 @@ class LinkMatrix:
                 return position
         return None
 
-    def __init__(self, sheet: Sheet, options: FileOptions) -> None:
+    def __init__(self, sheet: Sheet, options: FileOptions, firms: Collection[str] = ()) -> None:
         start = self.header_position(sheet) or 0
         self._sheet, self._options, header = sheet, options, sheet.rows[start]
-        self._rows = [row for row in sheet.rows[start + 1 :] if self._is_data(row)]
+        self._rows, units = [], list[str]()
+        for row in sheet.rows[start + 1 :]:
+            if remark := _remark(row, firms or header.cells):
+                report_skipped(sheet, row, remark)
+                units += row.cells if remark == _UNITS else ()
+            else:
+                self._rows.append(row)
         self._margin = margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in self._rows)
         names = {plain_name(row[margin]).casefold(): row[margin] for row in self._rows}
         if plain_name(header[margin]).casefold() in names:  # R writes no corner cell
@@ -66,11 +72,9 @@ class LinkMatrix:
             header = Row(
                 header.number, [names.get(plain_name(cell).casefold(), cell) for cell in header.cells]
             )
-        header = self._without_remarks(header, names)
-        self._header, self._title = (
-            header,
-            " ".join(cell for row in sheet.rows[: start + 1] for cell in row.cells[: margin + 1]),
-        )
+        header = self._without_remarks(header, {*names, *map(str.casefold, firms)})
+        titles = [cell for row in sheet.rows[:start] for cell in row.cells] + [*header.cells[: margin + 1]]
+        self._header, self._title = header, " ".join(titles + units)
         for axis in (header.cells[margin + 1 :], [row[margin] for row in self._rows]):
             if "" in axis or len(set(axis)) < len(axis):
                 twice = [label for number, label in enumerate(axis) if label in axis[:number]]
@@ -96,18 +100,17 @@ class LinkMatrix:
         }
 
     def _without_remarks(self, header: Row, names: Collection[str]) -> Row:
-        """Drop a last column that is no firm's and holds no number."""
+        """Drop a last column that is no firm's, and holds totals or no number."""
         last = len(header.cells) - 1
         cells = [row[last] for row in self._rows if not is_missing(row[last])]
-        if plain_name(header[last]).casefold() in names or not cells or any(map(is_number, cells)):
+        if plain_name(header[last]).casefold() in names or not cells:
             return header
-        self._rows = [Row(row.number, row.cells[:last] + row.cells[last + 1 :]) for row in self._rows]
+        if is_total(header[last]):
+            warn(f"{self._sheet.name}: column {shown(header[last])} was skipped as a column of totals.")
+        elif any(map(is_number, cells)):
+            return header
+        self._rows = [Row(row.number, [*row.cells[:last], *row.cells[last + 1 :]]) for row in self._rows]
         return Row(header.number, header.cells[:last])
-
-    def _is_data(self, row: Row) -> bool:
-        if is_footnote(row):
-            warn(f"{self._sheet.name}, row {row.number} was skipped as a note: {shown(row[0])}.")
-        return not is_footnote(row)
 
     def _place(self, row: Row, column: int) -> str:
         return f"{self._sheet.name}, row {row.number}, column {shown(self._header[column])}"
@@ -178,3 +181,13 @@ class LinkMatrix:
             if u != v and (v, u) not in done:
                 done.add((u, v))
                 yield Link(place, (u, v), {kind: value})
+
+
+def _remark(row: Row, firms: Collection[str]) -> str | None:
+    """Say what a row is, if it is no firm's."""
+    label = next(cell for cell in row.cells if cell)
+    if plain_name(label) in firms:
+        return None
+    if is_footnote(row):
+        return f"a note: {shown(label)}"
+    return _UNITS if is_units(row) else "a row of totals" if is_total(label) else None

@@ -7,13 +7,14 @@ import pandas as pd
 
 from toricrisk.errors import InputError, listed, shown, warn
 from toricrisk.io.cell_numbers import is_missing, read_numbers
+from toricrisk.io.events_file import COLUMNS as EVENT_COLUMNS
 from toricrisk.io.matrix_grid import LONG_COLUMNS, Grid, find_grids, state_key
 from toricrisk.io.sheet import FilePath, Sheet
-from toricrisk.io.table import FileOptions
-from toricrisk.migration.cells import check_size
-from toricrisk.migration.estimates import CohortFit
+from toricrisk.io.table import FileOptions, find_header
+from toricrisk.migration.estimates import cohort_fit
 from toricrisk.migration.layout import Layout
-from toricrisk.migration.matrix import MigrationMatrix
+from toricrisk.migration.matrix import MigrationMatrix, matrix_of
+from toricrisk.migration.states import agency_rank, means_default
 
 _ZEROS = ("", "-", "--", "\N{EN DASH}", "\N{EM DASH}")
 
@@ -79,6 +80,11 @@ def _find(
 ) -> tuple[Sheet, FileOptions, dict[str | None, Grid]]:
     settings = FileOptions.of(options, [column.key for column in LONG_COLUMNS])
     sheet = settings.read(path)
+    events = None if default is not None or settings.columns else find_header(sheet, EVENT_COLUMNS, settings)
+    if events is not None and not any(agency_rank(x) or means_default(x) for x in sheet.rows[events].cells):
+        raise InputError(
+            f"{sheet.name} lists rating events, not a matrix. Use read_rating_events (--events cohort)."
+        )
     if not (grids := find_grids(sheet, settings, default)):
         raise InputError(f"{sheet.name} has no rows below its header.")
     return sheet, settings, grids
@@ -100,7 +106,6 @@ def _matrix(
     transpose: bool,
 ) -> MigrationMatrix:
     source = sheet.name if period is None else f"{sheet.name}, period {period}"
-    check_size(len(grid.states), source)
     entries = [entry for row in grid.cells.values() for entry in row.values()]
     for cell, place in entries:
         if is_missing(cell) and cell not in _ZEROS:
@@ -124,10 +129,10 @@ def _matrix(
             f"{source} holds whole numbers, which were read as counts of moves. To confirm it, pass counts=True."
         )
     if not counts:
-        return MigrationMatrix._of(layout.settle(default, normalize, withdrawn))
+        return matrix_of(layout.settle(default, normalize, withdrawn))
     if blanks := [place for cell, place in entries if not cell]:  # no row sum would show a lost count
         warn(f"{blanks[0]} is blank. Blank counts ({len(blanks):,} in all) were read as 0.")
-    fit = CohortFit._of(layout, default, withdrawn)
+    fit = cohort_fit(layout, default, withdrawn)
     if fit.no_data:
         raise InputError(
             f"{source} has no data for {listed(fit.no_data)}. Fill the row or drop the state; "

@@ -2,13 +2,15 @@
 
 import re
 import unicodedata
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 
 from toricrisk.errors import InputError, listed, shown, warn
 from toricrisk.io.cell_numbers import is_number
+from toricrisk.io.remarks import is_footnote, report_skipped
 from toricrisk.io.sheet import Row, Sheet
-from toricrisk.io.table import Column, FileOptions, Table, find_header, heading_key, is_footnote
+from toricrisk.io.table import Column, FileOptions, Table, find_header, heading_key
+from toricrisk.migration.cells import check_size
 from toricrisk.migration.states import agency_rank, means_default, means_withdrawn
 
 _PERIODS = ("year", "years", "horizon", "tenor", "term", "date", "cohort", "cohort year", "months", "quarter")
@@ -53,9 +55,15 @@ def _name(cell: str) -> str:
     )
 
 
+def rating_key(rating: str) -> str:
+    """Reduce a rating so that case, spaces, the width of letters and the kind of dash do not matter."""
+    text = "".join(unicodedata.normalize("NFKC", rating).casefold().split())
+    return text.replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
+
+
 def state_key(cell: str) -> str:
     """Reduce a label so that CCC/C and ccc.c, or D and Default, are one state."""
-    text = "".join(_name(cell).casefold().split()).replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
+    text = rating_key(_name(cell))
     return "d" if text == "default" else re.sub(r"(?<=[a-z])[-./_](?=[a-z])", "/", text)
 
 
@@ -72,6 +80,7 @@ def _long(table: Table) -> dict[str | None, Grid]:
     sources, targets = (
         [names.setdefault(state_key(x), _name(x)) for x in table.texts(key)] for key in ("from", "to")
     )
+    check_size(len(names), table.sheet.name)
     periods: list = table.texts("period") if "period" in table else [None] * len(table)
     grids: dict[str | None, Grid] = {}
     for i, (period, source, target) in enumerate(zip(periods, sources, targets, strict=True)):
@@ -120,6 +129,7 @@ def _wide(
         headings = ["", *headings]  # R writes no heading above the row names
     period = _period_column(sheet, headings, label, names, options)
     columns = _state_columns(sheet, headings, rows, {label, period}, names, default)
+    check_size(len(columns), sheet.name)
     grids: dict[str | None, Grid] = {}
     current = None
     for row in rows:
@@ -161,12 +171,12 @@ def _is_data(sheet: Sheet, row: Row, header: Row, label: int) -> bool:
         why = "a row of standard deviations"
     else:
         return True
-    warn(f"{sheet.name}, row {row.number} was skipped as {why}.")
+    report_skipped(sheet, row, why)
     return False
 
 
 def _period_column(
-    sheet: Sheet, headings: list[str], label: int, names: dict[str, str], options: FileOptions
+    sheet: Sheet, headings: Sequence[str], label: int, names: dict[str, str], options: FileOptions
 ) -> int | None:
     if "period" in options.columns:
         found = [
@@ -192,7 +202,7 @@ def _period_column(
 
 def _state_columns(
     sheet: Sheet,
-    headings: list[str],
+    headings: Sequence[str],
     rows: list[Row],
     taken: set[int | None],
     names: dict[str, str],
@@ -238,15 +248,18 @@ def _unlabelled(sheet: Sheet) -> Grid:
             f"{sheet.name} holds no migration matrix. Put the ratings across one row and down one column, spelled "
             "alike, or use the columns from, to and probability."
         )
+    check_size(len(sheet.rows[first].cells), sheet.name)
     rows = [
         row for row in sheet.rows[first:] if _is_data(sheet, row, Row(0, []), -1 if is_numbers(row) else 0)
     ]
+    margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in rows)
+    rows, above = [Row(row.number, row.cells[margin:]) for row in rows], sheet.rows[first - 1].cells[margin:]
     width = max(len(row.cells) for row in rows)
     states: list[Hashable] = list(range(width))
-    if rows[0].cells in ([str(k + shift) for k in range(width)] for shift in (0, 1)) and len(rows) > width:
+    if [*rows[0].cells] in ([str(k + shift) for k in range(width)] for shift in (0, 1)) and len(rows) > width:
         states = [str(cell) for cell in rows.pop(0).cells]
-    elif first and len(sheet.rows[first - 1].cells) == width:
-        states = [_name(cell) for cell in sheet.rows[first - 1].cells]
+    elif first and len(above) == width:
+        states = [_name(cell) for cell in above]
     if len(rows) > width or len(set(states)) < width:
         raise InputError(
             f"{sheet.name} has {len(rows)} rows of numbers for {len(set(states))} states. Label the rows."
@@ -254,6 +267,7 @@ def _unlabelled(sheet: Sheet) -> Grid:
     grid = Grid(states)
     for state, row in zip(states, rows, strict=False):
         grid.cells[state] = {
-            to: (row[i], f"{sheet.name}, row {row.number}, column {i + 1}") for i, to in enumerate(states)
+            to: (row[i], f"{sheet.name}, row {row.number}, column {margin + i + 1}")
+            for i, to in enumerate(states)
         }
     return grid

@@ -5,14 +5,16 @@ import csv
 import io
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import groupby
 from pathlib import Path
 
 from toricrisk.errors import InputError, LimitError, shown, warn
 
 MAX_BYTES = 256 * 2**20
 MAX_ROWS = 2_000_000
+MAX_COLUMNS = 16_384
 MAX_CELLS = 40_000_000
 
 _DELIMITERS = ",;\t|"
@@ -32,12 +34,12 @@ class Stored(str):
     """The text of a cell that a workbook stored as a number, so that no separator is in doubt."""
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Row:
     """A row that is not empty, numbered as an editor or a spreadsheet shows it."""
 
     number: int
-    cells: list[str]
+    cells: Sequence[str]
 
     def __getitem__(self, column: int) -> str:
         return self.cells[column] if column < len(self.cells) else ""
@@ -60,7 +62,8 @@ def trimmed_row(number: int, cells: list[str]) -> Row | None:
     cells = [cell if type(cell) is Stored else cell.strip(_PADDING) for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
-    return Row(number, cells) if cells else None
+    # A tuple, because the garbage collector stops visiting those that hold only text.
+    return Row(number, tuple(cells)) if cells else None
 
 
 def read_sheet(
@@ -150,11 +153,21 @@ def _read_delimited(name: str, text: str, delimiter: str | None) -> Sheet:
     rows, line = [], 1
     try:
         for cells in reader:
+            if len(cells) > MAX_COLUMNS:
+                raise LimitError(f"{name}, row {line} has more than {MAX_COLUMNS:,} columns, the limit.")
             if row := trimmed_row(line, cells):
                 rows.append(row)
             line = reader.line_num + 1
     except csv.Error as error:
+        if "field limit" in str(error):
+            raise LimitError(
+                f"{name}, row {line} has a cell of more than {csv.field_size_limit():,} characters, the limit. "
+                "Check that its quotation marks pair up."
+            ) from None
         raise InputError(f"{name}, row {line}: {error}. Check that its quotation marks pair up.") from None
+    for end in (0, -1):  # a table copied from a README comes inside a code fence
+        if rows and len(rows[end].cells) == 1 and re.fullmatch(r"```\w*", rows[end][0]):
+            del rows[end]
     return Sheet(name, rows, delimiter)
 
 
@@ -173,7 +186,9 @@ def _detect_delimiter(text: str) -> str:
     from clevercsv.dialect import SimpleDialect
 
     def score(mark: str) -> tuple[float, int]:
-        rows_split = sum(mark in line for line in unquoted.split("\n"))
+        # The true delimiter splits an unbroken run of rows, the header among them.
+        runs = groupby(mark in line for line in unquoted.split("\n"))
+        rows_split = max(sum(run) for _, run in runs)
         return rows_split * pattern_score(unquoted, SimpleDialect(mark, '"', "")), mark != ","
 
     return max(present, key=score)

@@ -9,13 +9,15 @@ from typing import Any
 
 from toricrisk.errors import InputError, listed, shown, warn
 from toricrisk.io.cell_numbers import has_scale, is_missing, is_number, read_numbers
+from toricrisk.io.remarks import is_footnote, is_total, is_units, opens_like_a_note, report_skipped
 from toricrisk.io.sheet import FilePath, Row, Sheet, read_sheet
 
 _HEADER_SEARCH_ROWS = 100
+_A_PERCENTAGE = re.compile(
+    r"(?<![\w.,])[0-9]{1,3}(?:[.,][0-9]+)?%"
+)  # as in "VaR at 99%", which names no unit
 _PERCENT = re.compile(r"%|(?<![a-z])(?:in )?(?:pct|percent|per cent|percentage)(?![a-z])")
 _BASIS_POINTS = re.compile(r"(?<![a-z])(?:in )?(?:bps?|basis points)(?![a-z])")
-_FOOTNOTE = re.compile(r"#|\*|(sources?|notes?|generated|exported|printed|end of|page \d)\b", re.IGNORECASE)
-_TOTAL = re.compile(r"(grand |sub)?(totals?|sum):?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,7 @@ def plain_name(cell: str) -> str:
 
 def heading_scale(heading: str) -> Fraction:
     """Return what a plain 1 means under a heading, which may say percent or basis points."""
-    if _PERCENT.search(heading.casefold()):
+    if _PERCENT.search(_A_PERCENTAGE.sub("", heading.casefold())):
         return Fraction(1, 100)
     return Fraction(1, 10_000) if _BASIS_POINTS.search(heading.casefold()) else Fraction(1)
 
@@ -139,15 +141,25 @@ class Table:
             if found:
                 self.positions[column.key] = found[0]
         self._required = [self.positions[column.key] for column in columns if column.required]
-        self.rows = [row for row in sheet.rows[start + 1 :] if self._is_data(row)]
+        below, self._units = sheet.rows[start + 1 :], Row(0, ())
+        if below and is_units(below[0]):
+            self._units = below.pop(0)
+            warn(f"{sheet.name}, row {self._units.number} was read as the units of the columns.")
+        width, openings = len(self.header.cells), {row.cells[0] for row in below}
+        doubtful = {self.header[0], *filter(opens_like_a_note, openings)}
+        self.rows = [
+            row
+            for row in below
+            if (len(row.cells) <= width and row.cells[0] not in doubtful) or self._is_data(row)
+        ]
         self._drop_total()
 
     def _is_data(self, row: Row) -> bool:
         if row.cells == self.header.cells:
             warn(f"{self.sheet.name}, row {row.number} repeats the header and was skipped.")
             return False
-        if is_footnote(row):
-            warn(f"{self.sheet.name}, row {row.number} was skipped as a note: {shown(row[0])}.")
+        if is_footnote(row, could_be_data=all(row[i] for i in self._required)):
+            report_skipped(self.sheet, row, f"a note: {shown(row[0])}")
             return False
         if len(row.cells) > len(self.header.cells) and self.sheet.delimiter is not None:
             raise InputError(
@@ -159,13 +171,13 @@ class Table:
 
     def _drop_total(self) -> None:
         """A last row called Total is a firm, unless it lacks a value or adds up a column."""
-        if len(self.rows) < 2 or not _TOTAL.fullmatch(next(cell for cell in self.rows[-1].cells if cell)):
+        if len(self.rows) < 2 or not is_total(next(cell for cell in self.rows[-1].cells if cell)):
             return
         last = self.rows[-1]
         if any(is_missing(last[i]) for i in self._required) or any(
             map(self._adds_up, range(len(last.cells)))
         ):
-            warn(f"{self.sheet.name}, row {last.number} was skipped as a row of totals.")
+            report_skipped(self.sheet, last, "a row of totals")
             self.rows.pop()
 
     def _adds_up(self, position: int) -> bool:
@@ -195,10 +207,14 @@ class Table:
         row = f"{self.sheet.name}, row {self.rows[index].number}"
         return row if column is None else f"{row}, column {shown(self.header[self._position(column)])}"
 
+    def _cells(self, position: int) -> list[str]:
+        return [row.cells[position] if position < len(row.cells) else "" for row in self.rows]
+
     def texts(self, column: str | int, *, optional: bool = False) -> list[str]:
         """Return a column as text."""
-        position = self._position(column)
-        cells = [plain_name(row[position]) for row in self.rows]
+        cells = self._cells(self._position(column))
+        if self.sheet.delimiter is None or not "".join(cells).isascii():
+            cells = list(map(plain_name, cells))
         if not optional and "" in cells:
             raise InputError(f"{self.place(cells.index(''), column)} is empty. Fill it, or delete the row.")
         return cells
@@ -206,7 +222,7 @@ class Table:
     def numbers(self, column: str | int, *, optional: bool = False) -> list[Any]:
         """Return a column as fractions, with None for a missing value if it is `optional`."""
         position = self._position(column)
-        cells = [row[position] for row in self.rows]
+        cells = self._cells(position)
         heading = f"column {shown(self.header[position])}"
         values = read_numbers(
             self.sheet,
@@ -231,8 +247,10 @@ class Table:
         ]
 
     def _scale(self, column: str | int) -> Fraction:
-        is_percent = column in self.options.percent
-        return Fraction(1, 100) if is_percent else heading_scale(self.header[self._position(column)])
+        if column in self.options.percent:
+            return Fraction(1, 100)
+        position = self._position(column)
+        return heading_scale(f"{self.header[position]} {self._units[position]}")
 
     def shares(self, column: str | int, *, optional: bool = False, low: int = 0) -> list[Any]:
         """Return a column of probabilities or weights; with ``low=-1``, of correlations."""
@@ -257,11 +275,6 @@ class Table:
                     f"{self.rows[seen[name]].number}. Rename one, or merge them."
                 )
         return names
-
-
-def is_footnote(row: Row) -> bool:
-    """Say whether a row is a remark: it opens like one, and holds no number."""
-    return _FOOTNOTE.match(row[0]) is not None and not any(map(is_number, row.cells))
 
 
 def _column_option(key: str) -> str:

@@ -115,23 +115,6 @@ def _tail(level: Number) -> float:
 class CohortFit(_Fit):
     """The share of those who start a period in one state that end it in another."""
 
-    @classmethod
-    def _of(cls, layout: Layout, default: Any, withdrawn: str | None, **log: Any) -> "CohortFit":
-        layout.find_default(default)
-        layout.make_square(need_every_row=False)
-        for (i, j), count in np.ndenumerate(layout.values):
-            if not count.is_Integer or count >= 10**15:
-                integer(
-                    count, f"{layout.place(layout.states[i])}, column {shown(layout.states[j])}", 0, 10**15
-                )
-        layout.absorb_default()
-        rule = None if withdrawn is None else choice(withdrawn, "withdrawn", COUNT_RULES)
-        layout.remove_withdrawn(rule, are_counts=True)
-        layout.announce()
-        counts = layout.values.astype(np.int64)
-        counts[[state == layout.default for state in layout.states]] = 0
-        return cls(counts, counts.sum(axis=1) > 0, layout.states, layout.default, **log)
-
     def _values(self, K: Arithmetic) -> np.ndarray:
         counts = self._counts + np.diag(~self._seen)
         return K.array(counts) / K.array(counts.sum(axis=1, keepdims=True))
@@ -156,6 +139,22 @@ class CohortFit(_Fit):
             upper = betainccinv(k + 1, np.maximum(n - k, 1), tail)
         lower, upper = np.where(k == 0, 0, lower), np.where(k == n, 1, upper)
         return self._interval_frame({"total": totals}, lower, upper, np.ones(k.shape, dtype=bool))
+
+
+def cohort_fit(layout: Layout, default: Any, withdrawn: str | None, **log: Any) -> CohortFit:
+    """Return the fit to a table of counts."""
+    layout.find_default(default)
+    layout.make_square(need_every_row=False)
+    for (i, j), count in np.ndenumerate(layout.values):
+        if not count.is_Integer or count >= 10**15:
+            integer(count, f"{layout.place(layout.states[i])}, column {shown(layout.states[j])}", 0, 10**15)
+    layout.absorb_default()
+    rule = None if withdrawn is None else choice(withdrawn, "withdrawn", COUNT_RULES)
+    layout.remove_withdrawn(rule, are_counts=True)
+    layout.announce()
+    counts = layout.values.astype(np.int64)
+    counts[[state == layout.default for state in layout.states]] = 0
+    return CohortFit(counts, counts.sum(axis=1) > 0, layout.states, layout.default, **log)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -13,12 +13,13 @@ from toricrisk.errors import InputError, LimitError, listed, shown, warn
 from toricrisk.migration import records
 from toricrisk.migration.chain import Chain
 from toricrisk.migration.counting import Spells, cohort_counts
-from toricrisk.migration.estimates import CohortFit, DurationFit
+from toricrisk.migration.estimates import CohortFit, DurationFit, cohort_fit
 from toricrisk.migration.frames import table_html
 from toricrisk.migration.layout import Layout
 from toricrisk.migration.matrix import MigrationMatrix
 from toricrisk.migration.process import path_rows
 from toricrisk.migration.records import Events, Scale
+from toricrisk.migration.states import stray_grades
 
 MAX_COHORTS = 100_000
 _YEARS_IN_A_DAY = Fraction(4, 1461)
@@ -71,6 +72,11 @@ class RatingHistory:
         index = columns["obligor"].index.rename("row")
         self._raw = pd.DataFrame({name: values.array for name, values in columns.items()}, index, copy=True)
         self._scale = scale = Scale.of(columns["rating"], states, default, not_rated)
+        if states is None and (strays := stray_grades(x for x in scale.states if x != scale.default)):
+            warn(
+                f"The ratings {listed(strays)} are not agency grades like the others, but were taken as grades. "
+                "Correct them, name them as default= or not_rated=, or give states= to set them aside."
+            )
         if same_day == "worst" and not scale.is_ordered:
             raise InputError(
                 "same_day='worst' needs the order of the grades. Give states, from best to worst."
@@ -144,6 +150,7 @@ class RatingHistory:
 
     @property
     def default(self) -> Hashable | None:
+        """The state that stands for every default rating; None if the records have none."""
         return self._scale.default
 
     def _log(self, reasons: np.ndarray) -> pd.DataFrame:
@@ -251,7 +258,7 @@ class RatingHistory:
         end: Any = None,
         period: Number = None,
         withdrawn: str | None = None,
-    ) -> Any:
+    ) -> CohortFit | DurationFit:
         """Estimate by the "cohort" or the "duration" method, from `start` to `end` (the first and last dates).
 
         Cohorts form every `period` years (1) from the start. Obligors who end a period not rated are left
@@ -287,7 +294,7 @@ class RatingHistory:
         names = (*self.states, "NR" if "NR" not in self.states else "not rated")
         layout = Layout(counts, names, names, "The cohorts")
         default = False if self.default is None else self.default
-        return CohortFit._of(layout, default, withdrawn or "proportional", set_aside=self._log(reasons))
+        return cohort_fit(layout, default, withdrawn or "proportional", set_aside=self._log(reasons))
 
     def aalen_johansen(self, *, start: Any = None, end: Any = None) -> MigrationMatrix:
         """Return the matrix from `start` to `end` that assumes no constant rates. 'Not rated' censors."""

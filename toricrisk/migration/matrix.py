@@ -82,13 +82,8 @@ class MigrationMatrix:
         withdrawn: str | None = None,
     ) -> None:
         vars(self).update(
-            vars(self._of(Layout.of(probabilities, states).settle(default, normalize, withdrawn)))
+            vars(matrix_of(Layout.of(probabilities, states).settle(default, normalize, withdrawn)))
         )
-
-    @classmethod
-    def _of(cls, layout: Layout) -> "MigrationMatrix":
-        layout.announce()
-        return cls._made(Chain.given(layout.values), layout.states, layout.default)
 
     @classmethod
     def _made(
@@ -128,9 +123,9 @@ class MigrationMatrix:
         withdrawn: str | None = None,
     ) -> "CohortFit":
         """Estimate a matrix, with confidence intervals, from the number of moves between each pair of states."""
-        from toricrisk.migration.estimates import CohortFit
+        from toricrisk.migration.estimates import cohort_fit
 
-        return CohortFit._of(Layout.of(counts, states, "The table of counts"), default, withdrawn)
+        return cohort_fit(Layout.of(counts, states, "The table of counts"), default, withdrawn)
 
     def __repr__(self) -> str:
         repair = f", repair={self.repair!r}" if self._repaired else ""
@@ -373,6 +368,22 @@ class MigrationMatrix:
         return plots.curves(
             frame, "survival probability" if kind == "survival" else f"{kind} PD", ax, log=log
         )
+
+
+def matrix_of(layout: Layout) -> MigrationMatrix:
+    """Return the matrix of a settled table, and warn of what settling changed."""
+    layout.announce()
+    return MigrationMatrix._made(Chain.given(layout.values), layout.states, layout.default)
+
+
+def chain_of(matrix: MigrationMatrix) -> Chain:
+    """Return a matrix's probabilities in the form that kernels of any arithmetic use."""
+    return matrix._chain
+
+
+def with_chain(matrix: MigrationMatrix, chain: Chain) -> MigrationMatrix:
+    """Return a matrix with the same states and precision, and other probabilities."""
+    return MigrationMatrix._made(chain, matrix.states, matrix.default, matrix.precision)
 
 
 def _matrices(matrices: Any) -> list[MigrationMatrix]:

@@ -46,6 +46,14 @@ def in_usual_order(grades: Iterable[Hashable]) -> list[Hashable]:
     return sorted(grades, key=natural)
 
 
+def stray_grades(grades: Iterable[Hashable]) -> list[Hashable]:
+    """Return the few grades that do not fit what is otherwise an agency's scale, such as a mistyped one."""
+    ranks = {grade: agency_rank(grade) for grade in grades}
+    strays = [grade for grade, rank in ranks.items() if not rank]
+    is_agency_scale = any(rank and _LETTERS[rank[0]] not in ("a", "b", "c") for rank in ranks.values())
+    return strays if is_agency_scale and 2 * len(strays) < len(ranks) else []
+
+
 def distinct(states: Any, name: str) -> tuple[Hashable, ...]:
     """Return labels as a tuple of plain Python values, refusing repeats."""
     try:

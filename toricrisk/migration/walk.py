@@ -142,10 +142,8 @@ class RatingWalk:
             values = [walk_formulas.ever_without_ceiling(K, p, q, u) for u in grades]
         elif not self.top_absorbs:
             values = [walk_formulas.ever_with_falling_top(K, q, u) for u in grades]
-        elif survives and q != 0 and p != 0:
-            return [walk_formulas.ever(K, q, p, m - u, m) for u in grades]
         else:
-            values = [walk_formulas.ever(K, p, q, u, m) for u in grades]
+            return [walk_formulas.ever_or_never(K, p, q, u, m, survives) for u in grades]
         return [1 - value for value in values] if survives else values
 
     def default_probability(

@@ -96,6 +96,17 @@ def ever(K: Arithmetic, p: Expr, q: Expr, u: Expr, m: Expr) -> Scalar:
     )
 
 
+def ever_or_never(K: Arithmetic, p: Expr, q: Expr, u: Expr, m: Expr, survives: bool) -> Scalar:
+    """Return Q_u, or 1 - Q_u without subtracting. The formulas have no limit at p = q = 0, where nobody moves."""
+    if p == 0 or q == 0:
+        return 1 - ever(K, p, q, u, m) if survives else ever(K, p, q, u, m)
+    value = ever(K, q, p, m - u, m) if survives else ever(K, p, q, u, m)
+    if K is not EXACT:
+        return value
+    frozen = 1 - KroneckerDelta(u, 0) if survives else KroneckerDelta(u, 0)
+    return Piecewise((frozen, sympy.Eq(p, 0) & sympy.Eq(q, 0)), (value, True))
+
+
 def _unless_still(q: Expr, u: Expr, value: Expr) -> Expr:
     """A walk that never falls defaults only if it starts in default."""
     return Piecewise((value, q > 0), (KroneckerDelta(u, 0), True))
@@ -158,6 +169,22 @@ def within_never_rising(q: Expr, u: Expr, T: Expr) -> Expr:
     k = _index("k")
     stays = (1 - q) ** (T - k) if q != 1 else KroneckerDelta(T, k)
     return 1 - FiniteSum(binomial(T, k) * q**k * stays, (k, 0, u - 1))
+
+
+def within_by_paths(p: Expr, q: Expr, u: Expr, m: Expr, T: Expr) -> Expr:
+    """Return Q_u(T) as a polynomial, which needs no division by p or q.
+
+    A path to default has j rises, j + u falls and s stays. Reflection in 0 and m counts the orders of the moves.
+    """
+    j, s, k = _index("j"), _index("s"), sympy.Dummy("k", integer=True)
+    before_last = 2 * j + u - 1
+    orders = FiniteSum(
+        binomial(before_last, j - k * m) - binomial(before_last, j - k * m - 1), (k, -j - 1, j)
+    )
+    spare = T - 2 * j - u
+    stays = FiniteSum(binomial(before_last + s, s) * (1 - p - q) ** s, (s, 0, sympy.Max(spare, -1)))
+    paths = FiniteSum(p**j * q ** (j + u) * orders * stays, (j, 0, sympy.Max(sympy.floor((T - u) / 2), -1)))
+    return Piecewise((1, sympy.Eq(u, 0)), (paths, True))
 
 
 def within_without_ceiling(p: Expr, q: Expr, u: Expr, T: Expr) -> Expr:

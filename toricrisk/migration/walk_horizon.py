@@ -51,7 +51,14 @@ def _formula(walk: "RatingWalk", u: Expr, T: Expr) -> Expr:
     if m is None:
         return walk_formulas.within_without_ceiling(p, q, u, T)
     if walk.top_absorbs:
-        return walk_formulas.ever(EXACT, p, q, u, m) - walk_formulas.transient_part(EXACT, p, q, [u], m, T)[0]
+        closed = (
+            walk_formulas.ever(EXACT, p, q, u, m) - walk_formulas.transient_part(EXACT, p, q, [u], m, T)[0]
+        )
+        if (p * q).is_zero is False:
+            return closed
+        return sympy.Piecewise(
+            (closed, sympy.Ne(p * q, 0)), (walk_formulas.within_by_paths(p, q, u, m, T), True)
+        )
     if not m.is_Integer:
         raise InputError(
             "Where the top grade can fall, the closed form for a horizon needs a number for the top."

@@ -31,7 +31,7 @@ from toricrisk.distribution.continuous import infinity, without_float64
 from toricrisk.distribution.law import is_array
 from toricrisk.errors import InputError, listed, shown
 from toricrisk.migration.chain import Chain
-from toricrisk.migration.matrix import MigrationMatrix
+from toricrisk.migration.matrix import MigrationMatrix, chain_of, with_chain
 from toricrisk.migration.states import agency_rank
 from toricrisk.portfolioview.names import exact_list, labels, position
 
@@ -62,7 +62,7 @@ class MigrationShift:
 
     def __init__(self, matrix: MigrationMatrix, coefficients: Any) -> None:
         require_rating_scale(matrix, "matrix")
-        self.matrix, self.states = matrix, matrix.states
+        self.matrix, self.states, self._chain = matrix, matrix.states, chain_of(matrix)
         self._alpha = _read_coefficients(coefficients, self.states)
         for s in range(len(self.states)):
             self._check_row(s)
@@ -112,13 +112,13 @@ class MigrationShift:
         for alpha in self._alpha[moving]:
             if not (alpha.is_positive or alpha.is_negative):
                 raise InputError(f"The sign of {shown(alpha)} is unknown. Declare its symbols positive.")
-        if self.matrix._chain.weight < math.inf:  # rational entries, so an end at 0 can be proved
+        if self._chain.weight < math.inf:  # rational entries, so an end at 0 can be proved
             zeros = 1 - self.matrix.to_numpy(precision="exact")[moving] / self._alpha[moving]
             kernel: Any = methodcaller("array", zeros)
         else:
 
             def kernel(K: Arithmetic) -> np.ndarray:
-                return 1 - self.matrix._chain.values(K)[moving] / K.array(self._alpha[moving])
+                return 1 - self._chain.values(K)[moving] / K.array(self._alpha[moving])
 
         ends = evaluate(without_float64(kernel), chosen)
         rising = np.array([bool(alpha.is_positive) for alpha in self._alpha[moving]], dtype=bool)
@@ -130,7 +130,7 @@ class MigrationShift:
 
     @property
     def _symbols(self) -> frozenset[sympy.Symbol]:
-        return self.matrix._chain.symbols | self.coefficients.free_symbols
+        return self._chain.symbols | self.coefficients.free_symbols
 
     def conditional(self, risk_index: Any, *, precision: Precision | None = None) -> MigrationMatrix:
         """Return the matrix at a risk index, or the product over the periods of a sequence of them."""
@@ -141,17 +141,17 @@ class MigrationShift:
 
     def _one_period(self, risk_index: sympy.Expr) -> MigrationMatrix:
         non_negative(risk_index, "risk_index")
-        if self._symbols or risk_index.free_symbols or self.matrix._chain.weight < math.inf:
+        if self._symbols or risk_index.free_symbols or self._chain.weight < math.inf:
             chain = Chain.given(self._clipped(risk_index, EXACT))
         else:  # such as a root of a yearly matrix, whose entries have digits but no closed form
             kernel = partial(self._clipped, risk_index)
             chain = Chain(kernel, kernel(FLOAT64) > 0, frozenset())
-        return MigrationMatrix._made(chain, self.states, self.matrix.default, self.matrix.precision)
+        return with_chain(self.matrix, chain)
 
     def _clipped(self, risk_index: sympy.Expr, K: Arithmetic) -> np.ndarray:
         if K is FLOAT64:  # an entry that is about to be clipped cancels
             return evaluate(without_float64(partial(self._clipped, risk_index)), "float64")
-        linear = K.array(self._alpha * (risk_index - 1)) + self.matrix._chain.values(K)
+        linear = K.array(self._alpha * (risk_index - 1)) + self._chain.values(K)
         kept = np.frompyfunc(_at_least_zero if K is EXACT else methodcaller("nonnegative_part"), 1, 1)(linear)
         for s in range(len(kept)):
             if K is not EXACT or list(kept[s]) != list(linear[s]):
