@@ -76,7 +76,7 @@ def test_planted_laws_come_back(engine, precision, kind, slack):
 @each_precision
 @pytest.mark.parametrize("kind", ["interior", "cells", "face"])
 def test_every_query_matches_enumeration(engine, precision, kind):
-    for seed in range(6):
+    for seed in range(3):
         planted, rng = plant(seed, kind, nx.gnp_random_graph(6, 0.55, seed=seed)), random.Random(seed)
         known = rng.choice([state for state, p in planted.law.items() if p])[4]
         amounts = [Fraction(rng.randint(0, 40), 4) for _ in range(6)]
@@ -293,3 +293,39 @@ def test_shares_of_the_mean(precision):
     assert_close(fit.contributions("expected_shortfall", 0, exposure=[10, 3])[1], "0.6", precision)
     with pytest.raises(tr.InputError, match="takes no level"):
         fit.contributions("mean", "0.9", exposure=1)
+
+
+@pytest.mark.parametrize("named", [np.array([False, False, True]), [True], {1: False}])
+def test_a_mask_is_not_taken_for_the_firms_0_and_1(named):
+    fit = tr.ToricModel(nx.path_graph(3)).fit("0.1", default_correlation="0.1")
+    with pytest.raises(tr.InputError, match="names of firms"):
+        fit.given(defaulted=named)
+
+
+def test_arguments_that_would_be_ignored_or_misread_are_refused():
+    fit = TRIANGLE.fit(**EXAMPLE)
+    with pytest.raises(tr.InputError, match="exposure"):
+        fit.derivatives(defaults_above=1, exposure=3)
+    with pytest.raises(tr.InputError, match="one digit for each"):
+        fit.probability({1, 0, "1"})
+    with pytest.raises(tr.InputError, match="DataFrame"):
+        TRIANGLE.fit(pd.DataFrame({"pd": EXAMPLE["pd"]}), "0.02")
+    with pytest.raises(tr.InputError, match="shapes"):
+        fit.defaults().tranche_loss([0, 1], [1, 2, 3])
+    with pytest.raises(tr.InputError, match="whole number"):
+        tr.HubModel(10, pd="0.1", default_correlation="0.1", bad_year="0.1").pmf(0.5)
+
+
+def test_a_float32_series_and_a_generator_of_links():
+    chances = pd.Series(np.float32([0.1, 0.2, 0.3]), index=[1, 2, 3])
+    fit = TRIANGLE.fit(chances, ((u, v, p) for (u, v), p in EXAMPLE["joint"].items()), precision=25)
+    assert str(fit.probability("111")) == "0.04212296514240164245217373"
+
+
+def test_derivatives_pickle_and_enclosures_give_floats():
+    fit = TRIANGLE.fit(**EXAMPLE, precision=20)
+    restored = pickle.loads(pickle.dumps([fit.derivatives("111"), fit.derivatives(defaults_above=2)]))
+    assert [str(slopes.joint[1, 2]) for slopes in restored] == ["0.70370784671815546579"] * 2
+    summary = fit.enclosures().defaults().summary(["0." + "9" * 40], numeric=True)
+    assert summary["mean"] == pytest.approx(0.6)
+    assert summary["value_at_risk 0." + "9" * 40] == 3

@@ -3,14 +3,14 @@
 import html
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from decimal import Decimal
+from decimal import Context
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from toricrisk.arithmetic import Number, between, rational
-from toricrisk.errors import ToricRiskError
+from toricrisk.errors import InputError, ToricRiskError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,7 +40,14 @@ def elementwise(function: Callable[..., Any], *arguments: Any) -> Any:
     """Apply a scalar function to arguments that may be arrays."""
     if not any(is_array(argument) for argument in arguments):
         return function(*arguments)
-    arrays = np.broadcast_arrays(*map(as_array, arguments))
+    given = [as_array(argument) for argument in arguments]
+    try:
+        arrays = np.broadcast_arrays(*given)
+    except ValueError:
+        shapes = " and ".join(str(array.shape) for array in given)
+        raise InputError(
+            f"The arguments have the shapes {shapes}. Give each as many values, or one."
+        ) from None
     values = [function(*items) for items in zip(*(array.flat for array in arrays), strict=True)]
     results = np.empty(len(values), dtype=float if all(isinstance(v, float) for v in values) else object)
     results[:] = values
@@ -55,7 +62,7 @@ def exact_level(level: Number, ends: str = "()") -> Fraction:
 def level_label(level: Number) -> str:
     """Write a level as the shortest decimal, or as a fraction if it has none."""
     value = rational(level, "level")
-    decimal = Decimal(value.numerator) / Decimal(value.denominator)
+    decimal = Context(prec=value.denominator.bit_length() + 1).divide(value.numerator, value.denominator)
     return f"{decimal:f}" if Fraction(decimal) == value else str(value)
 
 
@@ -123,8 +130,11 @@ class Law(ABC):
             figures[f"value_at_risk {level_label(level)}"] = self.value_at_risk(level)
             figures[f"expected_shortfall {level_label(level)}"] = self.expected_shortfall(level)
         if numeric:
-            figures = {name: float(value) for name, value in figures.items()}
+            figures = {name: self._plain_float(value) for name, value in figures.items()}
         return pd.Series(figures, name=self.quantity)
+
+    def _plain_float(self, value: Any) -> float:
+        return float(value)
 
     def _repr_html_(self) -> str | None:
         try:

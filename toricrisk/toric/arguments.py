@@ -1,6 +1,6 @@
 """The arguments of `fit` and `losses`, in each form that users give them, made exact and checked."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -33,12 +33,26 @@ def checked(value: Number, name: Callable[[], str], low: int, high: int | None) 
     return simplest(between(value, name(), low, high))
 
 
+def is_sequence(given: Any) -> bool:
+    """Say whether an argument holds several values in an order."""
+    return is_array(given) and not isinstance(given, set | frozenset)
+
+
+def _items(given: Any) -> Any:
+    """A Series' own `items` widens a float32 0.1 to 0.10000000149."""
+    return zip(given.index, given.to_numpy(), strict=True) if hasattr(given, "to_numpy") else given.items()
+
+
 def by_name(
     given: Any, names: Sequence[Hashable], what: str, high: int | None, kind: str = "firm"
 ) -> list[Value]:
     """Return a value for each name, from a mapping, a sequence in their order, or one value for all."""
+    if hasattr(given, "columns") or isinstance(given, set | frozenset):
+        raise InputError(
+            f"{what} is a {type(given).__name__}. Give a mapping, a Series, a list or one value."
+        )
     if hasattr(given, "items"):
-        mapping, known = dict(given.items()), set(names)
+        mapping, known = dict(_items(given)), set(names)
         if len(mapping) != len(given):
             raise InputError(f"{what} names a {kind} twice. Keep one value for each.")
         if unknown := [name for name in mapping if name not in known]:
@@ -46,7 +60,7 @@ def by_name(
         values = [mapping.get(name) for name in names]
     elif is_array(given):
         values = list(given)
-        if len(values) != len(names) or isinstance(given, set | frozenset):
+        if len(values) != len(names):
             raise InputError(
                 f"{what} has {len(values)} values for {len(names)} {kind}s. Give a mapping or a list with one each."
             )
@@ -88,7 +102,7 @@ def by_pair(
     given: Any, positions: Mapping[Hashable, int], what: str, kind: str = "firm"
 ) -> dict[tuple[int, int], Any]:
     """Return the values of a mapping of pairs, a list of triples or a labelled matrix, by sorted positions."""
-    is_matrix = hasattr(given, "columns")
+    is_matrix, given = hasattr(given, "columns"), list(given) if isinstance(given, Iterator) else given
     if is_matrix:
         columns = [given.iloc[:, number].to_numpy() for number in range(given.shape[1])]
         entries: Any = [
@@ -98,7 +112,7 @@ def by_pair(
             if not is_blank(value)
         ]
     elif hasattr(given, "items"):
-        entries = given.items()
+        entries = _items(given)
     elif isinstance(given, np.ndarray) or not all(
         isinstance(item, tuple) and len(item) == 3 for item in given
     ):

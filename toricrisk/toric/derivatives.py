@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,6 +16,7 @@ from toricrisk.toric.measure import Fixed, Solved
 
 Event: TypeAlias = Callable[[Arithmetic], tuple[Scalar, np.ndarray]]
 """Gives an event's probability and E[T; event]."""
+Evaluate: TypeAlias = Callable[[Callable[[Arithmetic], Any]], Any]
 
 _MOMENT_ERROR = 1e-14
 
@@ -34,28 +36,32 @@ class Derivatives:
     default_correlation: Mapping[Hashable, Any]
 
 
-def differentiate(
-    event: Event | None,
-    given: Fixed,
-    solved: Solved,
-    marginals: Marginals,
-    multiplicities: np.ndarray,
-    evaluate: Callable[[Callable[[Arithmetic], Any]], Any],
-) -> Derivatives:
-    """Differentiate the probability of an event given another; None stands for a certain or impossible one."""
-    if any(solved.limit(feature) is not None for feature in range(len(marginals))):
-        raise InputError(
-            "These marginals lie on the boundary of what is feasible, where they cannot move freely, so "
-            "there are no derivatives. Move them slightly inside it."
-        )
+class Gradient:
+    """The derivatives of the probability of an event, given another; None is a certain or impossible event."""
 
-    @cached
-    def gradient(K: Arithmetic) -> np.ndarray:
-        if event is None:
-            return K.zeros(len(marginals))
-        chance, within = event(K)
-        expected = chance * solved.measure(K, given).moments
-        covariance, counts = within - expected, K.array(multiplicities)
+    def __init__(
+        self,
+        event: Event | None,
+        given: Fixed,
+        solved: Solved,
+        marginals: Marginals,
+        multiplicities: np.ndarray,
+    ) -> None:
+        if any(solved.limit(feature) is not None for feature in range(len(marginals))):
+            raise InputError(
+                "These marginals lie on the boundary of what is feasible, where they cannot move freely, so "
+                "there are no derivatives. Move them slightly inside it."
+            )
+        self._event, self._given, self._solved = event, given, solved
+        self._marginals, self._multiplicities = marginals, multiplicities
+        self._slopes = cached(self._solve)
+
+    def _solve(self, K: Arithmetic) -> np.ndarray:
+        if self._event is None:
+            return K.zeros(len(self._marginals))
+        solved, (chance, within) = self._solved, self._event(K)
+        expected = chance * solved.measure(K, self._given).moments
+        covariance, counts = within - expected, K.array(self._multiplicities)
         slopes = solved.solve_covariance(K, covariance)
         if K is FLOAT64:  # see what the solve's residual and the terms' rounding do to the answer
             errors = (within + expected) * np.random.default_rng(0).normal(0, _MOMENT_ERROR, len(within))
@@ -65,12 +71,15 @@ def differentiate(
                 raise NeedsMoreDigits
         return slopes * counts
 
-    def entry(feature: int, factor: Any = 1) -> Any:
-        return evaluate(lambda K: gradient(K)[feature] * K.number(factor))
+    def _entry(self, evaluate: Evaluate, offset: int, by_correlation: bool, number: int) -> Any:
+        factor = self._marginals.spread(number) if by_correlation else 1
+        return evaluate(lambda K: self._slopes(K)[offset + number] * K.number(factor))
 
-    firms, links = len(marginals.names), marginals.link_names
-    return Derivatives(
-        Keyed(marginals.names, entry),
-        Keyed(links, lambda link: entry(firms + link), pairs=True),
-        Keyed(links, lambda link: entry(firms + link, marginals.spread(link)), pairs=True),
-    )
+    def read(self, evaluate: Evaluate) -> Derivatives:
+        """Return the mappings, whose values `evaluate` computes when they are read."""
+        firms, links = self._marginals.names, self._marginals.link_names
+        return Derivatives(
+            Keyed(firms, partial(self._entry, evaluate, 0, False)),
+            Keyed(links, partial(self._entry, evaluate, len(firms), False), pairs=True),
+            Keyed(links, partial(self._entry, evaluate, len(firms), True), pairs=True),
+        )

@@ -1,8 +1,8 @@
 """`ToricFit`: the toric law that matches a graph's marginals, and that law given some firms' fates."""
 
 import html
-from collections.abc import Hashable, Iterable
-from functools import cached_property
+from collections.abc import Hashable, Iterable, Mapping
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits, Number, Precision, evaluate
 from toricrisk.distribution.law import is_array
 from toricrisk.errors import InputError, LimitError, listed, shown
-from toricrisk.toric.arguments import firm_values
+from toricrisk.toric.arguments import firm_values, is_sequence
 from toricrisk.toric.calibration.dense import MAX_FIRMS
 from toricrisk.toric.derivatives import Derivatives
 from toricrisk.toric.firms import FirmGraph
@@ -74,7 +74,7 @@ class ToricLaw(FittedLaw):
         """Read a whole state, as text or a sequence, or a mapping from some firms to their states."""
         if hasattr(state, "items"):
             pairs = [(self._graph.position(firm), value) for firm, value in state.items()]
-        elif (isinstance(state, str) or is_array(state)) and len(state := list(state)) == len(self._graph):
+        elif (isinstance(state, str) or is_sequence(state)) and len(state := list(state)) == len(self._graph):
             pairs = list(enumerate(state))
         else:
             raise InputError(
@@ -164,19 +164,20 @@ class ToricLaw(FittedLaw):
             if not marginals.by_correlation[link]:
                 value = (value - marginals.pd[i] * marginals.pd[j]) / marginals.spread(link)
             return self._evaluate(lambda K: K.number(value))
-        if self._independent_parts[i] != self._independent_parts[j]:
-            return self._evaluate(lambda K: K.number(0))
+        if i == j or self._independent_parts[i] != self._independent_parts[j]:
+            return self._evaluate(lambda K: K.number(int(i == j)))
 
         def kernel(K: Arithmetic) -> Any:
             neither, second, first, both = (self._chance(K, [(i, x), (j, y)]) for x in (0, 1) for y in (0, 1))
             covariance = both * neither - first * second
             if K is FLOAT64 and not abs(covariance) > max(1e-4 * both * neither, 1e-290):
                 raise NeedsMoreDigits
-            return (
+            correlation = (
                 covariance
                 / K.sqrt((both + first) * (neither + second))
                 / K.sqrt((both + second) * (neither + first))
             )
+            return np.clip(correlation, -1, 1) if K is FLOAT64 else correlation
 
         return self._evaluate(kernel)
 
@@ -190,20 +191,29 @@ class ToricLaw(FittedLaw):
         graph.remove_nodes_from(self._certain())
         return {firm: part for part, firms in enumerate(nx.connected_components(graph)) for firm in firms}
 
+    def _named(self, firms: Any, argument: str) -> list[int]:
+        """Return the positions of one firm or of several."""
+        is_one = isinstance(firms, Hashable) and firms != () and firms in self._graph.positions
+        names = list(firms) if is_array(firms) and not is_one else [firms]
+        positions = self._graph.positions
+        # True equals 1, so a mask would silently name the firms 0 and 1.
+        is_mask = any(
+            isinstance(name, bool | np.bool_)
+            and not (name in positions and isinstance(self._graph.firms[positions[name]], bool | np.bool_))
+            for name in names
+        )
+        if is_mask or isinstance(firms, Mapping):
+            raise InputError(f"{argument} takes the names of firms, one or a list, not a mask or a mapping.")
+        return [self._graph.position(name) for name in names]
+
     def given(self, *, defaulted: Any = (), survived: Any = ()) -> "ToricLaw":
         """Return the law given that these firms (one, or a list) default and those survive.
 
         Its defaults and losses include those of the firms named.
         """
-
-        def positions(firms: Any) -> list[int]:
-            is_one = isinstance(firms, Hashable) and firms != () and firms in self._graph.positions
-            return [
-                self._graph.position(firm) for firm in (firms if is_array(firms) and not is_one else [firms])
-            ]
-
         event = self._with_given(
-            [(firm, 1) for firm in positions(defaulted)] + [(firm, 0) for firm in positions(survived)]
+            [(firm, 1) for firm in self._named(defaulted, "defaulted")]
+            + [(firm, 0) for firm in self._named(survived, "survived")]
         )
         if event is None or not self._solved.is_possible(event):
             reason = (
@@ -224,15 +234,14 @@ class ToricLaw(FittedLaw):
             raise InputError("Name exactly one event: a state, defaults_above= or loss_above=.")
         if state is None:
             return self._derivatives_above(defaults_above, loss_above, losses)
+        self._refuse_unused(losses)
         event = self._with_given(self._event(state))
-        if event is None or event == self._given:
-            return self._derivatives(None)
+        is_uncertain = event is not None and event != self._given
+        return self._derivatives(partial(self._within, event or ()) if is_uncertain else None)
 
-        def moments(K: Arithmetic) -> tuple[Any, np.ndarray]:
-            chance = self._chance(K, event)
-            return chance, self._solved.measure(K, event).moments * chance
-
-        return self._derivatives(moments)
+    def _within(self, event: Fixed, K: Arithmetic) -> tuple[Any, np.ndarray]:
+        chance = self._chance(K, event)
+        return chance, self._solved.measure(K, event).moments * chance
 
     def plot(self, ax: Any = None, *, level: Number = "0.99", positions: Any = None, **losses: Any) -> Any:
         """Draw the graph: colour for PDs, line width for couplings, area for shares of the shortfall.

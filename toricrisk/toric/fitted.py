@@ -25,10 +25,10 @@ from toricrisk.distribution import Distribution, FiniteLaw
 from toricrisk.distribution.grid import floor, integer_array, position
 from toricrisk.distribution.law import exact_level
 from toricrisk.distribution.quantile import quantile
-from toricrisk.errors import InputError, LimitError
+from toricrisk.errors import InputError, LimitError, listed
 from toricrisk.montecarlo import sample_count, seed_sequence
 from toricrisk.toric import contributions as split
-from toricrisk.toric.derivatives import Derivatives, Event, differentiate
+from toricrisk.toric.derivatives import Derivatives, Event, Gradient
 from toricrisk.toric.loss_grid import LossGrid
 from toricrisk.toric.marginals import Marginals
 from toricrisk.toric.measure import Fixed, Measure, Solved
@@ -169,23 +169,30 @@ class FittedLaw(ABC):
                 draws = self._measure(K).sample(generator, count)
         return pd.DataFrame(draws, columns=self._index())
 
+    @staticmethod
+    def _refuse_unused(losses: dict[str, Any]) -> None:
+        if losses:
+            raise InputError(
+                f"This event does not depend on {listed(losses)}. Drop that, or use loss_above=."
+            )
+
     def _derivatives_above(self, defaults: Number, loss: Number, losses: dict[str, Any]) -> Derivatives:
         if loss is None:
+            self._refuse_unused(losses)
             grid, x, name = self._grid(1, 1), defaults, "defaults_above"
         else:
             grid, x, name = self._grid(**losses), loss, "loss_above"
         threshold = floor(position(x, grid.unit, name))
+        is_uncertain = 0 <= threshold < grid.points[-1]
+        return self._derivatives(partial(self._above, grid, threshold) if is_uncertain else None)
 
-        def event(K: Arithmetic) -> tuple[Scalar, np.ndarray]:
-            tail = self._law(grid).above(K, integer_array([threshold]))[0]
-            return tail, self._measure(K, grid).tail_moments(grid.units, threshold, K.number(1), K.number(0))
-
-        return self._derivatives(event if 0 <= threshold < grid.points[-1] else None)
+    def _above(self, grid: LossGrid, threshold: int, K: Arithmetic) -> tuple[Scalar, np.ndarray]:
+        tail = self._law(grid).above(K, integer_array([threshold]))[0]
+        return tail, self._measure(K, grid).tail_moments(grid.units, threshold, K.number(1), K.number(0))
 
     def _derivatives(self, event: Event | None) -> Derivatives:
-        return differentiate(
-            event, self._given, self._solved, self._marginals, self._multiplicities, self._evaluate
-        )
+        gradient = Gradient(event, self._given, self._solved, self._marginals, self._multiplicities)
+        return gradient.read(self._evaluate)
 
     def enclosures(self) -> Self:
         """Return this law with every answer as the `sympy.Interval` that is proved to hold it.

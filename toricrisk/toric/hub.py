@@ -101,8 +101,10 @@ class HubModel:
             lambda K: {name: K.number(value) for name, value in values.items()}, self._precision(precision)
         )
 
-    def pmf(self, k: sympy.Expr) -> sympy.Expr:
-        """Return the closed form of P(k defaults)."""
+    def pmf(self, k: Number) -> sympy.Expr:
+        """Return the closed form of P(k defaults), for a symbol or a count from 0 to `size`."""
+        if not getattr(k, "free_symbols", None):
+            k = integer(k, "k", 0, self.size)
         years = (self.bad_year, self._bad), (1 - self.bad_year, self._good)
         return sympy.binomial(self.size, k) * sum(
             weight * p**k * (1 - p) ** (self.size - k) for weight, p in years

@@ -108,7 +108,7 @@ class SectorFit(Parameters):
 
     def defaults(self, sector: Hashable | None = None) -> Distribution:
         """Return the law of the number of defaults: in all, or in one sector."""
-        if sector is not None and sector not in self.sizes:
+        if sector is not None and sector not in list(self.sizes):
             raise InputError(f"{shown(sector)} is not a sector; those are {listed(self.sizes)}.")
         return self._distribution(
             self._grid([int(sector in (None, name)) for name in self.sizes], 1), "defaults"
