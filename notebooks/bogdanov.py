@@ -10,7 +10,6 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import sympy
-from toricrisk.papers import bogdanov
 
 import toricrisk as tr
 
@@ -83,7 +82,8 @@ ax.plot(np.array(grid, float), [float(formula.xreplace({P12: x})) for x in grid]
 fitted = [triangle.fit(pds, {**joints, (1, 2): x}).probability("111") for x in grid[::4]]
 ax.plot(np.array(grid[::4], float), fitted, "o", label="numeric fit")
 ax.set(xlabel="$P_{12}$", ylabel="$p_{111}$")
-ax.legend()
+_ = ax.legend()
+
 # %% [markdown]
 # Its slope at the paper's value, and the same derivative from a 30-digit fit:
 
@@ -192,7 +192,8 @@ pd.DataFrame(
 second.defaults().sf(1).evalf(30)
 
 # %%
-second.defaults().plot()
+_ = second.defaults().plot()
+
 # %% [markdown]
 # ## Five firms
 #
@@ -202,12 +203,26 @@ second.defaults().plot()
 tr.ToricModel(nx.complete_graph(5)).markov_basis()
 
 # %% [markdown]
-# ## The paper's errata, computed
+# ## Checking the paper
+#
+# `toricrisk verify bogdanov` checks every figure and formula of the paper. Here are three of its claims:
 
 # %%
-report = tr.verify(bogdanov.claims())
-print(report)
-pd.DataFrame(
-    [(finding.claim, finding.reason) for finding in report if finding.verdict == "erratum"],
-    columns=["claim", "why"],
-)
+claims = [
+    tr.Claim("Example 1, p_111", "0.042123", lambda precision: first.probability("111")),
+    tr.Claim(
+        "Example 1, variance",
+        "1.53",
+        lambda precision: first.defaults().var(),
+        correction="18/25",
+        reason="The printed terms add up to 0.72.",
+    ),
+    tr.Claim(
+        "Example 2, independent rows",
+        10,
+        lambda precision: square.design_matrix().rank(),
+        correction=11,
+        reason="The row of ones is independent of the other ten.",
+    ),
+]
+tr.verify(claims)

@@ -77,8 +77,10 @@ class ExactFit(ExactLaw, ToricFit):
         marginals: Marginals,
         solved: ExactSolution,
         numbers: dict[int, list[Algebraic]],
+        time_limit: float | None,
     ) -> None:
         super().__init__(graph, marginals, solved, "exact")
+        self._time_limit = time_limit
         self._numbers, self._states = numbers, dict[tuple[int, ...], Algebraic]()
 
     def minimal_polynomial(self, state: Any) -> sympy.Poly:
@@ -104,7 +106,8 @@ class ExactFit(ExactLaw, ToricFit):
                     scale *= table.conditionals[local]
             if scale.free_symbols:
                 raise InputError("A minimal polynomial needs numbers, but the marginals hold symbols.")
-            self._states[key] = multiplied([*factors, of_radicals(scale)])
+            budget = Budget(self._time_limit, "The minimal polynomial", " It is the time_limit of fit().")
+            self._states[key] = multiplied([*factors, of_radicals(scale)], budget)
         return self._states[key]
 
 
@@ -138,7 +141,7 @@ def exact_fit(graph: FirmGraph, marginals: Marginals, time_limit: float | None =
                 formulas[state] = sympy.S.Zero
         tables.append(Table(graph, part, values, formulas))
     solution = ExactSolution(graph, GluedLaw(tables), values, numeric if len(known) == len(values) else None)
-    return ExactFit(graph, marginals, solution, numbers)
+    return ExactFit(graph, marginals, solution, numbers, time_limit)
 
 
 def _check_reach(graph: FirmGraph, part: Part, values: list[sympy.Expr]) -> None:

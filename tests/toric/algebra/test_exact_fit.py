@@ -1,3 +1,4 @@
+import itertools
 import pickle
 import random
 from fractions import Fraction
@@ -9,9 +10,10 @@ import sympy
 
 import toricrisk as tr
 from toricrisk.arithmetic import working_bits
-from toricrisk.toric.algebra import design, proof
+from toricrisk.toric.algebra import design, factoring, proof
 from toricrisk.toric.algebra.algebraic import multiplied, of_radicals
 from toricrisk.toric.algebra.budget import Budget
+from toricrisk.toric.algebra.root import RealRoot
 from toricrisk.toric.firms import FirmGraph
 
 slow = pytest.mark.slow
@@ -287,12 +289,18 @@ def test_cardano_takes_the_right_root_inside_and_on_the_boundary():
     ("squares", "polynomial"), [((2, 3), (-6, 0, 1)), ((2, 8), (-4, 1)), ((5, 5), (-5, 1))]
 )
 def test_a_product_may_have_a_lower_degree(squares, polynomial):
-    assert multiplied([of_radicals(sympy.sqrt(n)) for n in squares]).coefficients == polynomial
+    assert (
+        multiplied([of_radicals(sympy.sqrt(n)) for n in squares], Budget(None, "")).coefficients == polynomial
+    )
 
 
 def test_a_squarefree_resultant_may_still_factor():
     first, second = 1 + sympy.sqrt(2), 3 + sympy.sqrt(2)
-    assert multiplied([of_radicals(first), of_radicals(second)]).coefficients == (-7, -10, 1)
+    assert multiplied([of_radicals(first), of_radicals(second)], Budget(None, "")).coefficients == (
+        -7,
+        -10,
+        1,
+    )
 
 
 def test_a_root_of_high_degree_pickles_and_agrees_with_sympys_own():
@@ -301,3 +309,37 @@ def test_a_root_of_high_degree_pickles_and_agrees_with_sympys_own():
     assert 0 < root < 1
     assert abs(root.evalf(300) / sympy.CRootOf(root.poly, root.index).evalf(60) - 1) < 1e-58
     assert abs(root.evalf(300) / root.evalf(600) - 1) < sympy.Rational(1, 10**299)
+
+
+def test_a_root_of_high_degree_stands_for_a_plain_one():
+    x = sympy.Symbol("x")
+    root, plain = (kind(x**17 - x - 1, 0) for kind in (RealRoot, sympy.CRootOf))
+    assert sympy.Eq(root, plain) is sympy.Eq(plain, root) is sympy.true
+    assert sympy.Eq(root, sympy.CRootOf(x**17 - x - 2, 0)) is sympy.false
+    assert (sympy.latex(root), sympy.srepr(root)) == (sympy.latex(plain), sympy.srepr(plain))
+    assert sympy.minimal_polynomial(root.rewrite(sympy.CRootOf), x) == x**17 - x - 1
+    assert pickle.loads(pickle.dumps(root)).evalf(40) == plain.evalf(40)
+
+
+def test_equal_numbers_multiply_as_a_power():
+    number = of_radicals(1 + sympy.sqrt(2))  # its 12th power is 19601 + 13860 sqrt(2)
+    assert multiplied([number] * 12, Budget(None, "")).coefficients == (1, -39202, 1)
+
+
+def test_a_minimal_polynomial_keeps_the_time_limit(monkeypatch):
+    model = tr.ToricModel(nx.Graph([(0, 1), (0, 2), (1, 2), (2, 3), (2, 4), (3, 4)]))
+    fit = model.fit(PD[:5], dict(zip(model.links, JOINT, strict=False)), precision="exact", time_limit=50)
+    with monkeypatch.context() as patch:
+        patch.setattr("time.thread_time", itertools.count(step=100).__next__)
+        with pytest.raises(tr.LimitError, match="minimal polynomial was not finished"):
+            fit.minimal_polynomial("11111")
+    assert fit.minimal_polynomial("11111").degree() == 9
+
+
+def test_long_factoring_runs_in_a_process_that_can_be_stopped(monkeypatch):
+    monkeypatch.setattr(factoring, "_QUICK_BITS", 0)
+    first, second = flint.fmpz_poly([-(10**5000), 3]), flint.fmpz_poly([-2, 0, 1])
+    found = factoring.irreducible_factors(first * second**2, Budget(None, ""))
+    assert sorted(found, key=len) == [first, second]
+    with pytest.raises(tr.LimitError, match="time limit"):
+        factoring.irreducible_factors(first * second, Budget(1e-6, "Factoring"))

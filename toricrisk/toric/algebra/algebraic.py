@@ -1,6 +1,7 @@
 """Real algebraic numbers, as a minimal polynomial and an interval that holds just one of its roots."""
 
 import math
+from collections import Counter, deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -14,6 +15,9 @@ from sympy.polys.polyerrors import NotAlgebraic
 from toricrisk.arithmetic import Balls, working_bits
 from toricrisk.arithmetic.balls import midpoint
 from toricrisk.errors import InputError, LimitError, shown
+from toricrisk.progress import track
+from toricrisk.toric.algebra.budget import Budget
+from toricrisk.toric.algebra.factoring import irreducible_factors
 from toricrisk.toric.algebra.root import FIRST_BITS, RealRoot, all_roots
 
 MAX_PRODUCT_DEGREE = 2000
@@ -39,12 +43,13 @@ class Algebraic:
 
     @classmethod
     def within(
-        cls, polynomial: fmpz_poly, ball: arb, K: Balls, *, irreducible: bool = False
+        cls, polynomial: fmpz_poly, ball: arb, K: Balls, *, factors: Sequence[fmpz_poly] = ()
     ) -> "Algebraic | None":
-        """Name the positive root of `polynomial` that `ball` is known to hold; None if it is too wide."""
-        factors = (
-            [polynomial // polynomial.content()] if irreducible else [f for f, _ in polynomial.factor()[1]]
-        )
+        """Name the positive root of `polynomial` that `ball` is known to hold; None if it is too wide.
+
+        `factors` are the polynomial's irreducible ones, if they are known.
+        """
+        factors = factors or irreducible_factors(polynomial)
         factors = [factor for factor in factors if arb_poly(factor)(ball).contains(0)]
         if len(factors) != 1 or not ball > 0:
             return None
@@ -119,7 +124,7 @@ def of_radicals(value: sympy.Expr) -> Algebraic:
         bits *= 2
 
 
-def multiplied(numbers: Sequence[Algebraic]) -> Algebraic:
+def multiplied(numbers: Sequence[Algebraic], budget: Budget) -> Algebraic:
     """Return the product of non-negative numbers.
 
     The products of all their conjugates are the roots of a resultant, which balls give exactly.
@@ -130,6 +135,8 @@ def multiplied(numbers: Sequence[Algebraic]) -> Algebraic:
         return Algebraic.rational(scale)
     if len(numbers) == 1 and scale == 1:
         return numbers[0]
+    powers = Counter(numbers)  # equal parts often give equal numbers, whose conjugates move together
+    numbers = list(powers)
     degree = math.prod(number.degree for number in numbers)
     if degree > MAX_PRODUCT_DEGREE:
         raise LimitError(
@@ -137,20 +144,39 @@ def multiplied(numbers: Sequence[Algebraic]) -> Algebraic:
             f"{MAX_PRODUCT_DEGREE:,}, which is the limit. probability() gives it exactly, as that product."
         )
     leading = math.prod(
-        flint.fmpz(number.coefficients[-1]) ** (degree // number.degree) for number in numbers
+        flint.fmpz(number.coefficients[-1]) ** (power * degree // number.degree)
+        for number, power in powers.items()
     )
     bits = int(leading.bit_length()) + 4 * degree + 256
     while True:
         with working_bits(bits) as K:
-            roots, places = zip(*(number._roots(bits) for number in numbers), strict=True)
-            resultant = (acb_poly.from_roots([*map(math.prod, product(*roots))]) * leading).unique_fmpz_poly()
+            conjugates, value = [], K.number(scale)
+            for number, power in powers.items():
+                budget.check()
+                roots, place = number._roots(bits)
+                conjugates.append([root**power for root in roots])
+                value *= roots[place].real ** power
+            resultant = (
+                _from_roots([*map(math.prod, product(*conjugates))], budget) * leading
+            ).unique_fmpz_poly()
             if resultant is not None:
                 scaled = flint.fmpq_poly(resultant)(flint.fmpq_poly([0, scale.denominator], scale.numerator))
-                value = math.prod(row[k].real for row, k in zip(roots, places, strict=True)) * K.number(scale)
-                irreducible = _is_irreducible(resultant, numbers)
-                if number := Algebraic.within(scaled.numer(), value, K, irreducible=irreducible):
-                    return number
+                whole = scaled.numer() // scaled.numer().content()
+                factors = (
+                    [whole] if _is_irreducible(resultant, numbers) else irreducible_factors(whole, budget)
+                )
+                if found := Algebraic.within(whole, value, K, factors=factors):
+                    return found
         bits *= 2
+
+
+def _from_roots(roots: list[acb], budget: Budget) -> acb_poly:
+    """Multiply the linear factors in pairs, with a look at the clock between products."""
+    waiting = deque(acb_poly([-root, 1]) for root in roots)
+    for _ in track(range(len(roots) - 1), "Minimal polynomial"):
+        budget.check()
+        waiting.append(waiting.popleft() * waiting.popleft())
+    return waiting[0]
 
 
 def _is_irreducible(resultant: fmpz_poly, numbers: Sequence[Algebraic]) -> bool:

@@ -22,9 +22,15 @@ class Budget:
             raise InputError(f"time_limit is {shown(seconds)}; give a positive number of seconds, or None.")
         self._job, self._advice, self._start = job, advice, time.thread_time()
 
+    def remaining(self) -> float:
+        return self._seconds - (time.thread_time() - self._start)
+
+    def exceeded(self) -> LimitError:
+        return LimitError(
+            f"{self._job} was not finished within its time limit of {self._seconds:g} s, and nothing "
+            f"partial is returned. Raise time_limit, or pass None for no limit.{self._advice}"
+        )
+
     def check(self) -> None:
-        if time.thread_time() - self._start > self._seconds:
-            raise LimitError(
-                f"{self._job} was not finished within its time limit of {self._seconds:g} s, and nothing "
-                f"partial is returned. Raise time_limit, or pass None for no limit.{self._advice}"
-            )
+        if self.remaining() < 0:
+            raise self.exceeded()

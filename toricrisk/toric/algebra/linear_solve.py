@@ -28,6 +28,20 @@ class LinearSolution(sympy.Expr):
             return None
         return evaluate(self._as_ball, math.ceil(prec * math.log10(2)) + 2, spare_bits=600)  # type: ignore[arg-type]
 
+    def _sympystr(self, printer: Any) -> str:
+        """The entries would run to megabytes."""
+        return f"LinearSolution({self.args[0]}, ...)"
+
+    def _latex(self, printer: Any) -> str:
+        return rf"\operatorname{{LinearSolution}}\left({self.args[0]}, \ldots\right)"
+
+    def _pretty(self, printer: Any) -> Any:
+        return printer._print(self._sympystr(printer))
+
+    def sort_key(self, order: Any = None) -> Any:
+        """Order by the entry alone, since SymPy would otherwise sort every term of the system to print it."""
+        return self.class_key(), (1, (self.args[0].sort_key(),)), sympy.S.One.sort_key(), sympy.S.One
+
 
 def solved(matrix: sympy.Matrix, vector: sympy.Matrix) -> sympy.Matrix:
     """Solve a regular system: outright if it is rational or has one unknown, else as `LinearSolution`s."""
