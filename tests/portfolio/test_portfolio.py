@@ -172,3 +172,12 @@ def test_years_with_different_sectors():
 def test_bad_input_is_reported_with_its_row(arguments, message):
     with pytest.raises(tr.InputError, match=message):
         tr.Portfolio(**{"exposure": [1, 2], "pd": 0.1, **arguments})
+
+
+def test_whole_number_ratings_are_not_taken_for_positions():
+    book = tr.Portfolio([5, 5, 5, 5], {1: 0.01, 2: 0.02}, rating=[2, 1, 1, 2])
+    assert np.asarray(book.pd).tolist() == [0.02, 0.01, 0.01, 0.02]
+    with pytest.raises(tr.InputError, match="ratings or the obligors' positions"):
+        tr.Portfolio([5, 5], {0: 0.01, 1: 0.02}, rating=[1, 0])
+    with pytest.raises(tr.InputError, match="ratings or the obligors' positions"):
+        tr.Portfolio([5, 5, 5], 0.1, weights={"US": {1: 0.5, 2: 1}}, rating=[1, 2, 2])

@@ -167,8 +167,20 @@ class Portfolio:
     def _looked_up(self, values: Mapping[Any, Any], column: str, default: Any) -> list[Any]:
         keys = self.names.tolist()
         strangers = values.keys() - set(keys)
-        if strangers and self.rating is not None and values.keys() & set(self.rating):
-            keys, default = self.rating.tolist(), None
+        ratings = set() if self.rating is None else set(self.rating)
+        # Whole-number ratings are also the default names, so the keys could mean either.
+        fits_ratings = (
+            isinstance(self.names, pandas.RangeIndex) and bool(ratings) and ratings <= values.keys()
+        )
+        fits_names = len(values) == len(keys) if default is None else True
+        if fits_ratings and not strangers and fits_names and ratings == values.keys():
+            if keys != self.rating.tolist():  # type: ignore[union-attr]
+                raise InputError(
+                    f"The keys of {column} could be ratings or the obligors' positions. Give the obligors "
+                    "names, or give a list."
+                )
+        elif (strangers and values.keys() & ratings) or (fits_ratings and not fits_names):
+            keys, default = self.rating.tolist(), None  # type: ignore[union-attr]
         elif strangers:
             raise InputError(f"{column} is given for {listed(strangers)}, which no obligor is called.")
         if default is None and (lacking := [key for key in dict.fromkeys(keys) if key not in values]):
