@@ -72,7 +72,7 @@ def _gamma_mean(exponent: Any) -> Any:
 def _fixed_rates() -> list[Any]:
     fixed = _two_bands()
     mass = fixed.losses().pmf
-    rounded = tr.CreditRiskPlus(tr.Portfolio([50, 250], [p, q]), unit=100)
+    rounded = tr.CreditRiskPlus(tr.Portfolio([50, 250], [p, q]), unit=100, counted_pd="banded")
     return [
         _formula("(1), (2), (8), (9)", p / 2 + Rational(5, 2) * q / 3, lambda: rounded.defaults().mean()),
         _formula("(3)", exp(MU * (z - 1)), lambda: fixed.pgf(z, "defaults")),
@@ -185,13 +185,17 @@ def _several_sectors() -> list[Any]:
 def _transforms() -> list[Any]:
     model, half = _two_bands(v), _two_bands(Rational(1, 2))
     exponent = p * (s - 1) + q * (t - 1)
+    two_sectors = tr.CreditRiskPlus(tr.Portfolio([1, 3], [1, "1/2"], sector=["a", "b"]), 1, unit=1)
+    product = 1 / (1 - (z - 1)) / (1 - (z**3 - 1) / 2)  # of step 4's transforms, with variance 1
 
     def inverted(transform: Any) -> Any:  # the coefficient of z in a transform, which is P(L = 1)
         return transform.diff(z).subs(z, 0)
 
     return [
-        _formula("(39)", model.pgf(exp(-t)), lambda: model.mgf(-t)),
-        _formula("(40)", model.pgf(exp(sympy.I * t)), lambda: model.characteristic_function(t)),
+        _formula("(39)", _negative_binomial(P.subs(z, exp(-t))), lambda: model.mgf(-t)),
+        _formula(
+            "(40)", _negative_binomial(P.subs(z, exp(sympy.I * t))), lambda: model.characteristic_function(t)
+        ),
         _formula("(43)", (1 + BETA * t) ** -ALPHA, lambda: model.pgf(1 - t, "defaults")),
         _formula("(44), (45)", exp(exponent), lambda: _two_bands().joint_pgf([s, t])),
         _formula("(46)", _gamma_mean(exponent / MU), lambda: half.joint_pgf([s, t])),
@@ -209,6 +213,11 @@ def _transforms() -> list[Any]:
             lambda precision: model.losses().pmf(1),
             correction=inverted((1 - MU * v * (P - 1)) ** -ALPHA),
             reason="The step inverts the transform of f, which only gives f back. It must invert that of f_Z.",
+        ),
+        tr.Claim(
+            "FFT of several sectors, steps 1 to 3 (two sectors, a loss of 4)",
+            product.diff(z, 4).subs(z, 0) / 24,
+            lambda precision: two_sectors.losses(method="fft", precision=30).pmf(4),
         ),
     ]
 

@@ -138,3 +138,10 @@ def test_the_command_refuses_bad_input(saved, command, arguments, message):
     result = command("creditrisk", path, *(path if item == "BOOK" else item for item in arguments))
     assert (result.status, result.out, path.read_text()) == (2, "", CLEAN)
     assert message in result.err
+
+
+def test_a_bare_variance_does_not_hide_a_misspelt_sector(saved, command):
+    path = saved("exposure,pd,sector\n1,0.1,Japan\n2,0.1,US\n")
+    result = command("creditrisk", path, "--variance", "Jpan=2", "--variance", "0.25")
+    assert (result.status, result.out) == (2, "")
+    assert "'Jpan'" in result.err

@@ -82,7 +82,7 @@ def test_a_over_b_is_the_log_derivative(quantity):
 def test_the_joint_pgf_of_the_bands():
     plus = pair(w=1)
     assert plus.bands == [1, 2]
-    assert plus.joint_pgf([z, t]) == (1 - v * (p * (z - 1) + q * (t - 1))) ** (-1 / v)
+    assert plus.joint_pgf([z, t]).doit() == (1 - v * (p * (z - 1) + q * (t - 1))) ** (-1 / v)
     assert plus.joint_pgf({2: t}) == plus.joint_pgf([1, t])
     with pytest.raises(tr.InputError, match="each of the 2 bands"):
         plus.joint_pgf([z])
@@ -100,8 +100,8 @@ def test_default_correlations_follow_from_the_joint_pgf():
 
 
 def test_symbolic_exposures():
-    plus = pair(w=1, exposure=[x, 15])
-    assert plus.pgf(z) == (1 - v * (p * (z ** (x / 10) - 1) + 3 * q / 4 * (z**2 - 1))) ** (-1 / v)
+    plus = pair(w=1, exposure=[x, 15], counted_pd="banded")
+    assert plus.pgf(z).doit() == (1 - v * (p * (z ** (x / 10) - 1) + 3 * q / 4 * (z**2 - 1))) ** (-1 / v)
     assert sympy.expand(plus.cumulant(1) - p * x - 15 * q) == 0
     assert sympy.expand(plus.contributions("mean")[0]) == p * x
     assert sympy.simplify(plus.defaults().mean() - p - 3 * q / 4) == 0
@@ -130,3 +130,41 @@ def test_what_symbols_cannot_give():
         small_model().mgf(1)
     with pytest.raises(tr.LimitError, match="terms"):
         pair().losses().pmf(3000)
+
+
+def test_an_automatic_unit_rounds_nothing_beside_a_symbolic_loss():
+    plus = pair(v=0, exposure=[x, "0.2"], unit=None)
+    assert sympy.expand(plus.cumulant(2)) == p * x**2 + q / 25
+
+
+@pytest.mark.parametrize("variance", [0, 1e-16, Rational(1, 10**12), 0.005, 0.3])
+def test_a_symbolic_variance_may_be_replaced_by_a_tiny_one(variance):
+    formula = pair(v=v).losses().pmf(20).subs({**POINT, v: v})
+    expected = pair(POINT[p], POINT[q], variance, POINT[w]).losses().pmf(20)
+    assert float(formula.subs(v, variance)) == pytest.approx(expected, rel=1e-13)
+    assert float(formula.evalf(subs={v: variance})) == pytest.approx(expected, rel=1e-13)
+    for module in ("numpy", "mpmath"):
+        assert sympy.lambdify(v, formula, module)(float(variance)) == pytest.approx(expected, rel=1e-13)
+
+
+def test_derivatives_in_the_variance_hold_at_zero():
+    none = tr.CreditRiskPlus(tr.Portfolio([1], p), v).losses().pmf(0)
+    expansion = sympy.exp(-p + v * p**2 / 2 - v**2 * p**3 / 3)  # of -ln(1 + v p) / v
+    for order in (1, 2):
+        assert sympy.expand(none.diff(v, order).subs(v, 0) - expansion.diff(v, order).subs(v, 0)) == 0
+        plain = ((1 + v * p) ** (-1 / v)).diff(v, order).subs(POINT)
+        assert abs((none.diff(v, order).subs(POINT) - plain).evalf(30, chop=True)) < 1e-30
+    assert none.diff(v).subs({p: 0.5, v: 1e-16}) == pytest.approx(np.exp(-0.5) / 8, rel=1e-13)
+
+
+def test_a_symbolic_factor_prints_and_simplifies_as_a_power():
+    none, power = tr.CreditRiskPlus(tr.Portfolio([1], p), v).losses().pmf(0), (1 + v * p) ** (-1 / v)
+    assert (str(none), sympy.latex(none)) == (str(power), sympy.latex(power))
+    assert str(none**2) == f"({power})**2"
+    assert sympy.simplify(none * (1 + v * p) - (1 + v * p) ** (1 - 1 / v)) == 0
+
+
+@pytest.mark.parametrize("argument", [-5, 5j, sympy.exp(3 + sympy.I)])
+def test_a_divergent_series_has_no_value_in_any_direction(argument):
+    with pytest.raises(tr.InputError, match="infinite"):
+        tr.CreditRiskPlus(tr.Portfolio([1, 3], "0.1"), 1).pgf(argument)

@@ -205,7 +205,7 @@ def test_rates_below_the_range_of_float64():
 
 
 def test_defaults_are_counted_at_the_rescaled_rates():
-    plus = tr.CreditRiskPlus(tr.Portfolio([150, 0], [0.2, 0.1]), 0.5, unit=100)
+    plus = tr.CreditRiskPlus(tr.Portfolio([150, 0], [0.2, 0.1]), 0.5, unit=100, counted_pd="banded")
     assert plus.defaults().pmf(range(9)) == close(stats.nbinom(2, 1 / 1.125).pmf(range(9)))
     assert plus.losses().mean() == close(30)
 
@@ -225,3 +225,15 @@ def test_models_and_laws_pickle_and_serve_threads():
         copy = pickle.loads(pickle.dumps(law)).sf([2000, 500, 9000])
         assert list(map(float, copy)) == close(list(map(float, tails)), 1e-12)
     assert pickle.loads(pickle.dumps(plus)).losses().value_at_risk(0.99) == plus.losses().value_at_risk(0.99)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_fft_keeps_nine_digits_on_lumpy_books(seed):
+    rng = np.random.default_rng(seed)
+    exposure = np.append(rng.integers(1, 4, 6) * rng.integers(50, 400), [1, rng.integers(500, 3000)])
+    book = tr.Portfolio(exposure, 10 ** rng.uniform(-9, 0, 8), weights={"s": rng.random(8)})
+    plus = tr.CreditRiskPlus(book, rng.choice([0, 1e-14, 0.3, 2]), unit=1)
+    points = np.arange(8000)
+    for question in ("pmf", "cdf", "sf"):
+        auto, positive = (getattr(plus.losses(method=m), question)(points) for m in ("auto", "positive"))
+        np.testing.assert_allclose(auto, positive, rtol=1e-9, atol=1e-290)

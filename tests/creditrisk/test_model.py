@@ -136,7 +136,7 @@ def test_an_automatic_unit_fits_the_tail_and_alters_no_count():
 
 
 def test_other_limits():
-    plus = tr.CreditRiskPlus(tr.Portfolio(np.arange(1, 3001), 0.3), 1, unit=10)
+    plus = tr.CreditRiskPlus(tr.Portfolio(np.arange(1, 3001), 0.3), 1, unit=10, counted_pd="banded")
     for ask in (
         lambda: plus.losses().sf(6e8),
         lambda: plus.losses(precision=30).sf(5e7),
@@ -184,3 +184,24 @@ def test_names_stay_text_in_a_notebook():
     assert "&lt;i&gt;" in pages
     assert "<i>" not in pages
     assert "<b>" not in pages
+
+
+def test_counts_say_when_they_use_rescaled_pds():
+    book = tr.Portfolio([50, 250], "0.12")
+    with pytest.warns(tr.ToricRiskWarning, match=r"0.16 expected defaults, not 0.24"):
+        assert tr.CreditRiskPlus(book, 1, unit=100).defaults().mean() == pytest.approx(0.16)
+    with pytest.warns(tr.ToricRiskWarning, match="counted_pd"):
+        tr.CreditRiskPlus(book, 1, unit=100).default_correlation(0, 1)
+    for counted_pd, mean in (("given", 0.24), ("banded", 0.16)):
+        plus = tr.CreditRiskPlus(book, 1, unit=100, counted_pd=counted_pd)
+        assert (plus.defaults().mean(), plus.losses().mean()) == pytest.approx((mean, 36))
+    assert tr.CreditRiskPlus(book, 1, unit=50).defaults().mean() == pytest.approx(0.24)
+
+
+def test_the_table_of_sectors_and_the_bound_on_losing_everything():
+    plus = tr.CreditRiskPlus(tr.Portfolio([1] * 40, "0.1", weights={"US": "0.75"}), "0.5")
+    assert plus.to_frame().to_dict("index") == {
+        "specific": {"variance": 0, "expected_loss": pytest.approx(1)},
+        "US": {"variance": 0.5, "expected_loss": pytest.approx(3)},
+    }
+    assert plus.probability_above_exposure() < plus.probability_above_exposure_at_most() < 1e-4

@@ -16,9 +16,7 @@ import numpy as np
 import sympy
 
 from toricrisk.arithmetic import EXACT, Arithmetic, Scalar, cached
-
-_LARGEST_POWER = 1000
-_LARGEST_RADICAND_BITS = 300
+from toricrisk.creditrisk.gamma import gamma_mgf
 
 
 class Compound:
@@ -63,44 +61,10 @@ class Compound:
         """Return G, given the value of each Q_k."""
         pairs = list(zip(exponents, self.variances(K), strict=True))
         if K is EXACT:
-            return sympy.Mul(*(_exact_factor(q, v) for q, v in pairs))
+            return sympy.Mul(*(gamma_mgf(q, v) for q, v in pairs))
         return K.exp(log_value(K, pairs))
 
 
 def log_value(K: Arithmetic, pairs: Any) -> Scalar:
     """Return ln G from the pairs (Q_k, v_k)."""
     return sum(q if v == 0 else -K.log1p(-v * q) / v for q, v in pairs)
-
-
-class log1p(sympy.Function):
-    """ln(1 + x), left as it is, since SymPy turns exp(c ln x) into a power and then multiplies it out."""
-
-    @classmethod
-    def eval(cls, x: sympy.Expr) -> sympy.Expr | None:
-        return sympy.S.Zero if x.is_zero else None
-
-    def fdiff(self, argindex: int = 1) -> sympy.Expr:
-        return 1 / (1 + self.args[0])
-
-    def _eval_is_extended_real(self) -> bool | None:
-        return (1 + self.args[0]).is_positive or None
-
-    def _eval_rewrite_as_log(self, x: sympy.Expr, **hints: Any) -> sympy.Expr:
-        return sympy.log(1 + x)
-
-    def _as_ball(self, K: Arithmetic) -> Scalar:
-        return K.log1p(K.number(self.args[0]))
-
-
-def _is_unwieldy(base: sympy.Expr, exponent: sympy.Rational) -> bool:
-    """SymPy writes out whole powers, and factorises what stands under a root."""
-    radicand_bits = max(base.p, base.q).bit_length() * (exponent.q - 1) if base.is_Rational else 0
-    return max(exponent.p, exponent.q) > _LARGEST_POWER or radicand_bits > _LARGEST_RADICAND_BITS
-
-
-def _exact_factor(q: sympy.Expr, v: sympy.Expr) -> sympy.Expr:
-    if v.is_zero:
-        return sympy.exp(q)
-    if v.is_Rational and _is_unwieldy(1 - v * q, 1 / v):
-        return sympy.exp(-log1p(-v * q) / v)
-    return (1 - v * q) ** (-1 / v)

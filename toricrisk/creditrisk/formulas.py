@@ -27,15 +27,18 @@ def argument(value: Any, name: str) -> sympy.Expr:
 
 def generating_function(compound: Compound, marks: list[sympy.Expr]) -> sympy.Expr:
     """Return E[prod_j marks[j]^N_j], where N_j counts the defaults in band j: (25) and (47)."""
-    exponents = objects(
+    if all(mark.is_number for mark in marks):  # the series converges where that of the moduli does
+        for q, v in zip(_exponents(compound, list(map(abs, marks))), compound.variances(EXACT), strict=True):
+            if (1 - v * q).is_nonpositive:
+                raise InputError("The expectation is infinite there. Give a smaller argument, or a symbol.")
+    return compound.value(EXACT, _exponents(compound, marks))
+
+
+def _exponents(compound: Compound, marks: list[sympy.Expr]) -> np.ndarray:
+    return objects(
         sympy.Add(*(rate * (mark - 1) for rate, mark in zip(rates, marks, strict=True)))
         for rates in compound.rates(EXACT)
     )
-    if all(mark.is_number and mark.is_extended_real for mark in marks):
-        for q, v in zip(exponents, compound.variances(EXACT), strict=True):
-            if (1 - v * q).is_nonpositive:
-                raise InputError("The expectation is infinite there. Give a smaller argument, or a symbol.")
-    return compound.value(EXACT, exponents)
 
 
 def band_marks(compound: Compound, marks: Any) -> list[sympy.Expr]:

@@ -6,13 +6,14 @@ from functools import partial
 
 import numpy as np
 
-from toricrisk.arithmetic import FLOAT64, Arithmetic, Balls, NeedsMoreDigits, Scalar, cached
+from toricrisk.arithmetic import FLOAT64, Arithmetic, Balls, NeedsMoreDigits, Precision, Scalar, cached
 from toricrisk.arithmetic.balls import widened
 from toricrisk.creditrisk import expansion
 from toricrisk.creditrisk.compound import Compound
 from toricrisk.creditrisk.doubles import MAX_POINTS, Doubles
 from toricrisk.creditrisk.table import Question
 from toricrisk.distribution import Distribution, IntegerLaw, UnboundedLaw
+from toricrisk.distribution.quantile import quantile
 from toricrisk.errors import InputError
 
 _LOG_FAR_TAIL = -100.0  # beyond this, summing the tail is cheaper than the bits that 1 - cdf would lose
@@ -79,6 +80,11 @@ class CompoundLaw(IntegerLaw):
         doubles = self.doubles()
         return None if doubles is None else doubles.quantile(level)
 
+    def quantile(self, level: Fraction, precision: Precision) -> int:
+        """Return the value at risk in units, without probing the far tail, which is slow to reach."""
+        found = self.screened_quantile(level)
+        return quantile(self, level, precision) if found is None else found
+
     def mass(self, K: Arithmetic, k: np.ndarray) -> np.ndarray:
         return self.answer(K, "mass", k)
 
@@ -99,8 +105,9 @@ class CompoundLaw(IntegerLaw):
 
 
 class CompoundDistribution(Distribution):
-    """Finds a quantile without probing the far tail, which only the slower recursion can reach."""
+    """Leaves the search for a quantile to the law."""
+
+    _law: CompoundLaw
 
     def _quantile(self, level: Fraction) -> int:
-        found = self._law.screened_quantile(level) if isinstance(self._law, CompoundLaw) else None
-        return super()._quantile(level) if found is None else found
+        return self._law.quantile(level, self.precision)

@@ -1,6 +1,7 @@
 """`CreditRiskPlus`: Poisson defaults whose rates follow independent gamma factors."""
 
 import html
+import math
 from collections.abc import Callable, Hashable
 from fractions import Fraction
 from typing import Any
@@ -53,13 +54,18 @@ class CreditRiskPlus:
     unit : number, optional
         The size of a band. By default `Portfolio.band` chooses it.
     rounding : "up" or "nearest"
+    counted_pd : "given" or "banded", optional
+        The PDs behind the number of defaults and the default correlations: the portfolio's own, or those
+        that banding rescaled, as in the paper's (2). By default they are "banded" if `unit` is chosen,
+        with a warning where that makes a difference, and otherwise "given".
 
     Attributes
     ----------
     portfolio : Portfolio
     unit : fractions.Fraction
+    counted_pd : str
     banding : Banding
-        What the rounding changed. A symbolic loss is not rounded, and counts there as 0.
+        What the rounding changed. Losses that a symbol keeps from being rounded count there as 0.
 
     References
     ----------
@@ -82,18 +88,23 @@ class CreditRiskPlus:
         volatility: Any = None,
         unit: Number = None,
         rounding: str = "up",
+        counted_pd: str | None = None,
     ) -> None:
         _require_portfolio(portfolio)
         self.portfolio, pds = portfolio, portfolio.require_pd()
         self._sectors = Sectors(portfolio, variance, volatility)
-        self._is_automatic = unit is None
+        self._counts_are_implied = counted_pd is None
+        if counted_pd is None:
+            counted_pd = "given" if unit is None else "banded"
+        self.counted_pd = choice(counted_pd, "counted_pd", ("given", "banded"))
         losses = portfolio.loss
         if not losses.free_symbols:
             self._use(portfolio.band(unit, rounding))
             if unit is None:
                 self._review_unit()
             return
-        unknown = np.isnan(losses.floats)
+        # With a symbolic loss there is no grid, so only a chosen unit rounds the other losses.
+        unknown = np.isnan(losses.floats) | (unit is None)
         numeric = Portfolio(np.where(unknown, np.array(0), losses.exact), pds, names=portfolio.names)
         self._use(numeric.band(1 if unit is None else unit, rounding))
         units = np.where(unknown, losses.exact / self.unit, self._units.astype(object))
@@ -123,16 +134,32 @@ class CreditRiskPlus:
         return round_unit(self.unit * Fraction(2 * crowding))
 
     def _counted_pds(self) -> Vector:
-        """A chosen unit is part of the model, by the paper's (2); an automatic one alters no count."""
-        return self.portfolio.require_pd() if self._is_automatic else self.banding.pd
+        given = self.portfolio.require_pd()
+        if self.counted_pd == "given":
+            return given
+        if self._counts_are_implied and (rescaled := int(np.sum(self.banding.changed & given.nonzero))):
+            before, after = given.floats.sum(), self.banding.pd.floats.sum()
+            effect = "" if np.isnan(before) else f" ({after:.6g} expected defaults, not {before:.6g})"
+            warn(
+                f"Banding rescaled {rescaled:,} of the PDs, and counts and correlations use the rescaled "
+                f'ones{effect}. Pass counted_pd="given" for the portfolio\'s own PDs, or "banded" to accept these.'
+            )
+        return self.banding.pd
 
     @classmethod
     def spreadsheet_1997(
-        cls, portfolio: Portfolio, variance: Any = None, *, precision: Precision | None = None
+        cls,
+        portfolio: Portfolio,
+        variance: Any = None,
+        *,
+        volatility: Any = None,
+        precision: Precision | None = None,
     ) -> Spreadsheet:
         """Return the figures of Credit Suisse First Boston's spreadsheet, for reconciling with it."""
         _require_portfolio(portfolio)
-        return Spreadsheet(cls(portfolio, variance, unit=spreadsheet_unit(portfolio)), precision)
+        return Spreadsheet(
+            cls(portfolio, variance, volatility=volatility, unit=spreadsheet_unit(portfolio)), precision
+        )
 
     @property
     def variance(self) -> dict[Hashable, sympy.Expr]:
@@ -224,11 +251,7 @@ class CreditRiskPlus:
         return result if pair else pd.DataFrame(result, index=names, columns=names)
 
     def defaults(self, *, method: str = "auto", precision: Precision | None = None) -> Distribution:
-        """Return the law of the number of defaults. See `losses` for `method`.
-
-        With a chosen unit it uses the rescaled PDs, as the paper does, and with an automatic one the PDs
-        as they were given.
-        """
+        """Return the law of the number of defaults, with the PDs of `counted_pd`. See `losses` for `method`."""
         return self._distribution("defaults", method, precision)
 
     def losses(self, *, method: str = "auto", precision: Precision | None = None) -> Distribution:
@@ -260,6 +283,11 @@ class CreditRiskPlus:
             self._laws[quantity, method] = law
         return self._laws[quantity, method]
 
+    def _quantile(self, level: Fraction, precision: Precision) -> int:
+        """Return the value at risk in units, within the limits of `losses`."""
+        self.losses(precision=precision)
+        return self._law("loss").quantile(level, precision) if self.bands and level else 0
+
     def _too_fine(self, quantity: str, crowding: float) -> LimitError:
         if quantity == "defaults":
             return LimitError(
@@ -282,6 +310,16 @@ class CreditRiskPlus:
         """
         return self.losses(precision=precision).sf(self._total_units() * self.unit)
 
+    def probability_above_exposure_at_most(self) -> float:
+        """Return a power of ten that bounds `probability_above_exposure`, at once on any book of numbers."""
+        total = self._total_units()
+        self._precision("float64")  # refuses symbols
+        if not self.bands:
+            return 0.0
+        doubles = self._law("loss").doubles()
+        log_bound = 0 if doubles is None else doubles.bounds.log_bound(total + 1)
+        return float(f"1e{math.ceil(max(log_bound / math.log(10), -300))}")
+
     def contributions(
         self, measure: str, level: Number = None, *, by: str = "obligor", precision: Precision | None = None
     ) -> pd.Series:
@@ -303,7 +341,7 @@ class CreditRiskPlus:
         compound, share, point = bands.compound, Fraction(0), 0
         if not is_moment:
             share = exact_level(level, "[)" if measure == "expected_shortfall" else "()")
-            point = self.losses(precision=precision)._quantile(share) if share else 0
+            point = self._quantile(share, precision)
 
         def factors(K: Arithmetic) -> np.ndarray:
             if not len(compound.sizes) or (measure != "std" and share == 0):
@@ -323,6 +361,17 @@ class CreditRiskPlus:
         index = split.labels(self._bands("loss"), choice(by, "by", split.GROUPS), self.portfolio)
         return pd.Series(evaluate(kernel, precision), index=index, name=name)
 
+    def to_frame(self, *, precision: Precision | None = None) -> pd.DataFrame:
+        """Return the variance and the expected loss of the specific share, and then of each sector."""
+        bands = self._bands("loss")
+
+        def kernel(K: Arithmetic) -> dict[str, Any]:
+            losses = bands.compound.power_sums(K, 1) * K.number(self.unit)
+            return {"variance": self._sectors.variances(K), "expected_loss": losses}
+
+        index = split.labels(bands, "sector", self.portfolio)
+        return pd.DataFrame(evaluate(kernel, self._precision(precision)), index=index)
+
     def __repr__(self) -> str:
         return (
             f"<CreditRiskPlus: {len(self.portfolio):,} obligors, {len(self._sectors.names):,} sectors, "
@@ -330,14 +379,7 @@ class CreditRiskPlus:
         )
 
     def _repr_html_(self) -> str:
-        rows, compound = self._sectors, self._bands("loss").compound
-
-        def kernel(K: Arithmetic) -> dict[str, Any]:
-            losses = compound.power_sums(K, 1) * K.number(self.unit)
-            return {"variance": rows.variances(K), "expected loss": losses}
-
-        table = pd.DataFrame(evaluate(kernel, self._precision(None)), index=rows.labels())
-        return f"<p>{html.escape(repr(self))}</p>{table.to_html(max_rows=20)}"
+        return f"<p>{html.escape(repr(self))}</p>{self.to_frame().to_html(max_rows=20)}"
 
 
 def _require_portfolio(portfolio: Any) -> None:

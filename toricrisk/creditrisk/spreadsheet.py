@@ -52,7 +52,7 @@ class Spreadsheet:
     def _percentile(self, K: Arithmetic, level: Fraction, point: int) -> Scalar:
         if point == 0:
             return K.number(0)
-        law, at = self._losses._law, np.array([point])
+        law, at = self.model._law("loss"), np.array([point])
         overshoot = (K.number(1 - level) - law.above(K, at)[0]) / law.mass(K, at)[0]
         return K.number(self.model.unit) * (point - overshoot)
 
@@ -61,7 +61,7 @@ class Spreadsheet:
 
         def at(level: Number) -> Any:
             share = exact_level(level)
-            point = self._losses._quantile(share)
+            point = self.model._quantile(share, self._losses.precision)
             return evaluate(lambda K: self._percentile(K, share, point), self._losses.precision)
 
         return elementwise(at, level)
@@ -72,7 +72,8 @@ class Spreadsheet:
         The shares are those of the variance, but with banded losses and the PDs before rescaling.
         """
         model, share = self.model, exact_level(level)
-        book, bands, point = model.portfolio, model._bands("loss"), self._losses._quantile(share)
+        book, bands = model.portfolio, model._bands("loss")
+        point = model._quantile(share, self._losses.precision)
         unscaled = Bands(bands.sectors, model.banding.units, book.require_pd())
 
         def kernel(K: Arithmetic) -> np.ndarray:

@@ -1,6 +1,5 @@
 """`toricrisk creditrisk`."""
 
-import math
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from toricrisk.cli import options, render
-from toricrisk.errors import InputError, LimitError
+from toricrisk.errors import InputError, LimitError, listed
 
 _MODEL = "The model"
 _NEGLIGIBLE = 1e-30
@@ -76,7 +75,6 @@ def creditrisk(
     from toricrisk.arithmetic import choice
     from toricrisk.creditrisk.contributions import GROUPS
     from toricrisk.creditrisk.model import CreditRiskPlus
-    from toricrisk.creditrisk.spreadsheet import Spreadsheet, spreadsheet_unit
     from toricrisk.io import output
     from toricrisk.io.portfolio_file import read_portfolio
 
@@ -89,15 +87,16 @@ def creditrisk(
         raise InputError("--spreadsheet-1997 sets the unit and the rounding. Leave those options out.")
     reading = options.file_options(column, percent, decimal, sheet, encoding, delimiter)
     portfolio = read_portfolio(book, sectors=sector or None, **reading)
-    model = CreditRiskPlus(
-        portfolio,
-        _by_sector(variance, "--variance", portfolio.sectors),
-        volatility=_by_sector(volatility, "--volatility", portfolio.sectors),
-        unit=spreadsheet_unit(portfolio) if spreadsheet_1997 else unit,
-        rounding=rounding or "up",
-    )
+    factors = {
+        "variance": _by_sector(variance, "--variance", portfolio.sectors),
+        "volatility": _by_sector(volatility, "--volatility", portfolio.sectors),
+    }
+    if spreadsheet_1997:
+        original = CreditRiskPlus.spreadsheet_1997(portfolio, **factors, precision=precision)
+        model = original.model
+    else:
+        original, model = None, CreditRiskPlus(portfolio, **factors, unit=unit, rounding=rounding or "up")
     law = model.losses(method=method, precision=precision)
-    original = Spreadsheet(model, precision) if spreadsheet_1997 else None
     document = _document(model, law, levels)
     if original is not None:
         document["percentile"] = {p: render.number_text(original.percentile(p)) for p in levels}
@@ -123,22 +122,27 @@ def _by_sector(items: list[str] | None, flag: str, sectors: tuple[Any, ...]) -> 
     rest = values.pop(None, None)
     if rest is None or not values:
         return values or rest
-    named = {spelling.casefold() for name in values for spelling in (str(name), sector_of(name) or "")}
+    spellings = {name: {str(name).casefold(), (sector_of(name) or "").casefold()} for name in values}
+    known = {sector.casefold() for sector in sectors}
+    if unknown := [name for name in values if not spellings[name] & known]:  # or the bare V would hide a slip
+        raise InputError(
+            f"{flag} names {listed(unknown)}, but the book's sectors are {listed(sectors) or 'none'}."
+        )
+    named = set().union(*spellings.values())
     return {sector: rest for sector in sectors if sector.casefold() not in named} | values
 
 
 def _document(model: Any, law: Any, levels: list[str]) -> dict[str, Any]:
-    from toricrisk.arithmetic import evaluate
     from toricrisk.arithmetic.vectors import readable
 
-    variances = evaluate(model._sectors.variances, law.precision)[1:]
+    variances = model.to_frame(precision=law.precision)["variance"].iloc[1:]
     changes = model.banding.summary().drop("unit")
     return {
         "obligors": len(model.portfolio),
         "unit": str(readable(model.unit)),
         "rounding": model.banding.rounding,
         "banding": {key: render.number_text(value) for key, value in changes.items()},
-        "variance": dict(zip(model._sectors.names, map(render.number_text, variances), strict=True)),
+        "variance": {name: render.number_text(value) for name, value in variances.items()},
         **render.risk_json(law, levels),
         **_overshoot(model, law.precision),
     }
@@ -146,14 +150,11 @@ def _document(model: Any, law: Any, levels: list[str]) -> dict[str, Any]:
 
 def _overshoot(model: Any, precision: Any) -> dict[str, str | None]:
     """Give the chance of losing more than everything, or only a bound if it is out of sight."""
-    doubles = model._law("loss").doubles() if model.bands else None
-    log_bound = 0 if doubles is None else doubles.bounds.log_bound(model._total_units() + 1)
-    value = None
-    if log_bound > math.log(_NEGLIGIBLE):
+    bound, value = model.probability_above_exposure_at_most(), None
+    if not 0 < bound <= _NEGLIGIBLE:
         with suppress(LimitError):
             value = render.number_text(model.probability_above_exposure(precision=precision))
-    bound = f"1e{math.ceil(max(log_bound / math.log(10), -300))}"
-    return {"probability_above_exposure": value, "probability_above_exposure_at_most": value or bound}
+    return {"probability_above_exposure": value, "probability_above_exposure_at_most": value or f"{bound:g}"}
 
 
 def _contributions(model: Any, original: Any, levels: list[str], by: str, precision: Any) -> Any:

@@ -1,0 +1,127 @@
+"""E[exp(q X)] for a gamma factor X of mean 1 and variance v, in SymPy: (1 - v q)^(-1/v).
+
+As a plain power it is NaN at v = 0, where the limit is exp(q). At a tiny v it loses every digit of a float,
+and SymPy multiplies it out for a fraction. So it stays a function for as long as v is a symbol.
+"""
+
+from typing import Any
+
+import sympy
+from sympy.printing.precedence import PRECEDENCE
+
+from toricrisk.arithmetic import Arithmetic, Scalar
+
+_SMALL_VARIANCE = 0.01  # above this, a power in floats loses two digits at most
+_LARGEST_POWER = 1000
+_LARGEST_RADICAND_BITS = 300
+
+
+class gamma_mgf(sympy.Function):
+    """(1 - v q)^(-1/v), with its limit at v = 0. It prints as that power, and `doit` makes it one."""
+
+    precedence = PRECEDENCE["Pow"]
+
+    @classmethod
+    def eval(cls, q: sympy.Expr, v: sympy.Expr) -> sympy.Expr | None:
+        if v.is_zero or q.is_zero:
+            return sympy.exp(q)
+        if not v.is_number:
+            return None
+        is_plain = not _is_unwieldy(1 - v * q, 1 / v) if v.is_Rational else abs(v) > _SMALL_VARIANCE
+        return _power(q, v) if is_plain else sympy.exp(-log1p(-v * q) / v)
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        q, v = self.args
+        return self / (1 - v * q) if argindex == 1 else self * q**2 * log_ratio(1, v * q)
+
+    def doit(self, **hints: Any) -> sympy.Expr:
+        return _power(*(arg.doit(**hints) for arg in self.args))
+
+    def normal(self) -> sympy.Expr:
+        """`simplify` calls this first, and so can compare the function with a power."""
+        return _power(*self.args)
+
+    def _eval_is_positive(self) -> bool | None:
+        return _power(*self.args).is_positive
+
+    def _sympystr(self, printer: Any) -> Any:
+        return printer._print(_power(*self.args))
+
+    _pretty = _sympystr
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        text = printer._print(_power(*self.args))
+        return str(text) if exp is None else rf"\left({text}\right)^{{{exp}}}"
+
+    def _pythoncode(self, printer: Any) -> Any:
+        q, v = self.args
+        return f"({printer._print(sympy.exp(q * log_ratio(0, v * q)))})"
+
+    _numpycode = _mpmathcode = _pythoncode
+
+
+class log_ratio(sympy.Function):
+    """The nth derivative of -ln(1 - x) / x, which is n! / (n + 1) at x = 0."""
+
+    @classmethod
+    def eval(cls, n: sympy.Integer, x: sympy.Expr) -> sympy.Expr | None:
+        if x.is_zero:
+            return sympy.factorial(n) / (n + 1)
+        return cls(n, x, evaluate=False)._eval_evalf(x._prec) if x.is_Float else None
+
+    def fdiff(self, argindex: int = 2) -> sympy.Expr:
+        return log_ratio(self.args[0] + 1, self.args[1])
+
+    def doit(self, **hints: Any) -> sympy.Expr:
+        x = sympy.Dummy()
+        return (-sympy.log(1 - x) / x).diff(x, self.args[0]).subs(x, self.args[1].doit(**hints))
+
+    def normal(self) -> sympy.Expr:
+        return self.doit()
+
+    def _eval_evalf(self, prec: int) -> sympy.Expr | None:
+        n, x = self.args
+        if x.free_symbols:
+            return None
+        series = sympy.hyper([n + 1, n + 1], [n + 2], x)  # free of the closed form's cancellation
+        return (log_ratio(n, 0) * series)._eval_evalf(prec)
+
+    def _pythoncode(self, printer: Any) -> Any:
+        n, x = self.args
+        module = "mpmath" if printer.printmethod == "_mpmathcode" else "scipy.special"
+        series = (
+            f"{printer._module_format(module + '.hyp2f1')}({n + 1}, {n + 1}, {n + 2}, {printer._print(x)})"
+        )
+        return f"({series}*{sympy.factorial(n)}/{n + 1})"
+
+    _numpycode = _mpmathcode = _pythoncode
+
+
+class log1p(sympy.Function):
+    """ln(1 + x), left as it is, since SymPy turns exp(c ln x) into a power and then multiplies it out."""
+
+    @classmethod
+    def eval(cls, x: sympy.Expr) -> sympy.Expr | None:
+        return sympy.S.Zero if x.is_zero else None
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return 1 / (1 + self.args[0])
+
+    def _eval_is_extended_real(self) -> bool | None:
+        return (1 + self.args[0]).is_positive or None
+
+    def _eval_rewrite_as_log(self, x: sympy.Expr, **hints: Any) -> sympy.Expr:
+        return sympy.log(1 + x)
+
+    def _as_ball(self, K: Arithmetic) -> Scalar:
+        return K.log1p(K.number(self.args[0]))
+
+
+def _power(q: sympy.Expr, v: sympy.Expr) -> sympy.Expr:
+    return (1 - v * q) ** (-1 / v)
+
+
+def _is_unwieldy(base: sympy.Expr, exponent: sympy.Rational) -> bool:
+    """SymPy writes out whole powers, and factorises what stands under a root."""
+    radicand_bits = max(base.p, base.q).bit_length() * (exponent.q - 1) if base.is_Rational else 0
+    return max(exponent.p, exponent.q) > _LARGEST_POWER or radicand_bits > _LARGEST_RADICAND_BITS
