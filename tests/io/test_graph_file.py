@@ -46,6 +46,7 @@ def assert_is_the_graph(graph):
         "name|pd, bps|exposure\nÅsa|1000|1 500.5\nB|2000|3\nC|300|2E+06\n",
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*not read as a percentage")
 def test_files_as_people_save_them(read, firms):
     assert_is_the_graph(read(firms))
 
@@ -63,6 +64,7 @@ def test_nothing_is_guessed_or_dropped_silently(read, firms, message):
         assert_is_the_graph(read(firms))
 
 
+@pytest.mark.filterwarnings("ignore:.*was read as a name")
 def test_a_firm_may_be_called_total(read):
     assert "Total" in read(FIRMS + "Total,0.01,5\n")
 
@@ -166,6 +168,7 @@ def test_workbooks_past_the_limits_are_refused_unread(tmp_path, monkeypatch):
         tr.read_graph(path, path)
 
 
+@pytest.mark.filterwarnings("ignore:.*was read as a name")
 def test_a_triangle_may_end_in_a_firm_called_total(read):
     graph = read(firms="name,pd\nA,0.1\nB,0.2\nTotal,0.1\n", links="Correlation,A,B\nB,0.25\nTotal,0.1,0\n")
     assert graph.edges["A", "Total"] == {"default_correlation": Fraction(1, 10)}

@@ -272,3 +272,10 @@ def test_ratings_are_spelled_one_way_and_a_mistyped_one_is_reported(saved):
 def test_a_time_too_large_for_a_float_is_refused(saved):
     with pytest.raises(tr.InputError, match="row 2, column 'date' is '1e400'"):
         tr.read_rating_events(saved("obligor,date,rating\nX,1e400,A\n"))
+
+
+def test_a_month_or_a_quarter_is_its_last_day(saved):
+    cells = ["2000-02", "Mar 2001", "2002Q2", "Q3 2003", "11/2004"]
+    history = tr.read_rating_events(saved("id,date,rating\n" + "".join(f"X,{cell},A\n" for cell in cells)))
+    days = ["2000-02-29", "2001-03-31", "2002-06-30", "2003-09-30", "2004-11-30"]
+    assert list(history.to_frame()["date"]) == list(pd.to_datetime(days))

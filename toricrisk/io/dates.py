@@ -1,5 +1,6 @@
 """Dates as they are typed in files. One order of day and month must fit a whole column."""
 
+import calendar
 import datetime
 import re
 from collections.abc import Callable, Sequence
@@ -17,6 +18,10 @@ _TIME = re.compile(
 )
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
 _THREE_PARTS = re.compile(r"([0-9]{1,4}|[a-z]+)[-/., ]{1,3}([0-9]{1,2}|[a-z]+)[-/., ]{1,3}([0-9]{1,4})\.?")
+_PERIODS = (
+    re.compile(r"(?P<year>[12][0-9]{3})(?:[-/ ]|(?=q))(?P<part>[0-9]{2}|q[1-4])"),
+    re.compile(r"(?P<part>[0-9]{2}|q[1-4]|[a-z]{3,9})[-/ ](?P<year>[12][0-9]{3})"),
+)
 _EXCEL_START = np.datetime64("1899-12-30", "s")
 
 
@@ -42,6 +47,23 @@ def _date(parts: Sequence[str], order: str) -> datetime.datetime | None:
         return None
 
 
+def _period_end(text: str) -> datetime.datetime | None:
+    """Return the last day of a month or a quarter, such as 2001-03, mar 2001 or 2001q1."""
+    if not (match := next(filter(None, (form.fullmatch(text) for form in _PERIODS)), None)):
+        return None
+    year, part = int(match["year"]), match["part"]
+    month = (
+        int(part)
+        if part.isdigit()
+        else 3 * int(part[1])
+        if part[0] == "q" and part[1:].isdigit()
+        else _month_of(part)
+    )
+    if not month or month > 12:
+        return None
+    return datetime.datetime(year, month, calendar.monthrange(year, month)[1])
+
+
 def readings(cell: str) -> dict[str, datetime.datetime]:
     """Return what a cell means under each order. One that leaves no doubt, like 2001-04-03, fits every order."""
     text, into_day = cell[:80].removeprefix("'"), datetime.timedelta()
@@ -58,6 +80,8 @@ def readings(cell: str) -> dict[str, datetime.datetime]:
         )
         text = text[: clock.start()]
     text = re.sub(r"(?<=[0-9])(?:st|nd|rd|th)\b", "", _WEEKDAY.sub("", text.casefold()))
+    if end := _period_end(text):
+        return dict.fromkeys(ORDERS, end)
     match = (
         _THREE_PARTS.fullmatch(text)
         or re.fullmatch(r"([12][0-9]{3})([0-9]{2})([0-9]{2})", text)

@@ -3,13 +3,23 @@
 import re
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any
 
 from toricrisk.errors import InputError, listed, shown, warn
 from toricrisk.io.cell_numbers import has_scale, is_missing, is_number, read_numbers
-from toricrisk.io.remarks import is_footnote, is_total, is_units, opens_like_a_note, report_skipped
+from toricrisk.io.remarks import (
+    adds_up,
+    is_average,
+    is_footnote,
+    is_total,
+    is_units,
+    may_be_summary,
+    opens_like_a_note,
+    report_skipped,
+)
 from toricrisk.io.sheet import FilePath, Row, Sheet, read_sheet
 
 _HEADER_SEARCH_ROWS = 100
@@ -152,7 +162,7 @@ class Table:
             for row in below
             if (len(row.cells) <= width and row.cells[0] not in doubtful) or self._is_data(row)
         ]
-        self._drop_total()
+        self._drop_totals()
 
     def _is_data(self, row: Row) -> bool:
         if row.cells == self.header.cells:
@@ -169,24 +179,29 @@ class Table:
             )
         return True
 
-    def _drop_total(self) -> None:
-        """A last row called Total is a firm, unless it lacks a value or adds up a column."""
-        if len(self.rows) < 2 or not is_total(next(cell for cell in self.rows[-1].cells if cell)):
+    def _drop_totals(self) -> None:
+        """Skip a row called Total if it lacks a value or adds up a column. Any other may be a firm."""
+        labels = [row.cells[0] or next(filter(None, row.cells)) for row in self.rows]
+        if not (suspects := set(filter(may_be_summary, set(labels)))):
             return
-        last = self.rows[-1]
-        if any(is_missing(last[i]) for i in self._required) or any(
-            map(self._adds_up, range(len(last.cells)))
-        ):
-            report_skipped(self.sheet, last, "a row of totals")
-            self.rows.pop()
-
-    def _adds_up(self, position: int) -> bool:
-        try:
-            *parts, total = self.numbers(position, optional=True)
-        except InputError:
-            return False
-        terms = [part for part in parts if part]
-        return bool(total and len(terms) > 1 and abs(sum(terms) / total - 1) < Fraction(1, 10**6))
+        summaries, sums = {i for i, label in enumerate(labels) if label in suspects}, set[int]()
+        for position in self.positions.values():
+            with suppress(InputError):  # a column of text
+                sums |= adds_up(self.numbers(position, optional=True), summaries)
+        skipped, doubtful = set(), []
+        for i in sorted(summaries):
+            is_whole = not any(is_missing(self.rows[i][position]) for position in self._required)
+            if is_total(labels[i]) and (i in sums or not is_whole):
+                report_skipped(self.sheet, self.rows[i], "a row of totals")
+                skipped.add(i)
+            elif is_total(labels[i]) or is_average(labels[i]) or i in sums:
+                doubtful.append(i)
+        if doubtful:
+            warn(
+                f"{self.place(doubtful[0])}: {listed(dict.fromkeys(labels[i] for i in doubtful))} was read as a "
+                "name. If such a row sums up others, delete it."
+            )
+        self.rows = [row for i, row in enumerate(self.rows) if i not in skipped]
 
     def __contains__(self, key: str) -> bool:
         return key in self.positions
@@ -263,6 +278,16 @@ class Table:
                     hint = " If the column is in percent, add % to its heading"
                     hint += f", or pass percent=['{column}'] (--percent {column})." if column in self else "."  # type: ignore[operator]
                 raise InputError(f"{self.place(index, column)} is {cell}, outside [{low}, 1].{hint}")
+        cells = self._cells(self._position(column))
+        if self._scale(column) == 1 and any(map(has_scale, cells)):
+            plain = (
+                i for i, cell in enumerate(cells) if values[i] and type(cell) is str and not has_scale(cell)
+            )
+            if (bare := next(plain, None)) is not None:
+                warn(
+                    f"{self.place(bare, column)} is {cells[bare]}, and was not read as a percentage, though other "
+                    "cells of the column are. If it is one, add its sign."
+                )
         return values
 
     def require_distinct(self, column: str | int) -> list[str]:
