@@ -32,6 +32,6 @@ def three_classes():
     return benchmark(8, sizes=[125, 75, 50], exposures=[1, 2, 5], thresholds=["0.4", "0.5", "0.7"])
 
 
-def from_pds(exposure, pd, asset_correlation, dof, **options):
+def from_pds(exposure, pd, asset_correlation, dof):
     book = tr.Portfolio(exposure=exposure, pd=pd)
-    return tr.CommonShock.from_portfolio(book, asset_correlation=asset_correlation, dof=dof, **options)
+    return tr.CommonShock.from_portfolio(book, asset_correlation=asset_correlation, dof=dof)

@@ -109,3 +109,10 @@ def test_bad_input():
         tr.Copula(asset_correlation=0.2).default_correlation(0)
     with pytest.raises(tr.InputError, match="no density"):
         tr.Copula(asset_correlation=1).pdf(0.5, 0.5)
+
+
+def test_the_derivative_where_the_lower_bound_has_its_kink():
+    u, copula = sympy.Symbol("u", positive=True), tr.Copula(asset_correlation="0.3", dof=4)
+    slope = copula.cdf(u, "0.1").diff(u).subs(u, sympy.Rational(9, 10)).evalf(10)
+    h = stats.t.ppf(0.9, 4)  # given one variable, the other is a t with one more degree of freedom
+    assert float(slope) == pytest.approx(stats.t.cdf(-1.3 * h / math.sqrt(0.91 * (4 + h * h) / 5), 5))

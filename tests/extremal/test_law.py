@@ -165,11 +165,28 @@ def test_a_mixed_book_is_refused_at_once_and_can_be_rounded_or_simulated():
         with pytest.raises(tr.LimitError, match="simulate"):
             from_pds(amounts, pd, "0.2", 6).losses()
     few = exposure[:6], pd[:6], "0.2", 6
-    rounded = from_pds(*few, unit="0.5").losses()
+    rounded = from_pds(*few).losses(unit="0.5")
     assert rounded.unit % Fraction(1, 2) == 0
     assert rounded.mean() == twelve_digits(exposure[:6] @ pd[:6])
     simulated = from_pds(*few).simulate_losses(samples=50_000, rng=1).sf(0)
     assert abs(simulated.value - from_pds(*few).defaults().sf(0)) < 4 * simulated.standard_error
+
+
+def test_losses_are_rounded_as_mertons_are():
+    book = tr.Portfolio([1_234_567.89, 7_654_321.01, 7_654_321.01], "0.02")
+    shock, merton = from_pds(book.loss, book.pd, "0.2", math.inf), tr.Merton(asset_correlation="0.2")
+    x = [0, 2e6, 8e6, 1.6e7]
+    assert shock.losses(unit=10**6).sf(x) == pytest.approx(merton.losses(book, unit=10**6).sf(x), rel=1e-10)
+    with pytest.warns(tr.ToricRiskWarning, match="rounded"):
+        assert shock.losses().tranche_loss(0, 10**8) == pytest.approx(0.02 * 16_543_209.91)
+    with pytest.raises(tr.InputError, match="class 0 down would take its PD above 1"):
+        from_pds([14], 1, "0.2", 4).losses(unit=10, rounding="nearest")
+
+
+def test_losses_on_a_short_grid_or_all_equal_are_not_rounded():
+    assert tr.Merton(asset_correlation=0).losses(tr.Portfolio([1, 5000, 0.3], [0.01, 0.01, 0])).unit == 1
+    assert tr.Merton(asset_correlation=0).losses(tr.Portfolio([0.1] * 300_000, 0.01)).unit == Fraction(1, 10)
+    assert benchmark(n=300_000, exposures=["0.1"]).losses().unit == Fraction(1, 10)
 
 
 def test_a_law_pickles():

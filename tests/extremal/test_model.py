@@ -80,3 +80,10 @@ def test_limits_and_missing_pds():
         tr.CommonShock.from_portfolio("book.csv", asset_correlation="0.2", dof=4)
     with pytest.raises(tr.InputError, match="has no value"):
         benchmark(sympy.Symbol("nu", positive=True)).estimate_sf(62.5)
+
+
+def test_a_class_that_cannot_default_has_no_correlation():
+    model = from_pds([1, 2], [0, "0.1"], "0.2", 4)
+    with pytest.raises(tr.InputError, match="PD of class 0 is 0"):
+        model.default_correlation(0, 1)
+    assert model.compare_copulas(1).loc[4, "default_correlation"] == model.copula.default_correlation("0.1")

@@ -210,3 +210,14 @@ def test_a_short_history_is_said_to_be_too_short():
     table = fit.to_frame()
     assert (table["low"] < table["median"]).all()
     assert table.loc[("power", "gamma"), "low"] < 1 < table.loc[("power", "gamma"), "high"]
+
+
+def test_a_table_may_give_dates_and_other_usual_headings():
+    dates = pd.to_datetime(["2001-12-31", "2003-12-31"])
+    table = pd.DataFrame(
+        {"Date": dates, "sector": "banks", "Grade": "B", "firms": [10, 5], "Defaults": [1, 2]}
+    )
+    with pytest.raises(tr.InputError, match="one column for rating"):
+        tr.DefaultHistory.from_frame(table)
+    history = tr.DefaultHistory.from_frame(table.set_index("Date"), columns={"rating": "Grade"})
+    assert history.to_frame().to_numpy().tolist() == [[2001, "B", 10, 1], [2003, "B", 5, 2]]

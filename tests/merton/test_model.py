@@ -250,3 +250,16 @@ def test_models_show_pickle_and_cannot_be_changed():
     assert law.sf(500) == pickle.loads(pickle.dumps(law)).sf(500)
     with pytest.raises(AttributeError):
         MERTON.pd = 0.5
+
+
+def test_the_thresholds_of_a_matrix_in_nested_lists():
+    found = tr.Merton.thresholds([[0.9, 0.1], [0.5, 0.5]])
+    assert found[1].tolist() == pytest.approx([-1.2815515655446004, 0])
+
+
+def test_a_formula_keeps_its_far_tail_as_a_numeric_function():
+    y = sympy.Symbol("y")
+    formula = tr.Merton("1/2", "1/2").conditional_pd(y), tr.Merton("1/2", "1/2").conditional_pd(-y)
+    tails = sympy.lambdify(y, formula[0])(20), sympy.lambdify(y, formula[1])(-20)
+    assert tails == pytest.approx([2.7536241186062337e-89] * 2, rel=1e-12, abs=0)
+    assert sympy.simplify(formula[1] - sympy.erfc(-y / sympy.sqrt(2)) / 2) == 0

@@ -19,11 +19,13 @@ import sympy
 from flint import arb
 from scipy import optimize, special
 
-from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, NeedsMoreDigits, Scalar
+from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, NeedsMoreDigits, Number, Scalar
 from toricrisk.arithmetic.balls import widened
 from toricrisk.arithmetic.normal import NormalQuantile
 from toricrisk.arithmetic.quadrature import from_floats, normal_density, rough, tolerance_bits
 from toricrisk.arithmetic.unevaluated import SelfEnclosing
+from toricrisk.distribution.grid import infinite_sign
+from toricrisk.errors import InputError, shown
 from toricrisk.extremal.book import Book
 from toricrisk.extremal.partial_moment import PartialMoment, log_partial_moment, over_logarithm, peak
 from toricrisk.extremal.student import log_shock_constant, shock_constant
@@ -100,6 +102,26 @@ def break_even(K: Arithmetic, level: Scalar, rest: Scalar, masses: np.ndarray, o
     if isinstance(K, Balls):
         return _ball_root(K, level, masses, offsets)
     return _float_root(level, rest, masses, offsets)
+
+
+def require_asymptote(book: Book, x: Number, level: sympy.Expr, mean: float | None) -> None:
+    """Say why, if the asymptotes do not hold at the user's `x`, whose exact value is `level`."""
+    for fails, reason in (
+        (book.dof is sympy.oo, "dof is infinite, so there is no shock"),
+        (book.slope == 0, "the loading is 0, so the loss depends on the shock alone"),
+        (
+            infinite_sign(x) < 0 or (level - book.certain).is_nonpositive,
+            f"x is {shown(x)}, which any default exceeds",
+        ),
+        (
+            mean is not None and level <= mean,
+            f"x is {shown(x)}, not above the mean loss of {mean or 0:.6g}",
+        ),
+        ((book.thresholds.floats <= 0).any(), "a threshold is not above 0 (a PD is 50% or more)"),
+        (book.sizes.floats.sum() == 1, "one obligor is not a large book"),
+    ):
+        if fails:
+            raise InputError(f"The asymptote does not apply: {reason}. Use losses() or estimate_sf().")
 
 
 class Asymptotes:

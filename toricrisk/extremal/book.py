@@ -7,14 +7,24 @@ import math
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import sympy
 
-from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, NeedsMoreDigits
+from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, NeedsMoreDigits, Number, exact
+from toricrisk.arithmetic.precision import sign
 from toricrisk.arithmetic.vectors import ExactValue, Vector
+from toricrisk.distribution.grid import infinite_sign
 from toricrisk.distribution.simulated import in_whole_units
-from toricrisk.errors import InputError, LimitError, listed
+from toricrisk.errors import InputError, LimitError, listed, shown
+
+
+def whole_sizes(sizes: Vector) -> np.ndarray:
+    """Return the sizes of the classes as integers."""
+    if sizes.free_symbols:
+        raise InputError(f"sizes holds {listed(sizes.free_symbols)}, but a law needs whole numbers.")
+    return sizes.floats.astype(np.int64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,15 +40,48 @@ class Book:
     dof: sympy.Expr
     certain: ExactValue
 
+    @classmethod
+    def of(
+        cls,
+        sizes: Vector,
+        exposures: Vector,
+        thresholds: Vector,
+        scale: sympy.Expr,
+        loading: sympy.Expr,
+        noise: sympy.Expr,
+        dof: sympy.Expr,
+    ) -> "Book":
+        """Set aside the classes that lose nothing, and those that default for certain."""
+        counted = sizes.nonzero & exposures.nonzero
+        decided = np.flatnonzero(counted & np.isinf(thresholds.floats))
+        certain: Any = Fraction(0)
+        for index, threshold in zip(decided, thresholds.at(decided), strict=True):
+            counted[index] = not infinite_sign(threshold)
+            certain += sizes[index] * exposures[index] if infinite_sign(threshold) < 0 else 0
+        sizes, exposures, thresholds = (
+            column.take(np.flatnonzero(counted)) for column in (sizes, exposures, thresholds)
+        )
+        return cls(sizes, exposures, thresholds, scale, noise, loading / noise, dof, certain)
+
+    def level(self, x: Number, of_excess: bool) -> tuple[sympy.Expr, int]:
+        """Return x made exact, and -1 if every loss exceeds it, 1 if none can, and else 0."""
+        side, level = infinite_sign(x), sympy.S.Zero
+        if not side or (of_excess and side < 0):
+            level = exact(x, "x")
+            for end, gap in ((-1, level - self.certain), (1, level - self.total)):
+                below = gap.is_negative if gap.free_symbols else sign(gap) < 0
+                side = end if below is (end < 0) else side
+        if of_excess and side > 0:
+            raise InputError(f"The loss cannot exceed {shown(x)}, so it has no excess.")
+        return level, side
+
     def barriers(self, K: Arithmetic) -> np.ndarray:
         return self.thresholds.array(K) * K.number(self.scale / self.noise)
 
     @cached_property
     def counts(self) -> np.ndarray:
         """The sizes as integers."""
-        if self.sizes.free_symbols:
-            raise InputError(f"sizes holds {listed(self.sizes.free_symbols)}, but a law needs whole numbers.")
-        return self.sizes.floats.astype(np.int64)
+        return whole_sizes(self.sizes)
 
     @cached_property
     def total(self) -> sympy.Expr:

@@ -10,11 +10,12 @@ import numpy as np
 import sympy
 from scipy import special
 
-from toricrisk.arithmetic import EXACT, Number, integer
+from toricrisk.arithmetic import EXACT, integer
 from toricrisk.arithmetic.vectors import Listed, Packed, Vector, objects, readable, repeated
 from toricrisk.distribution.law import is_array
 from toricrisk.errors import InputError, LimitError, shown
 from toricrisk.extremal.student import StudentCDF, StudentQuantile, float_quantile
+from toricrisk.portfolio import Portfolio
 
 MAX_CLASS_SIZE = 10**12
 
@@ -48,17 +49,11 @@ def _column(values: Any, name: str) -> Vector:
     return Vector.of(np.asarray(values) if hasattr(values, "dtype") else values, f"{name}[{{}}]".format)
 
 
-def classes_of(portfolio: Any, unit: Number, rounding: str) -> tuple[np.ndarray, Vector, Vector]:
+def classes_of(portfolio: Any) -> tuple[np.ndarray, Vector, Vector]:
     """Return the size, the loss at default and the PD of each group of like obligors."""
-    from toricrisk.portfolio import Portfolio
-
     if not isinstance(portfolio, Portfolio):
         raise InputError(f"portfolio is {shown(portfolio)}; give a Portfolio, as read_portfolio returns.")
     pd, losses, first = portfolio.require_pd(), portfolio.loss, dict[Any, int]()
-    if unit is not None:
-        banding = portfolio.band(unit, rounding)
-        pd, losses = banding.pd, Packed(banding.units) * repeated(banding.unit, "unit", len(pd))
-        pd.require_between(0, 1, lambda row: f"After rounding, the PD of {shown(portfolio.names[row])}")
     pairs = zip(losses.exact, pd.exact, strict=True)
     rows, sizes = np.unique(
         [first.setdefault(pair, row) for row, pair in enumerate(pairs)], return_counts=True

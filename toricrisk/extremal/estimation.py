@@ -15,7 +15,8 @@ from toricrisk.distribution import Estimate
 from toricrisk.errors import InputError, LimitError, PrecisionError, warn
 from toricrisk.extremal.book import Book, FloatBook
 from toricrisk.extremal.conditional import MAX_OBLIGORS, Conditional, OneClassConditional, Proposal
-from toricrisk.extremal.twists import ExponentialTwist, FactorShift, HazardTwist, Plain, factor_shift
+from toricrisk.extremal.plain import Plain
+from toricrisk.extremal.twists import ExponentialTwist, FactorShift, HazardTwist, factor_shift
 from toricrisk.montecarlo import Moments, Seed, batch_size_for, moments, sample_count, streams
 
 METHODS = ("plain", "exponential-twist", "hazard-twist", "conditional", "cross-entropy")

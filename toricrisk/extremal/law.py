@@ -47,7 +47,7 @@ def quadrature_law(
     if (steps := (book.total - book.certain) / step) >= MAX_POINTS:
         raise LimitError(
             f"The exposures add up to {shown(steps)} times their common unit, and quadrature takes up to "
-            f"{MAX_POINTS:,}. Round them, as from_portfolio(unit=) does. {_WAY_OUT}"
+            f"{MAX_POINTS:,}. Give a larger unit. {_WAY_OUT}"
         )
     mixture = _Mixture(book, Classes(book.counts, (int(amount / step) for amount in amounts[:-1])))
     if precision == "float64":

@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterable
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from fractions import Fraction
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas
 import sympy
 
 from toricrisk.arithmetic import (
@@ -18,32 +18,26 @@ from toricrisk.arithmetic import (
     Scalar,
     between,
     evaluate,
-    exact,
     integer,
     positive,
     resolve_precision,
 )
-from toricrisk.arithmetic.precision import sign
 from toricrisk.arithmetic.vectors import Vector, repeated
 from toricrisk.distribution import Distribution
-from toricrisk.distribution.grid import infinite_sign
 from toricrisk.distribution.law import as_array, elementwise, is_array
-from toricrisk.distribution.simulated import SimulatedDistribution, simulate_law
+from toricrisk.distribution.simulated import SimulatedDistribution
 from toricrisk.errors import InputError, shown, warn
-from toricrisk.extremal.asymptotics import Asymptotes
-from toricrisk.extremal.book import Book, FloatBook
+from toricrisk.extremal.asymptotics import Asymptotes, require_asymptote
+from toricrisk.extremal.book import Book, whole_sizes
 from toricrisk.extremal.columns import Probabilities, Thresholds, class_columns, classes_of
 from toricrisk.extremal.copula import Copula
 from toricrisk.extremal.estimation import Run, TailEstimate
 from toricrisk.extremal.law import quadrature_law
+from toricrisk.extremal.plain import simulated_law
 from toricrisk.extremal.student import degrees_of_freedom
-from toricrisk.extremal.twists import plain_losses
-from toricrisk.montecarlo import Seed, batch_size_for
-
-if TYPE_CHECKING:
-    import pandas
-
-    from toricrisk.portfolio import Portfolio
+from toricrisk.mixture.rounding import banded, warn_if_rounded
+from toricrisk.montecarlo import Seed
+from toricrisk.portfolio import Portfolio
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -97,21 +91,12 @@ class CommonShock:
             object.__setattr__(self, name, value)
 
     @classmethod
-    def from_portfolio(
-        cls,
-        portfolio: "Portfolio",
-        *,
-        asset_correlation: Number,
-        dof: Number,
-        unit: Number = None,
-        rounding: str = "up",
-    ) -> "CommonShock":
+    def from_portfolio(cls, portfolio: Portfolio, *, asset_correlation: Number, dof: Number) -> "CommonShock":
         """Return the model with a portfolio's PDs and losses at default. Its sectors play no part.
 
         Obligors with the same PD and loss form a class; classes come in the order of their first obligors.
-        With a `unit`, the losses are rounded as `Portfolio.band` does, and PDs rescaled to keep the mean loss.
         """
-        sizes, losses, pd = classes_of(portfolio, unit, rounding)
+        sizes, losses, pd = classes_of(portfolio)
         loading = sympy.sqrt(between(asset_correlation, "asset_correlation", 0, 1, ends="[)"))
         thresholds = Thresholds(pd, degrees_of_freedom(dof), sympy.S.One)
         return cls(sizes=sizes, exposures=losses, thresholds=thresholds, loading=loading, dof=dof)
@@ -177,19 +162,15 @@ class CommonShock:
             integer(first, "first", 0, last),
             integer(first if second is None else second, "second", 0, last),
         )
+        for index in (i, j):
+            if self._pd[index] in (0, 1):
+                raise InputError(f"The PD of class {index} is {self._pd[index]}, so it has no correlation.")
         return self.copula.default_correlation(self._pd[i], self._pd[j], precision=self._precision(precision))
 
     def _book_of(self, exposures: Vector) -> Book:
-        counted = self.sizes.nonzero & exposures.nonzero
-        decided = np.flatnonzero(counted & np.isinf(self.thresholds.floats))
-        certain: Any = Fraction(0)
-        for index, threshold in zip(decided, self.thresholds.at(decided), strict=True):
-            counted[index] = not infinite_sign(threshold)
-            certain += self.sizes[index] * exposures[index] if infinite_sign(threshold) < 0 else 0
-        columns = (
-            column.take(np.flatnonzero(counted)) for column in (self.sizes, exposures, self.thresholds)
+        return Book.of(
+            self.sizes, exposures, self.thresholds, self.scale, self.loading, self._noise, self.dof
         )
-        return Book(*columns, self.scale, self._noise, self.loading / self._noise, self.dof, certain)  # type: ignore[call-arg]
 
     @cached_property
     def _book(self) -> Book:
@@ -198,11 +179,26 @@ class CommonShock:
     def _mean(self, exposures: Vector, K: Arithmetic) -> Scalar:
         return np.sum(self.sizes.array(K) * exposures.array(K) * self._pd.array(K))
 
-    def losses(self, *, precision: Precision | None = None) -> Distribution:
-        """Return the law of the loss, by quadrature. A book too mixed for that raises `LimitError` at once."""
-        return quadrature_law(
-            self._book, partial(self._mean, self.exposures), self._precision(precision), "loss"
-        )
+    def losses(
+        self, *, unit: Number = None, rounding: str = "up", precision: Precision | None = None
+    ) -> Distribution:
+        """Return the law of the loss, by quadrature. A book too mixed for that raises `LimitError` at once.
+
+        Losses are rounded to whole multiples of `unit`, as `Portfolio.band` does, and the PDs of those
+        that move are rescaled to keep each expected loss. An automatic unit that moves any gives a warning.
+        """
+        model, chosen = self, self._precision(precision)
+        sizes = whole_sizes(self.sizes)
+        banding = banded(Portfolio(self.exposures, self._pd), unit, rounding, "class {}".format, sizes)
+        if banding.changed.any():
+            exposures = [units * banding.unit for units in banding.units.tolist()]
+            model = replace(
+                self, exposures=exposures, thresholds=Thresholds(banding.pd, self.dof, self._spread)
+            )
+        law = quadrature_law(model._book, partial(self._mean, self.exposures), chosen, "loss")
+        if unit is None:
+            warn_if_rounded(banding)
+        return law
 
     def defaults(self, *, precision: Precision | None = None) -> Distribution:
         """Return the law of the number of defaults, by quadrature."""
@@ -216,29 +212,7 @@ class CommonShock:
     ) -> SimulatedDistribution:
         """Return the law of the loss from plain samples, for a book of any mix."""
         self._precision("float64")
-        book = self._book.in_floats
-        top = book.certain + book.total
-        return simulate_law(
-            partial(_whole_losses, book),
-            samples,
-            unit=book.unit,
-            bounds=(book.certain, top),
-            rng=rng,
-            executor=executor,
-            batch_size=batch_size_for(2 * len(book.sizes)),
-        )
-
-    def _level(self, x: Number, of_excess: bool) -> tuple[sympy.Expr, int]:
-        """Return x made exact, and -1 if every loss exceeds it, 1 if none can, and else 0."""
-        side, level = infinite_sign(x), sympy.S.Zero
-        if not side or (of_excess and side < 0):
-            level = exact(x, "x")
-            for end, gap in ((-1, level - self._book.certain), (1, level - self._book.total)):
-                below = gap.is_negative if gap.free_symbols else sign(gap) < 0
-                side = end if below is (end < 0) else side
-        if of_excess and side > 0:
-            raise InputError(f"The loss cannot exceed {shown(x)}, so it has no excess.")
-        return level, side
+        return simulated_law(self._book.in_floats, samples, rng=rng, executor=executor)
 
     def asymptotic_sf(self, x: Number, *, precision: Precision | None = None) -> Any:
         """Return the sharp asymptote of P(L > x), for a large book and a large `scale`. It is not a bound."""
@@ -249,25 +223,13 @@ class CommonShock:
         return elementwise(partial(self._asymptote, precision, True), x)
 
     def _asymptote(self, precision: Precision | None, of_excess: bool, x: Number) -> Any:
-        (level, side), book = self._level(x, of_excess), self._book
+        (level, side), book = self._book.level(x, of_excess), self._book
         precision = self._precision(precision, level)
         if side > 0:
             return evaluate(lambda K: K.number(0), precision)
         has_numbers = self._precision(None, level) != "exact"
         mean = evaluate(partial(self._mean, self.exposures), "float64") if has_numbers else None
-        for fails, reason in (
-            (self.dof is sympy.oo, "dof is infinite, so there is no shock"),
-            (self.loading == 0, "the loading is 0, so the loss depends on the shock alone"),
-            (side < 0 or level == book.certain, f"x is {shown(x)}, which any default exceeds"),
-            (
-                mean is not None and level <= mean,
-                f"x is {shown(x)}, not above the mean loss of {mean or 0:.6g}",
-            ),
-            ((book.thresholds.floats <= 0).any(), "a threshold is not above 0 (a PD is 50% or more)"),
-            (book.sizes.floats.sum() == 1, "one obligor is not a large book"),
-        ):
-            if fails:
-                raise InputError(f"The asymptote does not apply: {reason}. Use losses() or estimate_sf().")
+        require_asymptote(book, x, level, mean)
         if of_excess:
             return evaluate(lambda K: Asymptotes(K, book, level).mean_excess(), precision, spare_bits=600)
         value = evaluate(lambda K: Asymptotes(K, book, level).sf(), precision, spare_bits=600)
@@ -319,7 +281,7 @@ class CommonShock:
         return elementwise(partial(self._estimate, run, True), x)
 
     def _estimate(self, run: Run, of_excess: bool, x: Number) -> TailEstimate:
-        (level, side), book = self._level(x, of_excess), self._book
+        (level, side), book = self._book.level(x, of_excess), self._book
         self._precision("float64", level)
         if side and not of_excess:
             return run.certain(float(side < 0))
@@ -331,28 +293,23 @@ class CommonShock:
 
     def compare_copulas(
         self, x: Number, dofs: Iterable[Number] | None = None, *, precision: Precision | None = None
-    ) -> "pandas.DataFrame":
+    ) -> pandas.DataFrame:
         """Return one row for each of `dofs`, at this model's PDs and asset correlation.
 
         By default the rows are this model and the Gaussian copula. The columns are the tail dependence,
-        the default correlation within the first class, P(L > x) and the mean excess over x.
+        the default correlation within the first class whose PD is not 0 or 1, P(L > x) and the mean excess over x.
         """
-        import pandas
-
         if is_array(x):
             raise InputError("x holds several levels. Give one.")
         rows, precision = {}, self._precision(precision)
+        first = int(np.argmin(np.isinf(self.thresholds.floats)))
         for dof in map(degrees_of_freedom, as_array([self.dof, math.inf] if dofs is None else dofs).flat):
             model = self if dof == self.dof else self.with_dof(dof)
             law = model.losses(precision=precision)
             rows[float(dof) if dof.is_number else dof] = {
                 "tail_dependence": model.copula.tail_dependence(precision=precision),
-                "default_correlation": model.default_correlation(precision=precision),
+                "default_correlation": model.default_correlation(first, precision=precision),
                 "sf": law.sf(x),
                 "mean_excess": law.mean_excess(x),
             }
         return pandas.DataFrame.from_dict(rows, orient="index").rename_axis("dof")
-
-
-def _whole_losses(book: FloatBook, generator: np.random.Generator, size: int) -> np.ndarray:
-    return np.minimum(plain_losses(book, generator, size), book.total) + book.certain

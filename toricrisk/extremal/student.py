@@ -141,6 +141,8 @@ class StudentQuantile(SelfEnclosing, sympy.Function):
             return NormalQuantile(p)
         if isinstance(p, StudentCDF) and p.args[1] == dof:
             return p.args[0]
+        if p.is_Rational and 1 < 2 * p < 2:  # so that the quantiles of p and 1 - p cancel
+            return -cls(1 - p, dof)
         return NormalQuantile.eval(p)
 
     def fdiff(self, argindex: int = 1) -> sympy.Expr:

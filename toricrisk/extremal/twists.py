@@ -1,4 +1,4 @@
-"""Plain sampling, and importance sampling that twists the shock and then the defaults.
+"""Importance sampling that twists the shock and then the defaults.
 
 After Bassamboo, Juneja and Zeevi. A sampler's `draw` gives the logarithm of each sample's weight, and its
 loss. Any twist leaves the estimate unbiased, so the planning here may be rough; the weights may not.
@@ -24,21 +24,6 @@ _CELLS = np.arange(-8 * _CELLS_PER_UNIT, 8 * _CELLS_PER_UNIT + 1) / _CELLS_PER_U
 _PARETO_START = 0.5
 _WORTH_A_SHIFT = 15  # the factor by which a shift of Z must cut the variance
 _NO_TWIST = 100.0  # a break-even shock that no real one comes near
-
-
-def plain_losses(book: FloatBook, generator: np.random.Generator, size: int) -> np.ndarray:
-    """Draw losses from the model itself, without the certain loss."""
-    z = generator.standard_normal(size)
-    w = np.ones(size) if book.is_gaussian else np.sqrt(generator.chisquare(book.dof, size) / book.dof)
-    return book.draw_losses(generator, special.ndtr(book.scores(z, w)))
-
-
-@dataclass(frozen=True)
-class Plain:
-    book: FloatBook
-
-    def draw(self, generator: np.random.Generator, size: int) -> Samples:
-        return np.zeros(size), plain_losses(self.book, generator, size)
 
 
 def twist_defaults(

@@ -29,7 +29,7 @@ class DefaultHistory:
         A Series or a mapping also gives the years, if `year` and `rating` are left out.
     obligors : int or sequence of int, optional
         How many began each year. Only `fit_memory` can do without.
-    year : sequence of int, optional
+    year : sequence of int or of dates, optional
         By default the rows of each rating are successive years. Years may be missing.
     rating : sequence, optional
 
@@ -54,7 +54,8 @@ class DefaultHistory:
         columns = {name: _column(x, name, labels) for name, x in given.items() if x is not None}
         if year is not None:
             rows = [f"row {shown(label)}" for label in labels]
-            columns["year"] = whole_numbers(columns["year"], "The year", rows, -MAX_COUNT)
+            years = [getattr(when, "year", when) for when in columns["year"]]  # a date stands for its year
+            columns["year"] = whole_numbers(years, "The year", rows, -MAX_COUNT)
         table = checked_counts(pandas.DataFrame(columns | {"defaults": counts}, labels), "year", "rating")
         self._table = table.reset_index(drop=True)
         if rating is None:

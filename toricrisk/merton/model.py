@@ -1,9 +1,4 @@
-"""Merton's model: an obligor defaults when its asset value, sqrt(rho) Y + sqrt(1 - rho) e, is too low.
-
-Given the factor Y = y, defaults are independent with the PD G(y) = Phi((c - sqrt(rho) y) / sqrt(1 - rho)),
-where Phi(c) is the mean PD: equations (2) to (5) of the notes on Hisakado and Mori, "Merton model and
-Poisson process with log normal intensity function".
-"""
+"""`Merton`: the one-factor normal model of defaults."""
 
 from collections import Counter
 from concurrent.futures import Executor
@@ -13,10 +8,7 @@ import numpy as np
 import sympy
 
 from toricrisk.arithmetic import (
-    EXACT,
-    FLOAT64,
     Arithmetic,
-    NeedsMoreDigits,
     Number,
     Precision,
     Scalar,
@@ -27,13 +19,12 @@ from toricrisk.arithmetic import (
     probability,
     resolve_precision,
 )
-from toricrisk.arithmetic.precision import sign
-from toricrisk.arithmetic.quadrature import normal_mean
 from toricrisk.distribution import Distribution
 from toricrisk.distribution.continuous import infinity, without_float64
 from toricrisk.distribution.law import as_array, elementwise, is_array
-from toricrisk.errors import InputError, shown, warn
+from toricrisk.errors import InputError, shown
 from toricrisk.merton.book import OneFactorBook
+from toricrisk.merton.conditional import binomial_mixture, conditional_pd
 from toricrisk.merton.correlation import pair_covariance, threshold
 from toricrisk.merton.parameters import Parametrized, asset_correlation_from, equation
 from toricrisk.mixture.laws import IntegralDistribution, count_distance
@@ -47,26 +38,6 @@ if TYPE_CHECKING:
     from toricrisk.merton.vasicek import Vasicek
     from toricrisk.mixture.custom import BetaMixture
     from toricrisk.portfolio import Portfolio
-
-AUTOMATIC_UNITS = 200_000
-"""An automatic unit keeps the total loss within this many."""
-
-
-def conditional_score(K: Arithmetic, pd: sympy.Expr, rho: sympy.Expr, y: Scalar) -> Scalar:
-    """Return the normal quantile of G(y), for a PD inside (0, 1) and rho below 1."""
-    if K is FLOAT64 and K.number(1 - rho) < 1e-6:
-        raise NeedsMoreDigits
-    return (threshold(K, pd) - K.sqrt(K.number(rho)) * y) / K.sqrt(K.number(1 - rho))
-
-
-def conditional_pd(K: Arithmetic, pd: sympy.Expr, rho: sympy.Expr, y: sympy.Expr) -> Scalar:
-    """Return G(y) for exact arguments."""
-    if pd in (0, 1) or rho == 0:
-        return K.number(pd)
-    if rho != 1:
-        return K.normal_cdf(conditional_score(K, pd, rho, K.number(y)))
-    room = threshold(EXACT, pd) - y
-    return sympy.Piecewise((1, room >= 0), (0, True)) if room.free_symbols else K.number(int(sign(room) >= 0))
 
 
 class Merton(Parametrized):
@@ -140,18 +111,7 @@ class Merton(Parametrized):
         for count, name in ((n, "obligors"), (k, "defaults")):
             if count.is_number:
                 integer(count, name)
-        if (n - k).is_negative:
-            return sympy.S.Zero
-        if pd in (0, 1) or rho == 0:
-            return sympy.binomial(n, k) * pd**k * (1 - pd) ** (n - k)
-        if rho == 1:
-            return (1 - pd) * sympy.KroneckerDelta(k, 0) + pd * sympy.KroneckerDelta(k, n)
-
-        def weighted_sum(y: np.ndarray, weights: np.ndarray) -> sympy.Expr:
-            score = conditional_score(EXACT, pd, rho, y[0])
-            return weights[0] * _cdf_power(score, k) * _cdf_power(-score, n - k)
-
-        return sympy.binomial(n, k) * normal_mean(EXACT, weighted_sum, 1)
+        return binomial_mixture(pd, rho, n, k)
 
     def defaults(self, obligors: "Number | Portfolio", *, precision: Precision | None = None) -> Distribution:
         """Return the law of the number of defaults among this many like obligors, or in a portfolio."""
@@ -187,20 +147,13 @@ class Merton(Parametrized):
         Losses are rounded to whole multiples of `unit`, as `Portfolio.band` does, and the PDs of those
         that move are rescaled to keep each expected loss. An automatic unit that moves any gives a warning.
         """
+        from toricrisk.mixture.rounding import banded, warn_if_rounded
+
         precision = self._precision(precision, _book(portfolio).require_pd())
-        banding = portfolio.band(unit, rounding, total_units=AUTOMATIC_UNITS)
-        if unit is None and banding.changed.any():
-            warn(
-                f"{banding.changed.sum():,} losses were rounded to multiples of {float(banding.unit):g}. "
-                "Give unit to choose that step, or use simulate_losses, which does not round."
-            )
-        for row in np.flatnonzero(banding.changed & (banding.pd.floats >= 1)):
-            if banding.pd[row] > 1:
-                raise InputError(
-                    f"Rounding the loss of {shown(portfolio.names[row])} down would take its PD above 1. "
-                    'Use rounding="up", or a smaller unit.'
-                )
+        banding = banded(portfolio, unit, rounding, lambda row: shown(portfolio.names[row]))
         law = OneFactorBook(self._groups(portfolio, banding.units, banding.pd)).law()
+        if unit is None:
+            warn_if_rounded(banding)
         return IntegralDistribution(law, precision, unit=banding.unit)
 
     def simulate_losses(
@@ -321,14 +274,6 @@ class Merton(Parametrized):
 
         self._like()
         return MertonProcess(self, memory, obligors)
-
-
-def _cdf_power(score: sympy.Expr, count: sympy.Expr) -> sympy.Expr:
-    if (
-        count.is_number and count > 100_000
-    ):  # any plainer form has SymPy work out 2**count, for the half in Phi
-        return (1 + EXACT.normal_cdf(-score) / EXACT.normal_cdf(score)) ** -count
-    return EXACT.normal_cdf(score) ** count
 
 
 def _book(portfolio: Any) -> "Portfolio":

@@ -16,8 +16,9 @@ from toricrisk.arithmetic.quadrature import integrate, normal_density
 from toricrisk.distribution import Distribution
 from toricrisk.distribution.continuous import ContinuousDistribution
 from toricrisk.errors import InputError, LimitError, shown
+from toricrisk.merton.conditional import conditional_score
 from toricrisk.merton.lognormal import Lognormal, PoissonLognormalLaw
-from toricrisk.merton.model import Merton, conditional_score
+from toricrisk.merton.model import Merton
 from toricrisk.merton.parameters import Parametrized, equation
 from toricrisk.mixture.custom import PoissonMixture
 from toricrisk.mixture.laws import IntegralDistribution, total_variation

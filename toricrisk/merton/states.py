@@ -21,6 +21,10 @@ def by_state(probabilities: Any, figure: Callable[[sympy.Expr, sympy.Expr], Any]
     """
     if not isinstance(probabilities, pandas.Series | pandas.DataFrame) and hasattr(probabilities, "to_frame"):
         probabilities = probabilities.to_frame(precision="exact")
+    elif (
+        is_array(probabilities) and not hasattr(probabilities, "items") and as_array(probabilities).ndim == 2
+    ):
+        probabilities = pandas.DataFrame(as_array(probabilities))
     if isinstance(probabilities, pandas.DataFrame):
         rows = [_row(row, figure, f" from {shown(start)}") for start, row in probabilities.iterrows()]
         return pandas.DataFrame(rows, index=probabilities.index)

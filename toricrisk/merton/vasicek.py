@@ -29,8 +29,9 @@ from toricrisk.distribution.continuous import ContinuousDistribution, Continuous
 from toricrisk.distribution.law import as_array, elementwise
 from toricrisk.errors import InputError
 from toricrisk.merton.book import OneFactorBook
+from toricrisk.merton.conditional import conditional_score
 from toricrisk.merton.correlation import covariance, pair_covariance, threshold
-from toricrisk.merton.model import Merton, conditional_score
+from toricrisk.merton.model import Merton
 from toricrisk.merton.parameters import Parametrized, asset_correlation_from, equation
 
 if TYPE_CHECKING:

@@ -69,7 +69,8 @@ class Density(Mixing):
         if abs(total - 1) > 1e-9:
             raise InputError(
                 f"The density of the {self.name} integrates to {total:.10g}, not 1. Check its constant "
-                "and its support; it must have no atom, and no narrow peak far from the main one."
+                "and its support; it must have no atom, and no narrow peak far from the main one. A SciPy "
+                "law must also be finite at its top end; a sympy.stats variable need not."
             )
         return shapes
 

@@ -1,0 +1,59 @@
+"""How every one-period factor model puts its losses on a grid."""
+
+from collections.abc import Callable
+from fractions import Fraction
+
+import numpy as np
+
+from toricrisk.arithmetic import Number
+from toricrisk.distribution.grid import common_unit
+from toricrisk.errors import InputError, listed, warn
+from toricrisk.mixture.classes import MAX_POINTS
+from toricrisk.portfolio import Banding, Portfolio
+
+AUTOMATIC_UNITS = 200_000
+"""An automatic unit keeps the total loss within this many, unless all the losses are equal."""
+
+
+def banded(
+    book: Portfolio, unit: Number, rounding: str, name: Callable[[int], str], sizes: np.ndarray | None = None
+) -> Banding:
+    """Round a book's losses. Each row may stand for `sizes` obligors; `name` gives its name in a message."""
+    if book.loss.free_symbols:
+        raise InputError(
+            f"The losses hold {listed(book.loss.free_symbols)}, but a law needs numbers for them."
+        )
+    if unit is None:
+        unit = _automatic_unit(book, np.ones(len(book), dtype=int) if sizes is None else sizes)
+    banding = book.band(unit, rounding)
+    for row in np.flatnonzero(banding.changed & (banding.pd.floats >= 1)).tolist():
+        if banding.pd[row] > 1:
+            raise InputError(
+                f"Rounding the loss of {name(row)} down would take its PD above 1. "
+                'Use rounding="up", or a smaller unit.'
+            )
+    return banding
+
+
+def _automatic_unit(book: Portfolio, sizes: np.ndarray) -> Fraction:
+    """Return the losses' common unit if that grid is short enough, and else a round one."""
+    pd = book.require_pd()
+    rows = np.flatnonzero(book.loss.nonzero & pd.nonzero & (sizes > 0))
+    amounts = book.loss.at(rows)
+    if all(isinstance(amount, Fraction) for amount in amounts):
+        common, total = common_unit(amounts), np.dot(amounts, sizes[rows].astype(object))
+        if total <= common * max(AUTOMATIC_UNITS, int(sizes[rows].sum())):
+            return common
+    if sizes.max() > 1 and sizes.sum() <= MAX_POINTS:
+        obligors = np.repeat(np.arange(len(book)), sizes)
+        book = Portfolio(book.loss.floats[obligors], None if pd.free_symbols else pd.floats[obligors])
+    return book.band(total_units=AUTOMATIC_UNITS).unit
+
+
+def warn_if_rounded(banding: Banding) -> None:
+    """Say so, if an automatic unit moved a loss that can happen."""
+    if moved := np.count_nonzero(banding.changed & banding.pd.nonzero):
+        warn(
+            f"{moved:,} of the losses were rounded to multiples of {float(banding.unit):g}. "
+            "Give unit to choose that step, or use simulate_losses, which does not round."
+        )
