@@ -11,6 +11,8 @@ import toricrisk as tr
 from benchmarks.harness import Measurement, timed
 
 PD, RHO = "0.01", "0.2"
+# Over the whole line both peers are slower, and miss the narrow peaks of high counts without a warning.
+LOWEST, HIGHEST = -18, 13
 
 
 def _ours(obligors, precision):
@@ -28,7 +30,7 @@ def _by_scipy(n):
 
     def mass(k):
         log_ways = math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1)
-        return quad(integrand, -math.inf, math.inf, args=(k, log_ways), epsabs=0, epsrel=1e-10)[0]
+        return quad(integrand, LOWEST, HIGHEST, args=(k, log_ways), epsabs=0, epsrel=1e-10)[0]
 
     return np.array([mass(k) for k in range(n + 1)]) / math.sqrt(2 * math.pi)
 
@@ -45,7 +47,8 @@ def _by_mpmath(n):
                 p = mpmath.ncdf((cut - loading * y) / residual)
                 return ways * p**k * (1 - p) ** (n - k) * mpmath.npdf(y)
 
-            return mpmath.quad(integrand, [-mpmath.inf, mpmath.inf])
+            peak = (cut - residual * float(ndtri((k + 0.5) / (n + 1)))) / loading
+            return mpmath.quad(integrand, [LOWEST, peak, HIGHEST])
 
         return [mass(k) for k in range(n + 1)]
 
@@ -53,7 +56,9 @@ def _by_mpmath(n):
 def _race(name, obligors, precision, peer, repeats, goal):
     ours, law = timed(lambda: _ours(obligors, precision), repeats=7)
     theirs, other = timed(lambda: peer(obligors), repeats=repeats)
-    gaps = np.array([float(abs(b / a - 1)) for a, b in zip(law, other, strict=True)])
+    with mpmath.workdps(40):
+        pairs = zip(map(mpmath.mpf, law), map(mpmath.mpf, other), strict=True)
+        gaps = np.array([float(abs(b / a - 1)) for a, b in pairs])
     detail = (
         f"{ours * 1e3:.1f} ms against {theirs * 1e3:,.0f} ms; the two differ by {np.median(gaps):.0e} at the "
         f"median count, and by {gaps.max():.0e} at worst"
