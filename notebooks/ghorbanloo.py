@@ -99,7 +99,9 @@ book(250).losses(precision=20).sf(62.5)
 # %%
 methods = ["exponential-twist", "hazard-twist", "conditional", "cross-entropy"]
 estimates = [book(250).estimate_sf(62.5, method=method, samples=50_000, rng=1) for method in methods]
-pd.DataFrame(estimates).set_index("method")
+table = pd.DataFrame(estimates).set_index("method")
+table.insert(0, "estimate", list(map(str, estimates)))
+table.drop(columns=["value", "standard_error"]).round().convert_dtypes()
 
 # %% [markdown]
 # Plain sampling expects half a hit in as many samples, and says so rather than give a number.

@@ -4,6 +4,7 @@ The notes end after section 2, and the equation numbers are theirs. Some of the 
 from the extraction of their text, and need not be in the paper itself.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -116,9 +117,9 @@ def _merton_claims() -> list[tr.Claim]:
         tr.Claim(
             "(5), the model is multinomial",
             True,
-            lambda precision: np.count_nonzero(MERTON.defaults(1).to_frame()["pmf"]) > 2,
+            lambda precision: not _agree(sum(MERTON.binomial_mixture(1, k).evalf(20) for k in (0, 1)), 1),
             correction=False,
-            reason="An obligor has two outcomes, so the count is binomial given the factor.",
+            reason="Default and survival leave no probability for a third outcome: the count is binomial.",
         ),
     ]
 
@@ -290,8 +291,11 @@ def _time_claims() -> list[tr.Claim]:
     total = alpha * delta / (1 - theta)
     now, later = sympy.symbols("y_t y_t1", real=True)
 
-    def next_term(memory: Any) -> sympy.Expr:
+    def next_term(memory: Any, precision: Any) -> sympy.Expr:
         return exp(_impact(memory, 2) - _impact(memory, 1))
+
+    def unshocked(memory: Any, precision: Any) -> sympy.Expr:
+        return _impact(memory, shock=0)
 
     def exponent(memory: Any) -> float:
         return LIMIT.over_time(memory).scaling_exponent(10**12)
@@ -306,7 +310,7 @@ def _time_claims() -> list[tr.Claim]:
             tr.Claim(
                 f"{place}, the left side with no shock",
                 1,
-                lambda precision, memory=memory: _impact(memory, shock=0),
+                partial(unshocked, memory),
                 correction=0,
                 reason=misread,
             )
@@ -316,7 +320,7 @@ def _time_claims() -> list[tr.Claim]:
             tr.Claim(
                 f"{place}, the second ratio",
                 exp(alpha * delta * decay + alpha * now - alpha * later),
-                lambda precision, memory=memory: next_term(memory),
+                partial(next_term, memory),
                 correction=exp(alpha * delta * decay),
                 reason=shifted,
             )
