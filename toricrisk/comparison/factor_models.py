@@ -118,7 +118,7 @@ def t_copula(task: Task, dof: Any) -> Matched:
     rho = task.pairs.solve(student_pairs, float(task.default_correlation))
     model = CommonShock.from_portfolio(task.book, asset_correlation=rho, dof=dof)
     law = task.computed_or_simulated(
-        partial(model.losses, precision=task.precision),
+        partial(model.losses, unit=task.banding.unit, precision=task.precision),
         partial(model.simulate_losses, samples=task.samples, rng=task.rng),
     )
     parameters = f"asset correlation {rho}, {dof} degrees of freedom"
