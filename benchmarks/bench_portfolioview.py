@@ -96,7 +96,7 @@ def measurements() -> Iterator[Measurement]:
     rows = model.simulate(YEARS, samples=SCENARIOS // 10, rng=1).matrices(shift, "sector 0")[:, :-1]
     draws = 10 * SECTORS * timed(lambda: np.random.default_rng(1).multinomial(100, rows))[0]
     detail = f"{ours:.2f} s; NumPy's multinomial draws alone take {draws:.2f} s"
-    yield Measurement("Macro, the same marked to market", ours / floor, "times bare NumPy", detail)
+    yield Measurement("Macro, the same marked to market", ours / floor, "times bare NumPy", detail, at_most=5)
     mixed = made_up(alike=False)[2]
     for name, values in [("default losses", None), ("marked to market", VALUES)]:
         seconds = timed(lambda values=values: model.losses(mixed, shift, YEARS, values=values, **run), 1)[0]
