@@ -103,3 +103,13 @@ def test_a_long_cycle_is_named():
     rho = dict.fromkeys(graph.edges, "0.99") | {(0, 29): "0.5"}
     with pytest.raises(tr.InfeasibleError, match="the cycle " + " - ".join(map(str, [*range(30), 0]))):
         tr.ToricModel(graph).fit(pd="0.1", default_correlation=rho)
+
+
+def test_a_small_infeasible_group_is_found_in_a_large_graph():
+    graph = nx.circulant_graph(60, [1, 2, 3])
+    with pytest.raises(tr.InfeasibleError) as caught:
+        tr.ToricModel(graph).fit("0.3", default_correlation="-0.3")
+    inequality = caught.value.inequality
+    assert len(inequality.free_symbols) <= 20
+    given = {s: Fraction("0.027" if "," in s.name else "0.3") for s in inequality.free_symbols}
+    assert inequality.lhs.subs(given) > inequality.rhs.subs(given)

@@ -1,5 +1,6 @@
 """Cases in which plain float64 loses the ninth digit, or a value is far smaller than its terms."""
 
+import itertools
 import math
 from fractions import Fraction
 
@@ -9,7 +10,7 @@ import sympy
 
 import toricrisk as tr
 from tests.digits import assert_close
-from tests.toric.planted import ENGINES, model_with
+from tests.toric.planted import ENGINES, Planted, model_with
 from toricrisk.arithmetic import FLOAT64
 
 
@@ -80,3 +81,16 @@ def test_infeasible_hubs_are_still_refused():
     values = {(u, v): "-0.9" if v < 3 else "0.1" for u, v in map(sorted, graph.edges)}
     with pytest.raises(tr.InfeasibleError, match="cycle"):
         tr.ToricModel(graph).fit("0.5", default_correlation=values)
+
+
+@pytest.mark.parametrize("graph", [nx.path_graph(3), nx.complete_graph(3), nx.complete_graph(4)])
+def test_faint_couplings_between_likely_defaults(graph):
+    theta = {(i, i): Fraction(300 + 170 * i) for i in graph} | dict.fromkeys(
+        graph.edges, Fraction("1.000002")
+    )
+    states = itertools.product((0, 1), repeat=len(graph))
+    weights = {w: math.prod(t for (u, v), t in theta.items() if w[u] and w[v]) for w in states}
+    law = {w: Fraction(weight) / sum(weights.values()) for w, weight in weights.items()}
+    fit = Planted(graph, law, theta).fit("dense", "float64")
+    for link in graph.edges:
+        assert fit.couplings[link] == pytest.approx(math.log1p(2e-6), rel=1e-9, abs=0)

@@ -170,7 +170,9 @@ class ToricLaw(FittedLaw):
         def kernel(K: Arithmetic) -> Any:
             neither, second, first, both = (self._chance(K, [(i, x), (j, y)]) for x in (0, 1) for y in (0, 1))
             covariance = both * neither - first * second
-            if K is FLOAT64 and not abs(covariance) > max(1e-4 * both * neither, 1e-290):
+            if K is FLOAT64 and not abs(covariance) > max(
+                self._solved.smallest_resolved() * both * neither, 1e-290
+            ):
                 raise NeedsMoreDigits
             correlation = (
                 covariance

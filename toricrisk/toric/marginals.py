@@ -67,6 +67,19 @@ class Marginals:
     def link_names(self) -> list[Hashable]:
         return [(self.names[u], self.names[v]) for u, v in self.links]
 
+    def restricted(self, features: Sequence[int]) -> "Marginals":
+        """Keep these firms, and those of these links that join them."""
+        count = len(self.names)
+        places = {firm: place for place, firm in enumerate(k for k in features if k < count)}
+        links = [k - count for k in features if k >= count and places.keys() >= set(self.links[k - count])]
+        return Marginals(
+            [self.names[firm] for firm in places],
+            [(places[self.links[link][0]], places[self.links[link][1]]) for link in links],
+            [self.pd[firm] for firm in places],
+            [self.link_values[link] for link in links],
+            [self.by_correlation[link] for link in links],
+        )
+
     def inputs(self) -> list[Value]:
         return [*self.pd, *self.link_values]
 

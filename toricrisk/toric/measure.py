@@ -43,6 +43,10 @@ class Measure(ABC):
 class Solved(ABC):
     """The law that matches some marginals. With balls, every answer encloses the true one."""
 
+    def smallest_resolved(self) -> float:
+        """Return the size below which a float64 parameter or log odds ratio has fewer than nine digits."""
+        return 1e-3
+
     @abstractmethod
     def measure(self, K: Arithmetic, given: Fixed = (), *, by_state: bool = False) -> Measure:
         """Return the law given an event. `by_state` asks for one whose `points` may have gaps."""

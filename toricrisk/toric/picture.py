@@ -33,6 +33,10 @@ def _points(graph: FirmGraph, positions: Any) -> np.ndarray:
     return np.array([layout[firm] for firm in bare])
 
 
+def _widths(couplings: Any, strongest: float) -> Any:
+    return 0.2 + 2.3 * np.minimum(np.abs(np.nan_to_num(couplings)), strongest) / strongest
+
+
 def draw_graph(
     graph: FirmGraph,
     pd: np.ndarray,
@@ -49,13 +53,13 @@ def draw_graph(
 
     points, ax = _points(graph, positions), axes(ax, size=(7.5, 6.5))
     strongest = np.abs(couplings[np.isfinite(couplings)]).max(initial=0) or 1.0
-    widths = 0.2 + 2.3 * np.minimum(
-        np.abs(np.nan_to_num(couplings, posinf=strongest, neginf=strongest)) / strongest, 1
-    )
     colours = [_NEGATIVE if coupling < 0 else _POSITIVE for coupling in couplings]
     ax.add_collection(
         LineCollection(
-            [points[list(link)] for link in graph.links], linewidths=widths, colors=colours, alpha=0.6
+            [points[list(link)] for link in graph.links],
+            linewidths=_widths(couplings, strongest),
+            colors=colours,
+            alpha=0.6,
         )
     )
     largest_area = 900 if len(graph) <= _LABELLED else 300
@@ -90,11 +94,14 @@ def draw_graph(
         Line2D(
             [], [], marker="o", markersize=12, color="0.2", markerfacecolor="white", linestyle="", label=share
         ),
-        Line2D([], [], color=_POSITIVE, linewidth=2.5, label=f"coupling {strongest:.3g}"),
-        Line2D([], [], color=_NEGATIVE, linewidth=2.5, label=f"coupling {-strongest:.3g}"),
     ]
+    for side, colour in ((1, _POSITIVE), (-1, _NEGATIVE)):
+        if np.any(own := side * couplings > 0):
+            extreme = side * np.abs(couplings[own]).max()
+            label = f"strongest {'positive' if side > 0 else 'negative'} coupling: {extreme:.3g}"
+            keys.append(Line2D([], [], color=colour, linewidth=_widths(extreme, strongest), label=label))
     ax.legend(
-        handles=keys[: 1 + bool(len(couplings)) + bool(np.any(couplings < 0))],
+        handles=keys,
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
         fontsize=8,

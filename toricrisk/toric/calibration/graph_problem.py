@@ -8,10 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits
-from toricrisk.errors import InfeasibleError
+from toricrisk.errors import InfeasibleError, LimitError, PrecisionError
 from toricrisk.toric.calibration.dense import DenseEngine
 from toricrisk.toric.calibration.engine import Engine, Inequality, Support
 from toricrisk.toric.calibration.literals import Implications, Paths
+from toricrisk.toric.calibration.newton import approximate
 from toricrisk.toric.calibration.problem import Problem
 from toricrisk.toric.calibration.reasons import broken_inequality, check_pairs
 from toricrisk.toric.calibration.sparse import SparseEngine
@@ -20,6 +21,7 @@ from toricrisk.toric.marginals import Marginals
 _ADVICE = "Change one of the values named in it."
 _CHEAP_PROGRAM = 100  # features
 _CUTTING_ROUNDS = 40
+_GROUP, _GROUPS_TRIED = 8, 12
 
 
 class GraphProblem(Problem):
@@ -112,12 +114,28 @@ class GraphProblem(Problem):
 
     def infeasible(self, inequality: Inequality) -> InfeasibleError:
         self.look_for_violations(inequality.normal)
+        if len(self.marginals.names) > 2 * _GROUP and np.count_nonzero(inequality.normal) > 4 * _GROUP:
+            self._look_in_groups(inequality.normal)
         is_clumsy = len(self.marginals) <= _CHEAP_PROGRAM or np.abs(inequality.normal).max() > 12
         if isinstance(self.whole, DenseEngine) and is_clumsy and np.count_nonzero(inequality.normal) > 6:
             shorter = self._shortest_inequality(self.whole)
             if shorter is not None and np.abs(shorter.normal).sum() < np.abs(inequality.normal).sum():
                 inequality = shorter
         return self._as_stated(inequality)
+
+    def _look_in_groups(self, normal: np.ndarray) -> None:
+        """Raise the shorter error of a few firms that have no law, growing groups along the heaviest links."""
+        marginals, firms = self.marginals, len(self.marginals.names)
+        weights, (u, v) = np.abs(normal[firms:]), marginals.ends
+        for seed in np.argsort(-weights)[:_GROUPS_TRIED]:
+            inside = np.zeros(firms, dtype=bool)
+            inside[marginals.ends[:, seed]] = True
+            for _ in range(_GROUP - 2):
+                pull = np.bincount(u, weights * inside[v], firms) + np.bincount(v, weights * inside[u], firms)
+                inside[np.where(inside, -1, pull).argmax()] = True
+            group = marginals.restricted(np.flatnonzero(np.append(inside, inside[u] & inside[v])).tolist())
+            with suppress(PrecisionError, LimitError):
+                approximate(GraphProblem(DenseEngine(_GROUP, group.links), group, is_forest=False))
 
     def _shortest_inequality(self, engine: DenseEngine) -> Inequality | None:
         """Minimise |normal|_1 over broken inequalities, adding the states that refute one as they are met."""

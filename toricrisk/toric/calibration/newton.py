@@ -34,6 +34,8 @@ class Approximation:
     bits: int
     point: Evaluation | None = None
     """The float64 evaluation there, whose factorisation refinement can reuse."""
+    worst_term: float = -math.inf
+    """As `error`, but for the one feature that adds most to it."""
 
 
 class _OnSmallerFace(Exception):
@@ -133,12 +135,12 @@ class _Descent:
     def _arrive(self, step: np.ndarray, solver: Solver) -> Approximation:
         """Judge the error by the last step, and by the steps that mere rounding of the targets would cause."""
         signs = np.random.default_rng(0).uniform(-2, 2, (2, len(step))).astype(self.K.dtype)
-        error = max(
-            self._reach(step), *(self._reach(solver(self.targets * row * self.rounding)) for row in signs)
-        )
+        steps = [step, *(solver(self.targets * row * self.rounding) for row in signs)]
+        error, worst_term = max(map(self._reach, steps)), log2_size(np.array(steps) * self.spans)
         if error > _SETTLED:
             self._test_boundary(step, 0)
-        return Approximation(self.eta, error + 1, self.bits, self.point if self.K is FLOAT64 else None)
+        point = self.point if self.K is FLOAT64 else None
+        return Approximation(self.eta, error + 1, self.bits, point, worst_term + 1)
 
     def _leap(self, solver: Solver, gap: np.ndarray) -> bool:
         """Far from the targets, a step on their logarithms gets there sooner."""

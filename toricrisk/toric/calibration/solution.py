@@ -19,6 +19,7 @@ from toricrisk.toric.measure import Fixed, Measure, Solved
 # A float64 fit whose log probabilities may be further off than this is polished in balls.
 _FLOAT64_ERROR = math.log2(5e-10)
 _POLISHED_BITS = 44
+_PARAMETER_ERROR = 2e-10  # with room for an estimate that falls short
 
 
 class Solution(Solved):
@@ -67,9 +68,15 @@ class Solution(Solved):
     def measure(self, K: Arithmetic, given: Fixed = (), *, by_state: bool = False) -> Measure:
         return self.evaluation(K)
 
+    def smallest_resolved(self) -> float:
+        near, least = self.settle(), super().smallest_resolved()
+        return (
+            least if near is None or self._is_rough() else max(least, 2**near.worst_term / _PARAMETER_ERROR)
+        )
+
     def parameter(self, K: Arithmetic, feature: int) -> Scalar:
         value = self.parameters(K)[feature]
-        if K is FLOAT64 and abs(value) < 1e-6:  # its absolute error would show in its digits
+        if K is FLOAT64 and abs(value) * self.problem.engine.spans[feature] < self.smallest_resolved():
             raise NeedsMoreDigits
         return value
 
