@@ -94,3 +94,9 @@ def test_faint_couplings_between_likely_defaults(graph):
     fit = Planted(graph, law, theta).fit("dense", "float64")
     for link in graph.edges:
         assert fit.couplings[link] == pytest.approx(math.log1p(2e-6), rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize("precision", ["float64", 20])
+def test_a_constant_loss_has_no_deviation_to_share(precision):
+    fit = tr.ToricModel(nx.path_graph(2)).fit(["0.3", "0.7"], joint=0, precision=precision)
+    assert list(fit.contributions("std", exposure=1)) == [0, 0]

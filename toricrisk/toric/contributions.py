@@ -4,7 +4,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits
+from toricrisk.arithmetic import FLOAT64, Arithmetic, Balls, NeedsMoreDigits
 from toricrisk.distribution import FiniteLaw
 from toricrisk.distribution.grid import integer_array
 from toricrisk.toric.measure import Measure
@@ -16,7 +16,7 @@ _CANCELLED = 1e-5
 
 
 def std_shares(
-    K: Arithmetic, measure: Measure, units: np.ndarray, features: int, certain: list[int]
+    K: Arithmetic, measure: Measure, units: np.ndarray, law: FiniteLaw, features: int, certain: list[int]
 ) -> np.ndarray:
     """Return the covariances with the loss over its standard deviation; `certain` members do not vary."""
     loss = np.concatenate([K.array(units), K.zeros(features - len(units))])
@@ -28,6 +28,9 @@ def std_shares(
         if np.any((np.abs(covariances) <= _CANCELLED * products) & (loss > 0)):
             raise NeedsMoreDigits
     variance = covariances @ loss
+    # On the boundary the loss may be constant although its parts vary, which only the law shows exactly.
+    if isinstance(K, Balls) and variance.contains(0) and law.variance(K).is_zero():
+        return K.zeros(features)
     return covariances if variance == 0 else covariances / K.sqrt(variance)
 
 

@@ -136,7 +136,9 @@ class FittedLaw(ABC):
 
         def shares(K: Arithmetic) -> np.ndarray:
             if measure == "std":
-                return split.std_shares(K, self._measure(K), units, len(self._marginals), self._certain())
+                return split.std_shares(
+                    K, self._measure(K), units, law, len(self._marginals), self._certain()
+                )
             if not share:
                 return self._measure(K).moments
             if measure == "value_at_risk":
