@@ -68,7 +68,7 @@ class ToricModel(ToricAlgebra):
         precision : "exact", "float64" or int
             An integer asks for that many proved digits. The default is "exact" with symbols, else "float64".
         time_limit : float or None
-            The processor seconds that an exact fit may take.
+            The processor seconds that an exact fit may take, and each of its minimal polynomials.
 
         Raises
         ------
