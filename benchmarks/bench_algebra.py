@@ -17,6 +17,7 @@ from benchmarks.harness import Measurement, timed
 def measurements():
     yield from _exact_solutions()
     yield from _cold_starts()
+    _ours(nx.complete_graph(5), repeats=1)  # compiles, which the cold starts have already timed
     for name, graph in {
         "K_{3,3}": nx.complete_bipartite_graph(3, 3),
         "the path of seven": nx.path_graph(7),
