@@ -119,7 +119,7 @@ def exact_fit(graph: FirmGraph, marginals: Marginals, time_limit: float | None =
     for part in parts:
         _check_reach(graph, part, part.pick(values))
     known = [row for row, value in enumerate(values) if value.is_number]
-    numeric = solve_graph(_restricted(marginals, known)) if known and known[0] < len(graph) else None
+    numeric = solve_graph(marginals.restricted(known)) if known and known[0] < len(graph) else None
 
     tables, numbers = [], {}
     solved: dict[tuple[Any, ...], tuple[list[Algebraic], list[sympy.Expr]]] = {}
@@ -172,27 +172,11 @@ def _check_reach(graph: FirmGraph, part: Part, values: list[sympy.Expr]) -> None
             )
 
 
-def _restricted(marginals: Marginals, rows: Any) -> Marginals:
-    """Keep these firms, and those of these links that join them."""
-    count = len(marginals.names)
-    firms = {row: place for place, row in enumerate(row for row in rows if row < count)}
-    links = [
-        row - count for row in rows if row >= count and firms.keys() >= set(marginals.links[row - count])
-    ]
-    return Marginals(
-        [marginals.names[firm] for firm in firms],
-        [(firms[marginals.links[link][0]], firms[marginals.links[link][1]]) for link in links],
-        [marginals.pd[firm] for firm in firms],
-        [marginals.link_values[link] for link in links],
-        [marginals.by_correlation[link] for link in links],
-    )
-
-
 def _solve_part(part: Part, marginals: Marginals, budget: Budget) -> list[Algebraic]:
     """The numeric fit gives the start, and on the boundary it proves which states are impossible."""
     targets = [*(rational(marginals.value(row), "A marginal") for row in part.rows), Fraction(1)]
     near: np.ndarray = evaluate(
-        solve_graph(_restricted(marginals, part.rows)).state_probabilities, proof.start_digits(targets)
+        solve_graph(marginals.restricted(list(part.rows))).state_probabilities, proof.start_digits(targets)
     )
     fractions = [rational(sympy.Rational(cell), "A probability") for cell in near]
     return proof.solve(design.design(part.graph), targets, fractions, budget)
