@@ -116,3 +116,59 @@ def test_the_command_runs_a_users_file(command, tmp_path):
         f"Error: {paper}, line 2: NameError: name 'undefined' is not defined\n",
     )
     assert "Python code" in command("verify", "--help").out
+
+
+t, n = sympy.Symbol("t"), sympy.Symbol("n", integer=True)
+
+
+@pytest.mark.parametrize(
+    ("printed", "value", "expected"),
+    [
+        (sympy.Abs(t), t, "failed"),
+        (sympy.Abs(n), n, "failed"),
+        (sympy.Min(x, 1), x, "failed"),
+        (sympy.Min(n, 10), n, "failed"),
+        (sympy.floor(x), 0, "failed"),
+        (sympy.Piecewise((x, x < 2), (2, True)), x, "failed"),
+        (0, sympy.Max(x - 100, 0), "failed"),
+        (sympy.Max(x - y, 0), x - sympy.Min(x, y), "confirmed"),
+        (sympy.Max(sympy.sqrt(t), 1), sympy.sqrt(sympy.Max(t, 1)), "confirmed"),
+        (0, sympy.sin(x) ** 2 + sympy.cos(x) ** 2 - 1, "confirmed"),
+        (0, sympy.sqrt(2 + sympy.sqrt(3)) - (sympy.sqrt(6) + sympy.sqrt(2)) / 2, "confirmed"),
+        (0, sympy.exp(-500 - x), "failed"),
+        (0, sympy.pi - sympy.Rational(str(sympy.pi.evalf(70))), "failed"),
+        (1234567890123, 1234567890124.0, "failed"),
+        (1234567890123, 1234567890123.0, "confirmed"),
+        (None, sympy.nan, "failed"),
+    ],
+)
+def test_pieces_zeros_and_counts(printed, value, expected):
+    assert verdict(printed, value) == expected
+
+
+def test_no_entry_of_a_table_is_dropped():
+    for table in (pd.Series(["9", "1"], index=["a", "a"]), pd.DataFrame([["9", "1"]], columns=["a", "a"])):
+        with pytest.raises(tr.InputError, match="two entries"):
+            tr.Claim.table("T", table, lambda key, precision: 1)
+
+
+def test_standard_errors_may_be_a_table_too():
+    printed, errors = pd.DataFrame([["1.2", "1.2"]]), pd.DataFrame([["0.1", None]])
+    claims = tr.Claim.table("T", printed, lambda key, precision: 1, standard_errors=errors)
+    assert [finding.verdict for finding in tr.verify(claims)] == ["confirmed", "failed"]
+    assert len(tr.Claim.table("T", pd.Series(["1", None, ""]), lambda key, precision: 1)) == 1
+
+
+def test_a_file_may_print_and_import_but_not_pass_by_exiting(command, tmp_path):
+    paper = tmp_path / "paper.py"
+    (tmp_path / "beside_the_paper.py").write_text("large = 10**5000")
+    paper.write_text(
+        "import sys, beside_the_paper, toricrisk as tr\n"
+        "claims = [tr.Claim('a', None, lambda p: print('working') or beside_the_paper.large),\n"
+        "          tr.Claim('b', '1', lambda p: sys.exit(0))]"
+    )
+    result = command("verify", paper, "--json")
+    first, second = json.loads(result.out)
+    assert (result.status, first["computed"], second["verdict"]) == (1, "1" + "0" * 5000, "failed")
+    paper.write_text("raise SystemExit(0)")
+    assert command("verify", paper).status == 2

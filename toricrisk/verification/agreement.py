@@ -16,6 +16,13 @@ from toricrisk.errors import InputError, shown
 _TRIAL_POINTS = 4
 _TRIAL_DIGITS = 40
 _TRUTHS = (bool, np.bool_, sympy.logic.boolalg.BooleanAtom)
+# Formulas with these can agree on a whole interval, and differ beyond it.
+_PIECEWISE = (
+    *(sympy.Abs, sympy.sign, sympy.Min, sympy.Max, sympy.Heaviside),
+    *(sympy.floor, sympy.ceiling, sympy.frac, sympy.Mod),
+    *(sympy.Lt, sympy.Le, sympy.Gt, sympy.Ge),  # the conditions of a Piecewise
+)
+_SCALES = (1, 10, 1000, 10**6, sympy.Rational(1, 1000))
 
 
 def check_printed(printed: Any, name: str) -> None:
@@ -81,7 +88,14 @@ def _identical(printed: Any, computed: Any) -> bool:
         # An exact printed value beside a rounded computation: compare at the computation's accuracy.
         bits = computed._prec - 7 if isinstance(computed, sympy.Float) else 30
         target = _as_fraction(printed, bits // 3 + 5)
-        return abs(rational(computed, "the computed value") - target) <= abs(target) / 2 ** max(bits, 10)
+        value = rational(computed, "the computed value")
+        if (
+            isinstance(computed, float)
+            and target.denominator == value.denominator == 1
+            and abs(value) < 2**53
+        ):
+            return value == target  # counts, which a float holds exactly
+        return abs(value - target) <= abs(target) / 2 ** max(bits, 10)
     first, second = (x if isinstance(x, sympy.Expr) else exact(x, "the value") for x in (printed, computed))
     gap = first - second
     if gap.is_Rational:
@@ -98,12 +112,55 @@ def _trials(first: sympy.Expr, second: sympy.Expr) -> list[bool | None]:
     verdicts: list[bool | None] = []
     for trial in range(2 * _TRIAL_POINTS if symbols else 1):
         point = {symbol: _trial_value(symbol, rng, wide=trial % 2 == 1) for symbol in symbols}
-        a, b = (side.subs(point).doit().evalf(_TRIAL_DIGITS + 10) for side in (first, second))
-        if not all(part.is_Number and part.is_finite for side in (a, b) for part in side.as_real_imag()):
-            verdicts.append(None)
-        else:
-            verdicts.append(bool(abs(a - b) <= (abs(a) + abs(b)) / 10**_TRIAL_DIGITS))
+        verdicts.append(_agree_at(first, second, point))
+    moving = _kink_symbols(first - second)
+    for trial in range(6 * len(_SCALES) if moving else 0):
+        point = {symbol: _trial_value(symbol, rng, wide=False) for symbol in symbols}
+        for symbol in symbols:
+            if symbol in moving:
+                point[symbol] = _moved(symbol, point[symbol], _SCALES[trial % len(_SCALES)], rng)
+        verdicts.append(_agree_at(first, second, point, only_real=True))
     return verdicts if symbols else verdicts * _TRIAL_POINTS
+
+
+def _kink_symbols(formula: sympy.Expr) -> set[sympy.Symbol]:
+    """Return the symbols that choose a formula's piece, but for those of sums, which are slow far out."""
+    kinks = formula.atoms(*_PIECEWISE)
+    summed = formula.atoms(sympy.Sum, sympy.Product, sympy.Integral)
+    return {s for kink in kinks for s in kink.free_symbols} - {
+        s for part in summed for s in part.free_symbols
+    }
+
+
+def _agree_at(
+    first: sympy.Expr, second: sympy.Expr, point: dict[Any, Any], only_real: bool = False
+) -> bool | None:
+    def values(digits: int) -> list[sympy.Expr]:
+        at = {symbol: sympy.Float(x, digits + 30) if x.is_Float else x for symbol, x in point.items()}
+        return [side.subs(at).doit().evalf(digits, maxn=2 * digits) for side in (first, second)]
+
+    try:
+        a, b = values(_TRIAL_DIGITS + 10)
+    except (TypeError, ValueError):
+        if only_real:  # SymPy refuses to order the complex numbers that arise outside a formula's domain
+            return None
+        raise
+    if not all(part.is_Number and part.is_finite for side in (a, b) for part in side.as_real_imag()):
+        return None
+    if only_real and not (a.is_real and b.is_real):
+        return None
+    if abs(a - b) <= (abs(a) + abs(b)) / 10**_TRIAL_DIGITS:
+        return True
+    # Where terms cancel, as beside a printed 0, a gap may be mere rounding. Then it shrinks with more digits.
+    c, d = values(4 * _TRIAL_DIGITS)
+    return bool(abs(c - d) <= abs(a - b) / 10**_TRIAL_DIGITS)
+
+
+def _moved(symbol: sympy.Symbol, value: sympy.Expr, scale: Any, rng: random.Random) -> sympy.Expr:
+    """Take a trial value to another size and sign. Integers stay small, since they are often exponents."""
+    value = value + 2 * rng.randint(0, 60) * sympy.sign(value) if symbol.is_integer else value * scale
+    is_signed = symbol.is_nonnegative or symbol.is_nonpositive
+    return -value if not is_signed and rng.random() < 0.5 else value
 
 
 def _trial_value(symbol: sympy.Symbol, rng: random.Random, wide: bool) -> sympy.Expr:

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from toricrisk.arithmetic import Number, non_negative, positive
+from toricrisk.arithmetic.base import require_number
 from toricrisk.errors import InputError, shown
 from toricrisk.verification.agreement import check_printed
 
@@ -51,9 +52,9 @@ class Claim:
         place = f"Claim {shown(self.name)}"
         check_printed(self.printed, f"{place}: printed")
         check_printed(self.correction, f"{place}: correction")
-        positive(self.sigmas, f"{place}: sigmas")
+        require_number(positive(self.sigmas, f"{place}: sigmas"))
         if self.standard_error is not None:
-            non_negative(self.standard_error, f"{place}: standard_error")
+            require_number(non_negative(self.standard_error, f"{place}: standard_error"))
         if self.computed is not None and not callable(self.computed):
             raise InputError(f"{place}: computed must be a function, such as `lambda precision: ...`.")
         if self.computed is None and not self.reason:
@@ -78,25 +79,19 @@ class Claim:
 
         `printed` is a mapping or a Series from keys to entries, or a DataFrame, whose keys are
         (row, column) and whose blank cells are left out. `computed(key, precision)` gives one entry.
-        `corrections` and `standard_errors` use the same keys.
+        `corrections` and `standard_errors` take the same forms, with the same keys.
         """
-        if hasattr(printed, "columns"):
-            printed = {
-                (row, column): cell
-                for row, cells in printed.astype(object).iterrows()
-                for column, cell in cells.dropna().items()
-                if cell != ""
-            }
-        if not hasattr(printed, "items"):
-            raise InputError(f"Table {shown(name)}: printed must be a mapping, a Series or a DataFrame.")
-        entries, corrections, standard_errors = (
-            dict(printed.items()),
-            corrections or {},
-            standard_errors or {},
+        place = f"Table {shown(name)}"
+        if not callable(computed):
+            raise InputError(f"{place}: computed must be a function, such as `lambda key, precision: ...`.")
+        entries = _entries(printed, f"{place}: printed")
+        corrections = {} if corrections is None else _entries(corrections, f"{place}: corrections")
+        standard_errors = (
+            {} if standard_errors is None else _entries(standard_errors, f"{place}: standard_errors")
         )
         for key in [*corrections, *standard_errors]:
             if key not in entries:
-                raise InputError(f"Table {shown(name)} has no entry {shown(key)}.")
+                raise InputError(f"{place} has no entry {shown(key)}.")
         return [
             cls(
                 f"{name}, {', '.join(map(str, key)) if isinstance(key, tuple) else key}",
@@ -110,3 +105,24 @@ class Claim:
             )
             for key, entry in entries.items()
         ]
+
+
+def _entries(table: Any, name: str) -> dict[Any, Any]:
+    """Return a table's filled cells by key."""
+    if hasattr(table, "columns"):
+        rows = table.astype(object).iterrows()
+        cells = [((row, column), cell) for row, line in rows for column, cell in line.dropna().items()]
+    elif hasattr(table, "items"):
+        cells = list((table.dropna() if hasattr(table, "dropna") else table).items())
+    else:
+        raise InputError(f"{name} must be a mapping, a Series or a DataFrame.")
+    entries = {}
+    for key, cell in cells:
+        if isinstance(cell, str) and not cell.strip():
+            continue
+        if key in entries:
+            raise InputError(
+                f"{name} has two entries for {shown(key)}. Give each row and column its own label."
+            )
+        entries[key] = cell
+    return entries

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import sympy
 
 from toricrisk.arithmetic import Precision, exact, resolve_precision
 from toricrisk.distribution import Estimate
@@ -116,7 +117,8 @@ def _judge(claim: Claim, precision: Precision) -> Finding:
     value = None
     try:
         value = claim.computed(precision)
-        if value is None or (isinstance(value, float | Estimate) and np.isnan(float(value))):
+        is_nan = isinstance(value, float | np.floating | Estimate) and np.isnan(float(value))
+        if value is None or is_nan or value is sympy.nan or value is sympy.zoo:
             return finding("failed", value, "The computation gave no value.")
         if claim.printed is None:
             return finding("derived", value, claim.reason)
@@ -124,7 +126,7 @@ def _judge(claim: Claim, precision: Precision) -> Finding:
             return finding("confirmed", value, None if claim.correction is not None else claim.reason)
         if claim.correction is not None and agrees(claim.correction, value, 0.0, sigmas):
             return finding("erratum", value, claim.reason)
-    except Exception as failure:  # one broken claim must not hide the verdicts on the rest
+    except (Exception, SystemExit) as failure:  # one broken claim must not hide the verdicts on the rest
         return finding("failed", value, f"{type(failure).__name__}: {failure}")
     also = "" if claim.correction is None else ", and from the correction"
     return finding("failed", value, f"The computed value differs from the printed one{also}.")

@@ -1,7 +1,10 @@
 """`toricrisk verify`."""
 
+import contextlib
 import pkgutil
 import runpy
+import sys
+from collections.abc import Iterator
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -33,13 +36,28 @@ def verify(
     from toricrisk.verification.report import verify as run
 
     chosen = [name for paper in papers or bundled_papers() for name in _expanded(paper)]
-    claims = [claim for paper in dict.fromkeys(chosen) for claim in _load(paper)]
-    report = run(claims, precision=options.precision_of(digits))
-    if json:
-        render.print_json([_as_json(finding) for finding in report])
-    else:
-        _print(report)
+    with _as_scripts([paper for paper in chosen if paper.lower() not in bundled_papers()]):
+        with contextlib.redirect_stdout(sys.stderr):  # a file's own prints must not spoil the JSON
+            claims = [claim for paper in dict.fromkeys(chosen) for claim in _load(paper)]
+            report = run(claims, precision=options.precision_of(digits))
+        if json:
+            render.print_json([_as_json(finding) for finding in report])
+        else:
+            _print(report)
     raise typer.Exit(0 if report.passed else 1)
+
+
+@contextlib.contextmanager
+def _as_scripts(files: list[str]) -> Iterator[None]:
+    """Let files import the modules beside them, and exact values print however long they are."""
+    path, most_digits = sys.path[:], sys.get_int_max_str_digits()
+    sys.path += [str(Path(file).resolve().parent) for file in files]
+    sys.set_int_max_str_digits(0)
+    try:
+        yield
+    finally:
+        sys.path[:] = path
+        sys.set_int_max_str_digits(most_digits)
 
 
 def bundled_papers() -> list[str]:
@@ -67,18 +85,15 @@ def _load(paper: str) -> list[Any]:
 
 
 def _run_file(path: str) -> list[Any]:
-    import contextlib
-    import sys
     import traceback
 
     from toricrisk.verification.report import flatten
 
     try:
-        with contextlib.redirect_stdout(sys.stderr):  # the file's own prints must not spoil the JSON
-            names = runpy.run_path(path)
-            found = names.get("claims", names.get("CLAIMS", []))
-            claims = list(flatten(found() if callable(found) else found))
-    except Exception as error:
+        names = runpy.run_path(path)
+        found = names.get("claims", names.get("CLAIMS", []))
+        claims = list(flatten(found() if callable(found) else found))
+    except (Exception, SystemExit) as error:  # an exit with 0 would pass for success
         lines = [
             frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == path
         ]
