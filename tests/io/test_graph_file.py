@@ -214,3 +214,43 @@ def test_far_cells_that_are_only_formatted_do_not_count(read, tmp_path):
     book.active["BZ1048576"].number_format = "0.0"
     book.save(path := tmp_path / "links.xlsx")
     assert_is_the_graph(read(links=path.read_bytes()))
+
+
+PAIR = "name,pd\nA,0.1\nB,0.2\n"
+
+
+@pytest.mark.parametrize(
+    ("links", "message"),
+    [
+        ("Default correlations\n,A,B\nA,0.1,0.05\nB,,0.2\n", "PDs on its diagonal"),
+        ("Joint ventures: default correlations\n,A,B\nA,,0.05\nB,0.05,\n", "also says joint"),
+        ("Equity correlations\n,A,B\nA,1,0.05\nB,,1\n", "neither"),
+        ("Covariances\n,A,B\nA,,-0.01\nB,-0.01,\n", "neither"),
+        (",A,B\nA,1,0.1\nB,0.10000000000000000000001,1\n", "Make them equal"),
+        (",A,B\nA,1,0.1\nB,0.1000000001,1\n", "Make them equal"),
+    ],
+)
+def test_a_matrix_that_contradicts_itself_is_refused(read, links, message):
+    with pytest.raises(tr.InputError, match=message):
+        read(PAIR, links)
+
+
+@pytest.mark.parametrize(
+    "links",
+    [
+        ",A,B\nA,1.0000000000000002,0.1\nB,0.10000000000000002,0.9999999999999999\n",
+        "Default correlations, not joint PDs\n,A,B\nA,1,0.1\nB,,1\n",
+    ],
+)
+def test_a_diagonal_of_ones_means_correlations_even_if_rounded(read, links):
+    assert read(PAIR, links).edges["A", "B"] == {"default_correlation": Fraction(1, 10)}
+
+
+def test_doubtful_readings_warn(read, tmp_path):
+    with pytest.warns(tr.ToricRiskWarning, match="scaled by the unit"):
+        read(PAIR, "Correlations of loans with PD in %\n,A,B\nA,,0.1\nB,0.1,\n")
+    with pytest.warns(tr.ToricRiskWarning, match="every LGD is 1"):
+        read("name,pd,exposure,Our LGD guess\nA,0.1,5,0.4\n", "source,target,joint\n")
+    (path := tmp_path / "adjacency.csv").write_text(",A,B,C\nA,0,1,0\nB,1,0,1\nC,0,1,0\n")
+    with pytest.warns(tr.ToricRiskWarning, match="adjacency"):
+        assert read_links(path).number_of_edges() == 3

@@ -62,6 +62,8 @@ def read_graph(firms: FilePath, links: FilePath, *, matrix: str | None = None, *
         `columns`, `decimal`, `percent`, `sheet`, `encoding`, `delimiter`; they apply to both files.
         `sheet` may be a pair, for the firms and for the links.
     """
+    if matrix is not None:
+        choice(matrix, "matrix", LINK_KINDS)
     sheets = options.pop("sheet", None)
     first, second = sheets if isinstance(sheets, tuple | list) and len(sheets) == 2 else (sheets, sheets)
     settings = FileOptions.of(options, _KEYS)
@@ -72,9 +74,7 @@ def read_graph(firms: FilePath, links: FilePath, *, matrix: str | None = None, *
     grid = LinkMatrix(sheet, settings, graph.nodes)
     for place, label in grid.labels():
         _require_firm(graph, label, place)
-    return _linked(
-        graph, grid.links(grid.kind(graph) if matrix is None else choice(matrix, "matrix", LINK_KINDS), graph)
-    )
+    return _linked(graph, grid.links(matrix or grid.kind(graph), graph))
 
 
 def read_links(path: FilePath, **options: Any) -> nx.Graph:
@@ -88,6 +88,10 @@ def read_links(path: FilePath, **options: Any) -> nx.Graph:
     grid = LinkMatrix(sheet, settings)
     graph.add_nodes_from(label for _, label in grid.labels())
     graph.add_edges_from((u, v) for u, v in grid.cells if u != v)
+    if {value for (u, v), (value, _, _) in grid.cells.items() if u != v} == {0, 1}:
+        warn(
+            f"{sheet.name} looks like an adjacency matrix, but a 0 is a link too. Leave unlinked pairs blank."
+        )
     return graph
 
 
@@ -98,6 +102,12 @@ def _read_firms(table: Table) -> nx.Graph:
     if "recovery" in table and "lgd" not in table:
         columns["lgd"] = [1 - share for share in table.shares("recovery")]
     if "exposure" in table:
+        unread = [cell for cell in table.header.cells if "lgd" in cell.lower() or "recover" in cell.lower()]
+        if unread and "lgd" not in columns:
+            warn(
+                f"{table.sheet.name}: {listed(unread)} is not read, so every LGD is 1. To use a column, pass "
+                "columns={'lgd': 'HEADING'} (--column lgd=HEADING), or likewise for recovery."
+            )
         columns["exposure"] = table.numbers("exposure")
         for index, amount in enumerate(columns["exposure"]):
             if amount < 0:

@@ -1,5 +1,6 @@
 """Links written as a labelled square or triangular matrix."""
 
+import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
@@ -14,6 +15,9 @@ from toricrisk.io.table import FileOptions, heading_scale, plain_name
 from toricrisk.toric.arguments import LINK_KINDS
 
 _UNITS = "a row of units"
+_OTHER_QUANTITY = re.compile(
+    r"(?:equity|stock|price|return|spread)s?\W+correlation|^(?!.*(?:corr|joint)).*covariance"
+)
 
 
 @dataclass(frozen=True)
@@ -138,10 +142,25 @@ class LinkMatrix:
                 f"{self._sheet.name} says that it holds asset correlations; default correlations are much smaller. "
                 "If they are default correlations, pass matrix='default_correlation' (--matrix)."
             )
+        if _OTHER_QUANTITY.search(title):
+            raise InputError(
+                f"{self._sheet.name} is headed {shown(self._title.strip())}, which is neither default correlations nor "
+                "joint probabilities. If it holds one of those, name it with matrix= (--matrix)."
+            )
         diagonal = {u: value for (u, v), value in values.items() if u == v}
-        if "joint" in title or (
-            diagonal and all(graph.nodes[u]["pd"] == value for u, value in diagonal.items())
-        ):
+        holds_pds = bool(diagonal) and all(
+            _agree(graph.nodes[u]["pd"], value) for u, value in diagonal.items()
+        )
+        if "correl" in title or re.search(r"\bcorr\b", title):
+            if diagonal and all(_agree(value, Fraction(1)) for value in diagonal.values()):
+                return "default_correlation"
+            if holds_pds != ("joint" in title):
+                clue = "has the PDs on its diagonal" if holds_pds else "also says joint"
+                raise InputError(
+                    f"{self._sheet.name} speaks of correlations, but {clue}. Pass matrix='joint' (--matrix), or "
+                    "put 1s on the diagonal for default correlations."
+                )
+        if "joint" in title or holds_pds:
             return "joint"
         if "corr" in title or diagonal:
             return "default_correlation"
@@ -159,28 +178,50 @@ class LinkMatrix:
 
     def links(self, kind: str, graph: nx.Graph) -> Iterator[Link]:
         values, done = self._values(kind), set()
+        is_scaled = any(value != self.cells[pair][0] for pair, value in values.items())
+        if (
+            is_scaled
+            and kind == "default_correlation"
+            and kind not in self._options.percent
+            and all(u != v and abs(typed) <= 1 for (u, v), (typed, _, _) in self.cells.items())
+        ):
+            warn(
+                f"{self._sheet.name}: the correlations are scaled by the unit in {shown(self._title.strip())}."
+            )
         for (u, v), value in values.items():
             _, row, column = self.cells[u, v]
             place = self._place(row, column)
+            if u == v and _agree(value, graph.nodes[u]["pd"] if kind == "joint" else Fraction(1)):
+                continue
             if not LINK_KINDS[kind] <= value <= 1:
                 raise InputError(
                     f"{place} is {row[column]}, outside [{LINK_KINDS[kind]}, 1]. If the matrix is in percent, "
                     f"pass percent=['{kind}'] (--percent {kind})."
                 )
-            if u == v and value != (graph.nodes[u]["pd"] if kind == "joint" else 1):
+            if u == v:
                 raise InputError(
                     f"{place} is {row[column]}, but the diagonal is blank, or 1 for default correlations, or "
                     "the firm's PD for joint probabilities."
                 )
-            if values.get((v, u), value) != value:
+            if not _agree(values.get((v, u), value), value):
                 _, other, at = self.cells[v, u]
                 raise InputError(
                     f"{place} is {row[column]}, but {self._place(other, at)} is {other[at]}. "
                     "Make them equal, or blank one."
                 )
-            if u != v and (v, u) not in done:
+            if (v, u) not in done:
                 done.add((u, v))
                 yield Link(place, (u, v), {kind: value})
+
+
+def _agree(first: Fraction, second: Fraction) -> bool:
+    """A matrix saved from float64 is symmetric, and 1 on its diagonal, only to rounding."""
+    return first == second or (
+        abs(first - second) <= abs(first) / 10**14
+        and all(
+            abs(x) < 2 and x in map(Fraction, (repr(float(x)), f"{float(x):.17g}")) for x in (first, second)
+        )
+    )
 
 
 def _remark(row: Row, firms: Collection[str]) -> str | None:
