@@ -100,3 +100,12 @@ def test_faint_couplings_between_likely_defaults(graph):
 def test_a_constant_loss_has_no_deviation_to_share(precision):
     fit = tr.ToricModel(nx.path_graph(2)).fit(["0.3", "0.7"], joint=0, precision=precision)
     assert list(fit.contributions("std", exposure=1)) == [0, 0]
+
+
+def test_a_share_that_cancels_does_not_hide_the_others():
+    fit = tr.ToricModel(nx.path_graph(2)).fit("0.5", default_correlation="-0.5", precision=20)
+    with pytest.warns(tr.ToricRiskWarning, match="share of 0 cannot be told from 0"):
+        shares = fit.contributions("std", exposure=[1, 2])
+    assert math.isnan(shares[0])
+    assert str(shares[1]) == str((sympy.sqrt(3) / 2).evalf(20))
+    assert 0 in fit.enclosures().contributions("std", exposure=[1, 2])[0]

@@ -168,3 +168,22 @@ def test_the_hub_in_symbols_and_out_of_range():
 def test_a_sector_s_share_of_the_mean_counts_all_its_firms():
     fit = tr.SectorModel({"A": 4, "B": 6}).fit(pd=["0.1", "0.2"], default_correlation="0.01")
     assert list(fit.contributions("mean", exposure=[5, 2])) == pytest.approx([2, 2.4])
+
+
+def test_a_hub_has_its_moments_in_closed_form():
+    p, rho, y = sympy.symbols("p rho y")
+    law = tr.HubModel(50, pd=p, default_correlation=rho, bad_year=y).defaults()
+    assert (law.mean(), law.var()) == (50 * p, 50 * p * (1 - p) * (1 + 49 * rho))
+    hub = tr.HubModel(50, pd="0.01", default_correlation="0.01", bad_year="0.1")
+    counts = np.arange(51)
+    summed = hub.defaults().pmf(counts) @ (counts - 0.5) ** 2
+    assert hub.losses(2, precision="exact").var() == sympy.Rational("2.9502")
+    assert 4 * summed == pytest.approx(2.9502, rel=1e-12)
+
+
+def test_a_repeated_sector_is_refused_and_a_diagonal_of_ones_warns():
+    with pytest.raises(tr.InputError, match="twice"):
+        tr.SectorModel(pd.Series([2, 3], index=["a", "a"]))
+    matrix = pd.DataFrame([[1, 0.1], [0.1, 1]], index=["a", "b"], columns=["a", "b"])
+    with pytest.warns(tr.ToricRiskWarning, match="default together"):
+        tr.SectorModel({"a": 4, "b": 3}).fit("0.1", default_correlation=matrix)

@@ -16,6 +16,7 @@ from toricrisk.arithmetic import (
     Number,
     Precision,
     Scalar,
+    cached,
     choice,
     evaluate,
     working_bits,
@@ -25,7 +26,7 @@ from toricrisk.distribution import Distribution, FiniteLaw
 from toricrisk.distribution.grid import floor, integer_array, position
 from toricrisk.distribution.law import exact_level
 from toricrisk.distribution.quantile import quantile
-from toricrisk.errors import InputError, LimitError, listed
+from toricrisk.errors import InputError, LimitError, PrecisionError, listed, warn
 from toricrisk.montecarlo import sample_count, seed_sequence
 from toricrisk.toric import contributions as split
 from toricrisk.toric.derivatives import Derivatives, Event, Gradient
@@ -145,8 +146,25 @@ class FittedLaw(ABC):
                 return split.quantile_shares(K, self._measure(K, grid), units, law, threshold)
             return split.shortfall_shares(K, self._measure(K, grid), units, law, threshold, share)
 
-        values = self._evaluate(lambda K: shares(K)[: len(units)] * K.array(units) * K.number(grid.unit))
-        return pd.Series(values, index=self._index(), name=measure)
+        amounts = cached(lambda K: shares(K)[: len(units)] * K.array(units) * K.number(grid.unit))
+        return pd.Series(self._each(amounts), index=self._index(), name=measure)
+
+    def _each(self, amounts: Callable[[Arithmetic], np.ndarray]) -> Any:
+        """Evaluate the members' shares. One that cannot be told from 0 must not hide the others."""
+        try:
+            return self._evaluate(amounts)
+        except PrecisionError as error:
+            if error.enclosure is None or not isinstance(self.precision, int):
+                raise
+        intervals = evaluate(amounts, Enclosed(self.precision), spare_bits=SPARE_BITS)
+        unknown = np.array([bool(span.inf <= 0 <= span.sup and span.measure > 0) for span in intervals])
+        values = self._evaluate(lambda K: np.where(unknown, K.zeros(len(unknown)), amounts(K)))
+        values[unknown] = np.nan
+        names = [self._marginals.names[member] for member in np.flatnonzero(unknown).tolist()]
+        warn(
+            f"The share of {listed(names)} cannot be told from 0, so it is NaN. enclosures() gives its interval."
+        )
+        return values
 
     def _certain(self) -> list[int]:
         """Return the members whose state is known."""

@@ -12,6 +12,7 @@ from toricrisk.arithmetic import (
     Arithmetic,
     Number,
     Precision,
+    Scalar,
     between,
     evaluate,
     integer,
@@ -121,7 +122,7 @@ class HubModel:
             raise LimitError(
                 f"The law of {self.size:,} firms is past the limit of {limit:,} at this precision."
             )
-        law = FiniteLaw(self._masses, self.size + 1) if amount else FiniteLaw(_certain, 1)
+        law = _HubLaw(self) if amount else FiniteLaw(_certain, 1)
         return Distribution(
             law, precision, unit=rational(amount or 1, "exposure times lgd"), quantity=quantity
         )
@@ -135,6 +136,21 @@ class HubModel:
     ) -> Distribution:
         """Return the law of the loss when each firm has this exposure and LGD."""
         return self._law(precision, non_negative(exposure, "exposure") * probability(lgd, "lgd"), "loss")
+
+
+class _HubLaw(FiniteLaw):
+    """The moments come from the marginals: summed over the masses, their radicals would not cancel."""
+
+    def __init__(self, hub: HubModel) -> None:
+        super().__init__(hub._masses, hub.size + 1)
+        self._mean = hub.size * hub.pd
+        self._variance = self._mean * (1 - hub.pd) * (1 + (hub.size - 1) * hub.default_correlation)
+
+    def mean(self, K: Arithmetic) -> Scalar:
+        return K.number(self._mean)
+
+    def variance(self, K: Arithmetic) -> Scalar:
+        return K.number(self._variance)
 
 
 def _certain(K: Arithmetic) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 
 from toricrisk.arithmetic import Precision, integer, resolve_precision
 from toricrisk.distribution.law import is_array
-from toricrisk.errors import InputError, LimitError, listed, shown
+from toricrisk.errors import InputError, LimitError, listed, shown, warn
 from toricrisk.toric.arguments import LINK_KINDS, by_name, by_pair, checked
 from toricrisk.toric.calibration.sector import MAX_STATES, SectorEngine
 from toricrisk.toric.calibration.sector_problem import SectorProblem, check_sectors
@@ -39,6 +39,8 @@ class SectorModel:
         self._sizes = {
             name: integer(size, f"The size of sector {shown(name)}", 1) for name, size in sizes.items()
         }
+        if len(self._sizes) != len(sizes):
+            raise InputError("sizes names a sector twice. Keep one size for each.")
         if max(self._sizes.values()) > MAX_SECTOR:
             raise LimitError(
                 f"A sector has {max(self._sizes.values()):,} firms; the limit is {MAX_SECTOR:,}."
@@ -113,6 +115,12 @@ class SectorModel:
                 links.append(pair)
                 values.append(checked(value, lambda: f"{what} of {name}", LINK_KINDS[what], 1))  # noqa: B023
                 by_correlation.append(what != "joint")
+        within = [value for (s, t), value in zip(links, values, strict=True) if s == t]
+        if hasattr(arguments["default_correlation"], "columns") and set(within) == {1}:
+            warn(
+                "The diagonal of default_correlation is 1, so all firms of a sector default together. "
+                "That diagonal is the correlation of two different firms of one sector."
+            )
         return Marginals(names, links, by_name(pd, names, "pd", 1, "sector"), values, by_correlation)
 
     def marginals_from(
