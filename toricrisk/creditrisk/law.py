@@ -75,6 +75,19 @@ class CompoundLaw(IntegerLaw):
         excess = np.sum(masses * K.array(np.arange(len(masses))))
         return widened(np.sum(masses), left_out), widened(excess, 2 * length * left_out)
 
+    def _negligible_from(self, K: Arithmetic) -> tuple[float, Scalar]:
+        """Return the point from which the tail and its excess lie within rounding of 0, and that ball."""
+        doubles = self.doubles() if isinstance(K, Balls) else None
+        if not isinstance(K, Balls) or doubles is None:
+            return math.inf, None
+        # Summing the bound over all later points divides it by no less than its slope.
+        log_tail = min(math.log(doubles.bounds.slopes[0]), 0) - K.bits
+        return doubles.bounds.reach(log_tail), widened(K.number(0), K.exp(K.number(-K.bits)))
+
+    def negligible_tail(self, K: Arithmetic, k: int) -> Scalar | None:
+        start, ball = self._negligible_from(K)
+        return ball if k >= start else None
+
     def screened_quantile(self, level: Fraction) -> int | None:
         """Return the quantile if float64 leaves no doubt about it."""
         doubles = self.doubles()
@@ -89,7 +102,10 @@ class CompoundLaw(IntegerLaw):
         return self.answer(K, "mass", k)
 
     def at_most(self, K: Arithmetic, k: np.ndarray) -> np.ndarray:
-        return self.answer(K, "at_most", k)
+        start, ball = self._negligible_from(K)
+        if ball is None:
+            return self.answer(K, "at_most", k)
+        return np.where(k >= start, 1 - ball, self.answer(K, "at_most", np.where(k >= start, 0, k)))
 
     def above(self, K: Arithmetic, k: np.ndarray) -> np.ndarray:
         return self.answer(K, "above", k)

@@ -8,7 +8,7 @@ import numpy as np
 
 from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits, Number, Precision, Scalar, evaluate
 from toricrisk.arithmetic.precision import SPARE_BITS, Enclosed
-from toricrisk.distribution.grid import floor, floors, infinite_sign, integer_array, position
+from toricrisk.distribution.grid import float_points, floor, floors, infinite_sign, integer_array, position
 from toricrisk.distribution.integer_laws import IntegerLaw
 from toricrisk.distribution.law import Law, as_array, elementwise, exact_level, is_array
 from toricrisk.distribution.quantile import FLOAT64_TAIL, quantile
@@ -98,8 +98,10 @@ class Distribution(Law):
 
     def value_at_risk(self, level: Number) -> Any:
         def at(level: Number) -> Any:
-            value = self._quantile(exact_level(level, "(]")) * self.unit
-            return self._evaluate(lambda K: K.number(value))
+            k = self._quantile(exact_level(level, "(]"))
+            return self._evaluate(
+                lambda K: float_points([k], self.unit)[0] if K is FLOAT64 else K.number(k * self.unit)
+            )
 
         return elementwise(at, level)
 
@@ -157,6 +159,9 @@ class Distribution(Law):
         whole = self._tail(K, low)[1]
         if high is None:
             return whole
+        negligible = self._law.negligible_tail(K, floor(high))
+        if negligible is not None and self._law.negligible_tail(K, floor(low)) is None:
+            return whole - negligible
         above, beyond = self._tail(K, high)
         if K is not FLOAT64 or beyond <= whole / 2:
             return whole - beyond
@@ -190,10 +195,10 @@ class Distribution(Law):
         )
         if self.unit.denominator == 1:
             values = integer_array(point * self.unit.numerator for point in k.tolist())
+        elif numeric or self.precision == "float64":
+            values = float_points(k.tolist(), self.unit)
         else:
             values = np.array([point * self.unit for point in k.tolist()], dtype=object)
-            if numeric or self.precision == "float64":
-                values = values.astype(float)
         frame = pd.DataFrame(columns, index=pd.Index(values, name=self.quantity))
         return frame.map(self._plain_float) if numeric and self.precision != "float64" else frame
 

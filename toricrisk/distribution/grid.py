@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Iterable
+from decimal import Decimal
 from fractions import Fraction
 
+import mpmath
 import numpy as np
 import sympy
 
@@ -26,9 +28,26 @@ def integer_array(values: Iterable[int]) -> np.ndarray:
     return np.array(items, dtype=np.int64 if max(map(abs, items), default=0) < _SAFE_INTEGER else object)
 
 
+def float_points(k: Iterable[int], unit: Fraction) -> np.ndarray:
+    """Return each k x unit as the least float that is not read back as lying below it.
+
+    A float means the decimal that it prints as, so `cdf` at the nearest one could miss the point's own mass.
+    """
+    whole = list(k)
+    values = np.array([point * unit.numerator / unit.denominator for point in whole], dtype=float)
+    largest, shifts = max(map(abs, whole), default=0), (unit * 10**places for places in range(16))
+    # Decimals of up to 15 digits print as themselves.
+    if not any(shifted.denominator == 1 and largest * shifted < 10**15 for shifted in shifts):
+        low = [Fraction(repr(x)) < point * unit for x, point in zip(values.tolist(), whole, strict=True)]
+        np.nextafter(values, np.inf, out=values, where=np.array(low, dtype=bool))
+    return values
+
+
 def infinite_sign(x: Number) -> int:
     """Return 1 for plus infinity, -1 for minus infinity and 0 for anything else."""
     if isinstance(x, float | np.floating) and math.isinf(x):
+        return 1 if x > 0 else -1
+    if (isinstance(x, Decimal) and x.is_infinite()) or (isinstance(x, mpmath.mpf) and mpmath.isinf(x)):
         return 1 if x > 0 else -1
     return int(x is sympy.oo) - int(x is -sympy.oo)
 

@@ -28,6 +28,10 @@ class IntegerLaw(ABC):
         """Return how many points of the support are at most `k`."""
         return max(0, k + 1 if self.size is None else min(k + 1, self.size))
 
+    def negligible_tail(self, K: Arithmetic, k: int) -> Scalar | None:
+        """Return a ball about 0 that holds P(N > k) and E[max(N - k, 0)], if a bound puts both below rounding."""
+        return None
+
     @abstractmethod
     def mass(self, K: Arithmetic, k: np.ndarray) -> np.ndarray:
         """Return P(N = k)."""

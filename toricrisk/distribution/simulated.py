@@ -12,7 +12,7 @@ import numpy as np
 from toricrisk.arithmetic import Number, exact
 from toricrisk.arithmetic.base import require_number
 from toricrisk.distribution.estimate import Estimate
-from toricrisk.distribution.grid import common_unit, floor, infinite_sign, position
+from toricrisk.distribution.grid import common_unit, float_points, floor, infinite_sign, position
 from toricrisk.distribution.law import Law, elementwise, exact_level, level_label
 from toricrisk.distribution.tally import Tally
 from toricrisk.errors import InputError, PrecisionError, ToricRiskError, shown
@@ -223,7 +223,13 @@ class SimulatedDistribution(Law):
         return Estimate(float(value if self._unit is None else round(value)), math.sqrt(variance))
 
     def value_at_risk(self, level: Number) -> Any:
-        return elementwise(lambda level: self._amounts(self._quantile(exact_level(level, "(]"))), level)
+        def at(level: Number) -> Estimate:
+            found = self._quantile(exact_level(level, "(]"))
+            return Estimate(
+                float(self._points(np.array([found.value]))[0]), self._amount(found.standard_error)
+            )
+
+        return elementwise(at, level)
 
     def expected_shortfall(self, level: Number) -> Any:
         def at(level: Number) -> Estimate:
@@ -279,9 +285,8 @@ class SimulatedDistribution(Law):
 
         return elementwise(at, attach, detach)
 
-    def _points(self) -> np.ndarray:
-        unit = self._unit or Fraction(1)
-        return self._high * float(unit.numerator) / float(unit.denominator)
+    def _points(self, samples: np.ndarray) -> np.ndarray:
+        return samples.copy() if self._unit is None else float_points(map(int, samples), self._unit)
 
     def to_frame(self, *, numeric: bool = False) -> "pd.DataFrame":
         """Return the shares of the samples at, up to and above each sampled value, as floats.
@@ -294,7 +299,7 @@ class SimulatedDistribution(Law):
         inner = self._ranks.clip(1, n - 1).astype(float)
         errors = np.where(self._high >= self._bounds[1], 0, np.sqrt(inner * (n - inner) / (n - 1)) / n)
         columns = {"pmf": self._count / n, "cdf": self._ranks / n, "sf": (n - self._ranks) / n}
-        index = pd.Index(self._points(), name=self.quantity)
+        index = pd.Index(self._points(self._high), name=self.quantity)
         return pd.DataFrame({**columns, "standard_error": errors}, index=index)
 
     def plot(self, ax: Any = None, label: str | None = None) -> Any:

@@ -73,6 +73,8 @@ class PassageLaw(IntegerLaw):
         return np.arange(start, stop) if stop < 2**62 else integer_array(range(start, stop))
 
     def _read(self, K: Arithmetic, times: np.ndarray, column: int) -> np.ndarray:
+        if not len(times):
+            return K.zeros(0)
         different, places = np.unique(np.maximum(times, 0), return_inverse=True)
         _check_count(len(different), MAX_POINTS)
         chain, weights = self._reaching(K, int(different[-1]), column == TIME)

@@ -115,7 +115,7 @@ class OpenPassageLaw(PassageLaw):
         self._walk, self._start = walk, start
 
     def _read(self, K: Arithmetic, times: np.ndarray, column: int) -> np.ndarray:
-        if len(times) > 1 or column not in (ENDED, EVER):
+        if len(times) != 1 or column not in (ENDED, EVER):
             return super()._read(K, times, column)
         # The search for a quantile asks about single far times, where the closed form is quicker.
         u, T = sympy.Integer(self._start), sympy.Integer(max(int(times[0]), 0))

@@ -70,7 +70,7 @@ def _ball_mass(k: int, x: arb) -> arb:
 
 def _ball_tail(k: int, x: arb, upper: bool) -> arb:
     """Add up the smaller tail outward from k. Arb's incomplete gamma function loses its bits at large k."""
-    if k > _MAX_SUMMED_COUNT:
+    if k > _MAX_SUMMED_COUNT and not 2 * x < k:  # far above the intensity, the sum is short
         raise LimitError(f"This question reaches past {_MAX_SUMMED_COUNT:,} defaults, which is the limit.")
     is_upper = bool(x.mid() < k + 1)
     j = k + is_upper
