@@ -87,6 +87,11 @@ def test_a_matrix_has_blanks_for_no_link_and_zeros_for_constraints(read, links, 
     }
 
 
+def test_a_failed_calculation_in_a_matrix_is_not_silently_no_link(read):
+    with pytest.warns(tr.ToricRiskWarning, match="row 2, column 'C' is NaN"):
+        assert_is_the_graph(read(links=",Åsa,B,C\nÅsa,1,0.25,NaN\nB,0.25,1,0\nC,,0,1\n"))
+
+
 def test_a_diagonal_of_pds_marks_joint_probabilities(read):
     assert read(links=",Åsa,B\nÅsa,0.1,0.05\nB,0.05,0.2\n").edges["Åsa", "B"] == {"joint": Fraction(1, 20)}
 
@@ -124,7 +129,7 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(read, files, message
         ({"firms": FIRMS + 'D,"0,1",5\n'}, "different decimal marks"),
         ({"firms": FIRMS + '"D,0.1,5\nE,0.1,5\n'}, "row 5.*quotation marks"),
         ({"firms": FIRMS + "D,=1/10,5\n"}, "not a number"),
-        ({"firms": FIRMS + "D,0.1,(5)\n"}, "negative"),
+        ({"firms": FIRMS + "D,0.1,(5)\n"}, "is -5, but must be at least 0"),
         ({"firms": ""}, "empty"),
         ({"firms": b"\x89PNG\r\n\x1a\n" + bytes(range(256))}, "firms.csv"),
         ({"firms": b"PK\x03\x04broken"}, "not a readable xlsx"),

@@ -10,6 +10,7 @@ import networkx as nx
 from toricrisk.arithmetic import choice
 from toricrisk.errors import InputError, listed, shown, warn
 from toricrisk.io.link_matrix import Link, LinkMatrix
+from toricrisk.io.loss_columns import read_exposures, read_lgds
 from toricrisk.io.sheet import FilePath, Sheet
 from toricrisk.io.table import (
     Column,
@@ -98,20 +99,11 @@ def read_links(path: FilePath, **options: Any) -> nx.Graph:
 def _read_firms(table: Table) -> nx.Graph:
     if not len(table):
         raise InputError(f"{table.sheet.name} has a header but no firms.")
-    columns = {key: table.shares(key) for key in ("pd", "lgd") if key in table}
-    if "recovery" in table and "lgd" not in table:
-        columns["lgd"] = [1 - share for share in table.shares("recovery")]
+    columns = {"pd": table.shares("pd")}
     if "exposure" in table:
-        unread = [cell for cell in table.header.cells if "lgd" in cell.lower() or "recover" in cell.lower()]
-        if unread and "lgd" not in columns:
-            warn(
-                f"{table.sheet.name}: {listed(unread)} is not read, so every LGD is 1. To use a column, pass "
-                "columns={'lgd': 'HEADING'} (--column lgd=HEADING), or likewise for recovery."
-            )
-        columns["exposure"] = table.numbers("exposure")
-        for index, amount in enumerate(columns["exposure"]):
-            if amount < 0:
-                raise InputError(f"{table.place(index, 'exposure')} is negative. Give 0 or more.")
+        columns["exposure"] = read_exposures(table)
+    if isinstance(lgds := read_lgds(table), list):
+        columns["lgd"] = lgds
     graph = nx.Graph()
     for index, name in enumerate(table.require_distinct("name")):
         graph.add_node(name, **{key: values[index] for key, values in columns.items()})

@@ -97,6 +97,12 @@ class LinkMatrix:
         numbers = read_numbers(
             sheet, [row[column] for row, column in spots], lambda i: self._place(*spots[i]), options.decimal
         )
+        # A blank, a dash or R's NA is how people say "no link"; these two are how a calculation fails.
+        if failed := [spot for spot in spots if spot[0][spot[1]].lower() in ("nan", "#n/a")]:
+            row, column = failed[0]
+            warn(
+                f"{self._place(row, column)} is {row[column]}. All {len(failed):,} such cells are read as no link."
+            )
         self.cells = {
             (plain_name(row[margin]), plain_name(header[column])): (value, row, column)
             for value, (row, column) in zip(numbers, spots, strict=True)

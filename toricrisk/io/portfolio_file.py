@@ -7,6 +7,7 @@ from typing import Any
 from toricrisk.arithmetic.vectors import readable
 from toricrisk.errors import InputError, listed, shown, warn
 from toricrisk.io.cell_numbers import is_number, readings
+from toricrisk.io.loss_columns import read_exposures, read_lgds
 from toricrisk.io.sheet import FilePath
 from toricrisk.io.table import Column, FileOptions, Table, heading_key
 from toricrisk.portfolio import Portfolio
@@ -44,7 +45,7 @@ def read_portfolio(path: FilePath, *, sectors: Iterable[str] | None = None, **op
             f"{listed(table.header.cells)}. Head one column 'pd', or name it with "
             "columns={'pd': 'HEADING'} (--column pd=HEADING)."
         )
-    given: dict[str, Any] = {"exposure": _non_negative(table, "exposure"), "lgd": _lgd(table)}
+    given: dict[str, Any] = {"exposure": read_exposures(table), "lgd": read_lgds(table)}
     if "name" in table:
         given["names"] = table.require_distinct("name")
     if "pd" in table:
@@ -66,13 +67,6 @@ def read_portfolio(path: FilePath, *, sectors: Iterable[str] | None = None, **op
 
 def _question(table: Table, book: Portfolio) -> None:
     """Warn of what can be read, but was probably meant otherwise."""
-    if "lgd" not in table and "recovery" not in table:
-        for heading in table.other_columns().values():
-            if "lgd" in heading_key(heading) or "recover" in heading_key(heading):
-                warn(
-                    f"{table.sheet.name}: column {shown(heading)} was not read, so every LGD is 1. To use it, "
-                    "pass columns={'lgd': ...} or {'recovery': ...} (--column lgd=HEADING)."
-                )
     if book.pd is not None and book.pd_std is not None:
         pds, stds = book.pd.floats, book.pd_std.floats
         for index in ((stds**2 > pds) & (pds > 0)).nonzero()[0][:1]:
@@ -80,30 +74,6 @@ def _question(table: Table, book: Portfolio) -> None:
                 f"{table.place(index, 'pd_std')} is {stds[index]:g}, more than a probability of mean "
                 f"{pds[index]:g} can vary. If it is in percent, pass percent=['pd_std'] (--percent pd_std)."
             )
-
-
-def _non_negative(table: Table, key: str) -> list[Fraction]:
-    values = table.numbers(key)
-    for index, value in enumerate(values):
-        if value.numerator < 0:
-            raise InputError(
-                f"{table.place(index, key)} is {readable(value)}, but must be at least 0. Net it against "
-                "the obligor's other exposures, or delete the row."
-            )
-    return values
-
-
-def _lgd(table: Table) -> Any:
-    if "recovery" not in table:
-        return table.shares("lgd") if "lgd" in table else 1
-    lgds = [1 - recovery for recovery in table.shares("recovery")]
-    for index, lgd in enumerate(table.shares("lgd") if "lgd" in table else []):
-        if abs(lgd - lgds[index]) > WEIGHT_SLACK:
-            raise InputError(
-                f"{table.place(index)}: LGD and recovery do not sum to 1. Keep one of the columns."
-            )
-        lgds[index] = lgd
-    return lgds
 
 
 def _sector_labels(table: Table) -> list[str | None]:
