@@ -121,7 +121,7 @@ def read_dates(cells: Sequence[str], place: Callable[[int], str], order: str | N
             )
         if narrowed != possible:
             possible, witness = narrowed, index
-    dates = np.full(len(cells), np.datetime64("NaT"), dtype="datetime64[s]")
+    dates = np.full(len(cells), np.datetime64("NaT", "s"), dtype="datetime64[s]")
     for index, found in meanings.items():
         if len(days := sorted({found[name].date() for name in possible})) > 1:
             raise InputError(
@@ -137,4 +137,4 @@ def from_excel(serials: np.ndarray) -> np.ndarray:
     """Turn a spreadsheet's day numbers into dates; those before March 1900 or after 9999 are none."""
     is_date = (serials >= 61) & (serials < 2_958_466)
     seconds = np.round(np.where(is_date, serials, 0) * 86_400).astype("timedelta64[s]")
-    return np.where(is_date, _EXCEL_START + seconds, np.datetime64("NaT"))
+    return np.where(is_date, _EXCEL_START + seconds, np.datetime64("NaT", "s"))

@@ -231,7 +231,10 @@ class RatingHistory:
         elif (12 * length).denominator == 1:
             day = np.datetime64(int(first), "D")
             months = day.astype("datetime64[M]") + np.arange(count) * min(int(12 * length), 10**6)
-            openings, closings = months.astype("datetime64[D]"), (months + 1).astype("datetime64[D]") - 1
+            openings, closings = (
+                months.astype("datetime64[D]"),
+                (months + np.timedelta64(1, "M")).astype("datetime64[D]") - np.timedelta64(1, "D"),
+            )
             dates = (
                 closings if day == closings[0] else np.minimum(openings + (day - openings[0]), closings)
             ).astype(float)
