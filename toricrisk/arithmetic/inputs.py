@@ -18,6 +18,15 @@ Number: TypeAlias = Any
 """An int, Fraction, Decimal, text, float, or a NumPy, mpmath or SymPy value."""
 
 
+ExactValue: TypeAlias = Fraction | sympy.Expr
+"""An exact input: a fraction wherever it is one, since those are many times faster."""
+
+
+def simplest(value: ExactValue) -> ExactValue:
+    """Return a SymPy rational as a fraction, and anything else as it is."""
+    return Fraction(int(value.p), int(value.q)) if isinstance(value, sympy.Rational) else value
+
+
 def rational(value: Number, name: str) -> Fraction:
     """Return `value` as a fraction. A float means the decimal that it prints as."""
     if isinstance(value, Fraction):

@@ -12,9 +12,8 @@ import numpy as np
 import sympy
 
 from toricrisk.arithmetic.base import FLOAT64, Arithmetic, NeedsMoreDigits, require_number
-from toricrisk.arithmetic.inputs import between, exact, rational
+from toricrisk.arithmetic.inputs import ExactValue, between, exact, rational, simplest
 
-ExactValue: TypeAlias = Fraction | sympy.Expr
 """A fraction if the value is rational, and else a SymPy expression."""
 
 Place: TypeAlias = Callable[[int], str]
@@ -30,8 +29,7 @@ def exact_value(value: Any, name: str) -> ExactValue:
     """Return a user's number as a fraction, or as an expression if it is not rational."""
     if not isinstance(value, sympy.Basic):
         return rational(value, name)
-    number = exact(value, name)
-    return Fraction(int(number.p), int(number.q)) if number.is_Rational else number
+    return simplest(exact(value, name))
 
 
 def objects(values: Any) -> np.ndarray:

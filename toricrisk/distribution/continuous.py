@@ -74,6 +74,20 @@ class ContinuousLaw(ABC):
         """Return the variance of X."""
 
 
+class TransformedNormal(ContinuousLaw):
+    """The law of an increasing function of one standard normal variable."""
+
+    @abstractmethod
+    def normal_score(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
+        """Return the value of that variable at which the function is x."""
+
+    def at_most(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
+        return K.normal_cdf(self.normal_score(K, x))
+
+    def above(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
+        return K.normal_cdf(-self.normal_score(K, x))
+
+
 def infinity(precision: Precision, direction: int = 1) -> Any:
     """Return plus or minus infinity as users get it."""
     return direction * (math.inf if precision == "float64" else sympy.oo)

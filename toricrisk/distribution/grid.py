@@ -12,6 +12,8 @@ import sympy
 from toricrisk.arithmetic import Number, exact, rational
 from toricrisk.errors import InputError, shown
 
+ROUNDINGS = ("up", "nearest")
+
 _SAFE_INTEGER = 2**62
 
 

@@ -13,8 +13,9 @@ import numpy as np
 import sympy
 
 from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, NeedsMoreDigits, Number, exact
+from toricrisk.arithmetic.inputs import ExactValue
 from toricrisk.arithmetic.precision import sign
-from toricrisk.arithmetic.vectors import ExactValue, Vector
+from toricrisk.arithmetic.vectors import Vector
 from toricrisk.distribution.grid import infinite_sign
 from toricrisk.distribution.simulated import in_whole_units
 from toricrisk.errors import InputError, LimitError, listed, shown

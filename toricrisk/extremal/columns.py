@@ -3,7 +3,6 @@
 import math
 from abc import abstractmethod
 from collections.abc import Mapping, Set
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import sympy
 from scipy import special
 
 from toricrisk.arithmetic import EXACT, integer
+from toricrisk.arithmetic.inputs import simplest
 from toricrisk.arithmetic.vectors import Listed, Packed, Vector, objects, readable, repeated
 from toricrisk.distribution.law import is_array
 from toricrisk.errors import InputError, LimitError, shown
@@ -90,7 +90,7 @@ class _Mapped(Vector):
 
     def at(self, indices: np.ndarray) -> np.ndarray:
         values = (self._formula(EXACT.number(value)) for value in self.source.at(indices))
-        return objects(Fraction(int(v.p), int(v.q)) if v.is_Rational else v for v in values)
+        return objects(map(simplest, values))
 
 
 class Thresholds(_Mapped):

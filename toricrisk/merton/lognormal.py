@@ -15,7 +15,7 @@ from toricrisk.arithmetic.quadrature import (
     normal_mean,
     tolerance_bits,
 )
-from toricrisk.distribution.continuous import ContinuousLaw
+from toricrisk.distribution.continuous import TransformedNormal
 from toricrisk.errors import LimitError
 from toricrisk.merton.correlation import threshold
 from toricrisk.mixture.poisson import MixedPoissonLaw, Question, poisson_given
@@ -27,19 +27,19 @@ _STIRLING_FROM = 100
 
 
 @dataclass(frozen=True)
-class Lognormal(ContinuousLaw):
+class Lognormal(TransformedNormal):
     """The law of the intensity."""
 
     median: sympy.Expr
     alpha: sympy.Expr
 
-    def _score(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
+    def normal_score(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
         if K is FLOAT64 and K.number(self.alpha) < 1e-3:
             raise NeedsMoreDigits
         return K.log(K.number(x / self.median)) / K.number(self.alpha)
 
     def density(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
-        bell = normal_density(K, self._score(K, x))
+        bell = normal_density(K, self.normal_score(K, x))
         if K is FLOAT64 and bell < 1e-290:
             raise NeedsMoreDigits
         return bell / K.number(self.alpha * x)
@@ -47,18 +47,12 @@ class Lognormal(ContinuousLaw):
     def density_at_end(self, end: sympy.Expr) -> sympy.Expr:
         return sympy.S.Zero
 
-    def at_most(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
-        return K.normal_cdf(self._score(K, x))
-
-    def above(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
-        return K.normal_cdf(-self._score(K, x))
-
     def excess_at(self, K: Arithmetic, x: Any, score: Any) -> Any:
         """Return E[max(X - x, 0)], given x and its normal score."""
         return K.normal_cdf(K.number(self.alpha) - score) * self.mean(K) - x * K.normal_cdf(-score)
 
     def excess(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
-        return self.excess_at(K, K.number(x), self._score(K, x))
+        return self.excess_at(K, K.number(x), self.normal_score(K, x))
 
     def quantile(self, K: Arithmetic, level: sympy.Expr) -> Scalar:
         return K.number(self.median) * K.exp(K.number(self.alpha) * threshold(K, level))

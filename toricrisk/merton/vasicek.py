@@ -25,7 +25,11 @@ from toricrisk.arithmetic import (
 from toricrisk.arithmetic.precision import sign
 from toricrisk.arithmetic.quadrature import normal_density
 from toricrisk.distribution import Distribution
-from toricrisk.distribution.continuous import ContinuousDistribution, ContinuousLaw, without_float64
+from toricrisk.distribution.continuous import (
+    ContinuousDistribution,
+    TransformedNormal,
+    without_float64,
+)
 from toricrisk.distribution.law import as_array, elementwise
 from toricrisk.errors import InputError
 from toricrisk.merton.book import OneFactorBook
@@ -39,7 +43,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class _VasicekLaw(ContinuousLaw):
+class _VasicekLaw(TransformedNormal):
     pd: sympy.Expr
     rho: sympy.Expr
     high = sympy.S.One
@@ -65,11 +69,8 @@ class _VasicekLaw(ContinuousLaw):
         cases = [case for term in terms for case in ((sympy.oo, term > 0), (0, term < 0))]
         return sympy.Piecewise(*cases, (1, True))
 
-    def at_most(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
-        return K.normal_cdf(self.stress(K, threshold(K, x)))
-
-    def above(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
-        return K.normal_cdf(-self.stress(K, threshold(K, x)))
+    def normal_score(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
+        return self.stress(K, threshold(K, x))
 
     def _covariance(self, K: Arithmetic, y: Scalar, log_scale: Any = 0) -> Scalar:
         """Return the covariance of one default and the event that the factor is below y."""

@@ -12,13 +12,12 @@ import sympy
 
 from toricrisk.arithmetic import Number, choice, integer, positive, rational
 from toricrisk.arithmetic.vectors import Derived, Packed, Vector, blocks, nearest_float, readable, repeated
-from toricrisk.distribution.grid import common_unit
+from toricrisk.distribution.grid import ROUNDINGS, common_unit
 from toricrisk.errors import LimitError, shown
 
 if TYPE_CHECKING:
     from toricrisk.portfolio.book import Portfolio
 
-ROUNDINGS = ("up", "nearest")
 MAX_UNITS = 10**15
 _TYPICAL_PD = 0.01  # stands in for an absent or symbolic PD when a unit is chosen
 

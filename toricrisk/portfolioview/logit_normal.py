@@ -22,7 +22,7 @@ from toricrisk.arithmetic import (
 from toricrisk.arithmetic.normal import NormalQuantile
 from toricrisk.arithmetic.precision import sign
 from toricrisk.arithmetic.quadrature import integrate, normal_density, normal_mean, rough
-from toricrisk.distribution.continuous import ContinuousDistribution, ContinuousLaw
+from toricrisk.distribution.continuous import ContinuousDistribution, ContinuousLaw, TransformedNormal
 from toricrisk.distribution.grid import infinite_sign
 
 Kernel = Callable[[Arithmetic], Scalar]
@@ -58,7 +58,7 @@ def logit_normal(mean: Kernel, variance: Kernel, precision: Precision) -> Contin
     return ContinuousDistribution(_LogitNormal(mean, variance), precision, quantity="default rate")
 
 
-class _LogitNormal(ContinuousLaw):
+class _LogitNormal(TransformedNormal):
     high = sympy.S.One
 
     def __init__(self, mean: Kernel, variance: Kernel) -> None:
@@ -73,24 +73,18 @@ class _LogitNormal(ContinuousLaw):
             raise NeedsMoreDigits
         return mean, K.sqrt(variance)
 
-    def _score(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
+    def normal_score(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
         mean, spread = self._normal(K)
         return (K.log(K.number(x / (1 - x))) - mean) / spread
 
     def density(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
-        return normal_density(K, self._score(K, x)) / self._normal(K)[1] / K.number(x * (1 - x))
+        return normal_density(K, self.normal_score(K, x)) / self._normal(K)[1] / K.number(x * (1 - x))
 
     def density_at_end(self, end: sympy.Expr) -> sympy.Expr:
         return sympy.S.Zero
 
-    def at_most(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
-        return K.normal_cdf(self._score(K, x))
-
-    def above(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
-        return K.normal_cdf(-self._score(K, x))
-
     def excess(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
-        return _excess_past(K, *self._normal(K), self._score(K, x))
+        return _excess_past(K, *self._normal(K), self.normal_score(K, x))
 
     def quantile(self, K: Arithmetic, level: sympy.Expr) -> Scalar:
         mean, spread = self._normal(K)

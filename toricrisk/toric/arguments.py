@@ -8,10 +8,11 @@ import numpy as np
 import sympy
 
 from toricrisk.arithmetic import Number, between, rational
+from toricrisk.arithmetic.inputs import ExactValue, simplest
 from toricrisk.distribution.law import is_array
 from toricrisk.errors import InputError, ToricRiskError, listed, shown
 from toricrisk.toric.firms import FirmGraph
-from toricrisk.toric.marginals import Marginals, Value, simplest
+from toricrisk.toric.marginals import Marginals
 
 LINK_KINDS = {"joint": 0, "default_correlation": -1}
 """The two ways to give a link's value, with the lowest value of each."""
@@ -20,7 +21,7 @@ LINK_KINDS = {"joint": 0, "default_correlation": -1}
 _ROUNDING = 1e-13
 
 
-def checked(value: Number, name: Callable[[], str], low: int, high: int | None) -> Value:
+def checked(value: Number, name: Callable[[], str], low: int, high: int | None) -> ExactValue:
     """Make a value exact. Its name is built only for a message, since there may be 100,000 of them."""
     if not isinstance(value, sympy.Basic):
         try:
@@ -45,7 +46,7 @@ def _items(given: Any) -> Any:
 
 def by_name(
     given: Any, names: Sequence[Hashable], what: str, high: int | None, kind: str = "firm"
-) -> list[Value]:
+) -> list[ExactValue]:
     """Return a value for each name, from a mapping, a sequence in their order, or one value for all."""
     if hasattr(given, "columns") or isinstance(given, set | frozenset):
         raise InputError(
@@ -76,7 +77,7 @@ def by_name(
 
 def firm_values(
     graph: FirmGraph, given: Any, what: str, high: int | None, default: Number = None
-) -> list[Value]:
+) -> list[ExactValue]:
     """Return an argument's value for each firm, or else the node attribute of that name."""
     if given is None:
         given = [data.get(what) for data in graph.firm_data]
@@ -164,7 +165,7 @@ def graph_marginals(graph: FirmGraph, pd: Any, joint: Any, default_correlation: 
         columns = {what: [data.get(what) for data in graph.link_data] for what in LINK_KINDS}
     else:
         columns = {what: _link_column(graph, given, what, probabilities) for what, given in arguments.items()}
-    values: list[Value] = []
+    values: list[ExactValue] = []
     by_correlation = []
     last: tuple[Any, str] = (None, "")
     for link, (both, rho) in enumerate(zip(*columns.values(), strict=True)):
@@ -184,7 +185,7 @@ def graph_marginals(graph: FirmGraph, pd: Any, joint: Any, default_correlation: 
     return Marginals(graph.firms, graph.links, probabilities, values, by_correlation)
 
 
-def _link_column(graph: FirmGraph, given: Any, what: str, pd: Sequence[Value]) -> list[Any]:
+def _link_column(graph: FirmGraph, given: Any, what: str, pd: Sequence[ExactValue]) -> list[Any]:
     if given is None:
         return [None] * len(graph.links)
     if not is_array(given):
@@ -206,7 +207,7 @@ def _link_column(graph: FirmGraph, given: Any, what: str, pd: Sequence[Value]) -
     return [values.get(link) for link in graph.links]
 
 
-def check_diagonal(value: Number, what: str, pd: Value | None, name: str) -> None:
+def check_diagonal(value: Number, what: str, pd: ExactValue | None, name: str) -> None:
     """Refuse a diagonal which shows that a matrix holds something else than it is said to."""
     expected = pd if what == "joint" else 1
     if expected is not None and not agree(value, expected, name):

@@ -8,10 +8,10 @@ from fractions import Fraction
 import numpy as np
 
 from toricrisk.arithmetic import Number, Precision, choice, positive, rational
-from toricrisk.distribution.grid import common_unit
+from toricrisk.arithmetic.inputs import ExactValue
+from toricrisk.distribution.grid import ROUNDINGS, common_unit
 from toricrisk.errors import LimitError
 from toricrisk.toric.calibration.dense import MAX_FIRMS
-from toricrisk.toric.marginals import Value
 
 MAX_POINTS = 2**24
 MAX_POINTS_WITH_DIGITS = 2**20
@@ -30,7 +30,7 @@ class LossGrid:
     @classmethod
     def of(
         cls,
-        amounts: Sequence[Value],
+        amounts: Sequence[ExactValue],
         precision: Precision,
         unit: Number = None,
         rounding: str = "up",
@@ -40,7 +40,7 @@ class LossGrid:
         # Keyed by identity, since one value often stands for all and fractions hash slowly.
         distinct = {id(amount): amount for amount in amounts}
         losses = {key: rational(amount, "exposure times lgd") for key, amount in distinct.items()}
-        whole = math.ceil if choice(rounding, "rounding", ("up", "nearest")) == "up" else _nearest
+        whole = math.ceil if choice(rounding, "rounding", ROUNDINGS) == "up" else _nearest
         step = common_unit(losses.values()) if unit is None else rational(positive(unit, "unit"), "unit")
         multiples = {key: whole(loss / step) for key, loss in losses.items()}
         units = [multiples[id(amount)] for amount in amounts]

@@ -4,27 +4,19 @@ import math
 from collections.abc import Hashable, Sequence
 from fractions import Fraction
 from functools import cached_property
-from typing import TypeAlias
 
 import numpy as np
 import sympy
 
 from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, NeedsMoreDigits, cached, evaluate
+from toricrisk.arithmetic.inputs import ExactValue, simplest
 from toricrisk.arithmetic.precision import sign
-
-Value: TypeAlias = Fraction | sympy.Expr
-"""An exact input: a fraction wherever it is one, since those are many times faster."""
 
 # A float64 cell this much smaller than its terms has lost too many digits, and is redone exactly.
 _CANCELLED = 1e-3
 
 
-def simplest(value: Value) -> Value:
-    """Return a SymPy rational as a fraction, and anything else as it is."""
-    return Fraction(int(value.p), int(value.q)) if isinstance(value, sympy.Rational) else value
-
-
-def square_root(value: Value) -> Value:
+def square_root(value: ExactValue) -> ExactValue:
     if isinstance(value, Fraction):
         root = Fraction(math.isqrt(value.numerator), math.isqrt(value.denominator))
         if root * root == value:
@@ -50,8 +42,8 @@ class Marginals:
         self,
         names: Sequence[Hashable],
         links: Sequence[tuple[int, int]],
-        pd: Sequence[Value],
-        link_values: Sequence[Value],
+        pd: Sequence[ExactValue],
+        link_values: Sequence[ExactValue],
         by_correlation: Sequence[bool],
     ) -> None:
         self.names, self.links, self.pd, self.link_values = names, links, pd, link_values
@@ -80,10 +72,10 @@ class Marginals:
             [self.by_correlation[link] for link in links],
         )
 
-    def inputs(self) -> list[Value]:
+    def inputs(self) -> list[ExactValue]:
         return [*self.pd, *self.link_values]
 
-    def spread(self, link: int) -> Value:
+    def spread(self, link: int) -> ExactValue:
         """Return the product of the two standard deviations of a link's ends."""
         first, second = (self.pd[end] for end in self.links[link])
         return (
@@ -92,19 +84,19 @@ class Marginals:
             else square_root(first * (1 - first) * second * (1 - second))
         )
 
-    def joint(self, link: int) -> Value:
+    def joint(self, link: int) -> ExactValue:
         """Return a link's joint default probability."""
         if not self.by_correlation[link]:
             return self.link_values[link]
         first, second = (self.pd[end] for end in self.links[link])
         return simplest(first * second + self.link_values[link] * self.spread(link))
 
-    def value(self, feature: int) -> Value:
+    def value(self, feature: int) -> ExactValue:
         """Return one marginal; firms come first, then links."""
         count = len(self.names)
         return self.pd[feature] if feature < count else self.joint(feature - count)
 
-    def cell(self, link: int, first: int, second: int) -> Value:
+    def cell(self, link: int, first: int, second: int) -> ExactValue:
         """Return the probability that a link's ends are in these two states."""
         u, v = (self.pd[end] for end in self.links[link])
         both = self.joint(link)

@@ -65,9 +65,14 @@ def product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return _as_array(_as_matrix(first) * _as_matrix(second))
 
 
+def _unit_scale(matrix: np.ndarray) -> np.ndarray:
+    """Return exact factors that scale a matrix of balls to about a unit diagonal."""
+    return centres(1 / np.array([entry.sqrt() for entry in matrix.diagonal()]))
+
+
 def enclosed_inverse(matrix: np.ndarray) -> np.ndarray:
     """Return balls that hold the inverse of a positive definite matrix of balls."""
-    scale = centres(1 / np.array([entry.sqrt() for entry in matrix.diagonal()]))
+    scale = _unit_scale(matrix)
     try:
         inverse = _as_array(_as_matrix(matrix * np.outer(scale, scale)).inv())
     except ZeroDivisionError:
@@ -93,7 +98,7 @@ def direct_solver(matrix: np.ndarray) -> Solver:
 
 
 def _ball_solver(matrix: np.ndarray) -> Solver:
-    scale = centres(1 / np.array([entry.sqrt() for entry in matrix.diagonal()]))
+    scale = _unit_scale(matrix)
     scaled = _as_matrix(centres(matrix * np.outer(scale, scale)))
 
     def solve(vector: np.ndarray) -> np.ndarray:

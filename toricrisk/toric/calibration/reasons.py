@@ -10,14 +10,15 @@ import numpy as np
 import sympy
 
 from toricrisk.arithmetic import Arithmetic, Scalar, evaluate, rational
+from toricrisk.arithmetic.inputs import ExactValue
 from toricrisk.errors import InfeasibleError, listed, shown
 from toricrisk.toric.calibration.engine import Inequality
-from toricrisk.toric.marginals import Marginals, Value
+from toricrisk.toric.marginals import Marginals
 
 _TERMS_SHOWN = 40
 
 
-def _approximately(value: Value, digits: int = 6, rounding: str = decimal.ROUND_HALF_EVEN) -> str:
+def _approximately(value: ExactValue, digits: int = 6, rounding: str = decimal.ROUND_HALF_EVEN) -> str:
     if not isinstance(value, Fraction):
         value = rational(evaluate(lambda K: K.number(value), digits + 20), "value")
     context = decimal.Context(prec=digits, rounding=rounding, Emin=decimal.MIN_EMIN)
@@ -97,7 +98,7 @@ def cell_inequality(marginals: Marginals, link: int, first: int, second: int) ->
     return {feature: weight for feature, weight in weights.items() if weight}, (1 - first) * (1 - second)
 
 
-def rounded_range(low: Value, high: Value) -> str:
+def rounded_range(low: ExactValue, high: ExactValue) -> str:
     """Write an interval with its ends rounded inwards, so that they can be typed back in."""
     for digits in (6, 12, 30):
         ends = (
@@ -109,7 +110,7 @@ def rounded_range(low: Value, high: Value) -> str:
     return f"[{ends[0]}, {ends[1]}]"
 
 
-def admissible(marginals: Marginals, link: int, low: Value, high: Value) -> str:
+def admissible(marginals: Marginals, link: int, low: ExactValue, high: ExactValue) -> str:
     """Say what range a link's value may take, in both its forms."""
     first, second = (marginals.pd[end] for end in marginals.links[link])
     ranges = {"joint probability": (low, high)}
