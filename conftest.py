@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -40,6 +41,19 @@ def shared():
 @pytest.fixture(scope="session")
 def reference(shared):
     return lambda name: json.loads(shared(f"reference/{name}.json").read_text())
+
+
+@pytest.fixture
+def said():
+    """Run a call, and return its result and the text of its warnings."""
+
+    def run(call, *arguments, **options):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            result = call(*arguments, **options)
+        return result, "\n".join(str(warning.message) for warning in caught)
+
+    return run
 
 
 @pytest.fixture

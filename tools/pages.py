@@ -15,7 +15,7 @@ from toricrisk.cli.commands.verify import bundled_papers
 DOCS = Path(__file__).parent.parent / "docs"
 _NOTICE = "This page is written from the code by `python run.py docs`."
 
-ATTRIBUTE_CLASSES = ("Finding", "SecondMode")
+ATTRIBUTE_CLASSES = ("Finding", "Reading", "SecondMode")
 """Classes that users reach through an attribute, and so through no return annotation."""
 
 INTERNAL = {

@@ -35,7 +35,7 @@ def test_json_holds_strings(command, files):
 
 def test_the_table_and_the_plot(command, files, tmp_path):
     result = command("solve", *files, "--plot", tmp_path / "tails.png")
-    assert (result.status, result.err) == (0, "")
+    assert (result.status, result.err.count("Not used: nothing.\n")) == (0, 2)
     assert ["Mean", "0.6", "1.85"] in [line.split() for line in result.out.splitlines()]
     assert (tmp_path / "tails.png").read_bytes().startswith(b"\x89PNG")
 

@@ -10,14 +10,14 @@ from hypothesis import strategies as st
 
 import toricrisk as tr
 from toricrisk.io.output import write_table, written_whole
-from toricrisk.io.table import Column, FileOptions, Table
+from toricrisk.io.table import FileOptions
+from toricrisk.tables.roles import Role
 
-COLUMNS = [Column("name"), Column("amount")]
+COLUMNS = [Role("name", required=True), Role("amount", kind="amount", required=True)]
 
 
 def read(path, **options):
-    settings = FileOptions.of(options)
-    return Table(settings.read(path), COLUMNS, settings)
+    return FileOptions.of(options).table(path, COLUMNS)
 
 
 @settings(max_examples=200)
@@ -100,24 +100,3 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         fail()
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
-
-
-@pytest.mark.parametrize(
-    ("rows", "names", "message"),
-    [
-        ("Subtotal,3\nC,4\nSubtotal,4\nTotal,7", "A B C", "skipped as a row of totals"),
-        ("Total,3\nAverage,1.5", "A B Average", "row of totals|'Average' was read as a name"),
-        ("Total book,3", "A B Total book", "'Total book' was read as a name"),
-        ("Total,3.1", "A B Total", "'Total' was read as a name"),
-    ],
-)
-def test_no_summary_row_is_counted_silently(tmp_path, rows, names, message):
-    (path := tmp_path / "table.csv").write_text("name,amount\nA,1\nB,2\n" + rows)
-    with pytest.warns(tr.ToricRiskWarning, match=message):
-        assert " ".join(read(path).texts("name")) == names
-
-
-def test_a_plain_share_among_percentages_is_reported(tmp_path):
-    (path := tmp_path / "table.csv").write_text("name,amount\nTotal SA,5%\nB,0\nC,0.5\n")
-    with pytest.warns(tr.ToricRiskWarning, match="row 4, column 'amount' is 0.5"):
-        assert read(path).shares("amount") == [Fraction(1, 20), 0, Fraction(1, 2)]

@@ -217,7 +217,7 @@ def test_a_table_may_give_dates_and_other_usual_headings():
     table = pd.DataFrame(
         {"Date": dates, "sector": "banks", "Grade": "B", "firms": [10, 5], "Defaults": [1, 2]}
     )
-    with pytest.raises(tr.InputError, match="one column for rating"):
+    with pytest.raises(tr.InputError, match="could each be rating"):
         tr.DefaultHistory.from_frame(table)
     history = tr.DefaultHistory.from_frame(table.set_index("Date"), columns={"rating": "Grade"})
     assert history.to_frame().to_numpy().tolist() == [[2001, "B", 10, 1], [2003, "B", 5, 2]]

@@ -130,7 +130,7 @@ def test_from_frame():
     book = tr.Portfolio.from_frame(frame, columns={"pd": "Rate"})
     assert (list(book.names), book.sectors, book.lgd[0]) == (["a", "b"], ("US",), Fraction(3, 10))
     pd.testing.assert_frame_equal(tr.Portfolio.from_frame(book.to_frame()).to_frame(), book.to_frame())
-    with pytest.raises(tr.InputError, match="row 0, with the specific share"):
+    with pytest.raises(tr.InputError, match="row 0.* With the specific share"):
         tr.Portfolio.from_frame(frame.assign(w_specific=0))
     with pytest.raises(tr.InputError, match="in percent"):
         tr.Portfolio.from_frame(frame.assign(**{"LGD (%)": 1}))

@@ -77,7 +77,10 @@ def check_against_an_optimiser(years, rates):
         best = optimize.minimize(
             lambda alpha, gaps=gaps: np.sum((gaps - np.outer(excess, alpha)) ** 2),
             np.zeros(size),
-            bounds=[(None if h <= s else 0, None if h >= s else 0) for h in range(size)],
+            bounds=[
+                (None if h <= s else 0, None if h >= s else 0) if observed[:, s, h].any() else (0, 0)
+                for h in range(size)
+            ],
             constraints={"type": "eq", "fun": np.sum},
             tol=1e-11,
         )

@@ -25,7 +25,18 @@ Levels = Annotated[
 ]
 Columns = Annotated[
     list[str] | None,
-    typer.Option("--column", metavar="KEY=HEADING", help="Name a column; repeatable.", rich_help_panel=FILES),
+    typer.Option(
+        "--column",
+        metavar="KEY=HEADING",
+        help="Name a column, or with KEY= leave one out; repeatable.",
+        rich_help_panel=FILES,
+    ),
+]
+PdByRating = Annotated[
+    Path | None,
+    typer.Option(
+        "--pd-by-rating", metavar="FILE", help="A table of ratings and their PDs.", rich_help_panel=FILES
+    ),
 ]
 Percent = Annotated[
     list[str] | None,

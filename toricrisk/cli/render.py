@@ -3,6 +3,7 @@
 import decimal
 import json
 import re
+import sys
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from typing import Any
@@ -33,6 +34,12 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     for line in lines:
         print("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
     print()
+
+
+def print_readings(*readings: Any) -> None:
+    """Say on standard error what was read from each file, and what was left."""
+    for reading in readings:
+        print(printable(repr(reading)), file=sys.stderr)
 
 
 def print_json(document: Any) -> None:

@@ -14,7 +14,7 @@ from toricrisk.distribution.law import is_array
 from toricrisk.distribution.quantile import FLOAT64_TAIL
 from toricrisk.errors import InputError, LimitError, listed, shown
 from toricrisk.portfolio import Portfolio
-from toricrisk.portfolio.tables import sector_of
+from toricrisk.portfolio.sector_columns import sector_of
 
 GENERAL = "general"
 """The one sector of a book that names none, but has a variance."""

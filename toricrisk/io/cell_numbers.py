@@ -7,12 +7,17 @@ from fractions import Fraction
 from toricrisk.arithmetic.numerals import parse_number
 from toricrisk.errors import InputError, ToricRiskError, shown
 from toricrisk.io.sheet import Sheet, Stored
+from toricrisk.tables.headings import CURRENCY
 
 MISSING = frozenset({"", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "na", "n/a", "#n/a", "nan", "null", "none"})
 
 _FULL_WIDTH = {0xFEE0 + ord(character): character for character in "0123456789.,+-"}
 _SPACES = " \xa0\u202f\u2009"
-CURRENCY = "(?:US)?[$\u20ac\xa3\xa5\u20bd\u20b9]|USD|EUR|GBP|JPY|CHF|RUB|CAD|AUD|CNY|INR"
+_CURRENCY = re.compile(CURRENCY)
+_ERROR = re.compile(
+    r"#(?:N/A\b.*|NV|N/[BD]|\u041d/\u0414|[\xa1\xbf]?[^\W\d][\w/]{1,15}[!?]|UNCALCULATED|MERGED|ERROR|#{2,})|Err:\d{3}",
+    re.IGNORECASE,
+)
 _DRESSED = re.compile(
     rf"(?P<sign>[+-]?)[{_SPACES}]?(?:(?:{CURRENCY})[{_SPACES}]?)?(?P<inner>[+-]?)"
     rf"(?P<body>[0-9.,](?:[0-9.,'\u2019{_SPACES}]*[0-9.,])?(?:[eE][+-]?[0-9]+)?)"
@@ -36,15 +41,32 @@ def is_missing(cell: str) -> bool:
     return cell.lower() in MISSING
 
 
+def is_error(cell: str) -> bool:
+    """Say whether a cell holds a spreadsheet's error value, in any language, or a failure that we marked."""
+    return _ERROR.fullmatch(cell) is not None
+
+
+def currency_of(cell: str) -> str:
+    if type(cell) is Stored:
+        return cell.currency
+    return mark[0] if (mark := _CURRENCY.search(cell)) else ""
+
+
 def has_scale(cell: str) -> bool:
     """Say whether a cell carries its own percent or basis-point sign."""
     return cell.endswith(("%", "bp", "bps", "%)"))
 
 
+def _plain(cell: str, place: str) -> Fraction:
+    return (
+        parse_number(cell[:-2], place) * _SCALES["bp"] if cell.endswith("bp") else parse_number(cell, place)
+    )
+
+
 def readings(cell: str, place: str = "A cell") -> dict[str, Fraction]:
     """Return what a cell means under each decimal mark that makes it a number."""
     if type(cell) is Stored or re.fullmatch(r"[0-9]+(/[0-9]+)?", cell):
-        return dict.fromkeys(".,", parse_number(cell, place))
+        return dict.fromkeys(".,", _plain(cell, place))
     text = cell.translate(_FULL_WIDTH).replace("\N{MINUS SIGN}", "-").removeprefix("'")
     bracketed = text.startswith("(") and text.endswith(")")
     match = _DRESSED.fullmatch(text[1:-1] if bracketed else text)
@@ -90,7 +112,7 @@ def read_numbers(
     for index, cell in enumerate(cells):
         if type(cell) is Stored:
             if cell not in stored:
-                stored[cell] = parse_number(cell, place(index))
+                stored[cell] = _plain(cell, place(index))
         elif cell not in meanings and not is_missing(cell):
             meanings[cell], first_seen[cell] = readings(cell, place(index)), index
             if not meanings[cell] or (decimal and decimal not in meanings[cell]):

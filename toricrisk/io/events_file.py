@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,13 @@ from toricrisk.arithmetic import choice
 from toricrisk.distribution.law import is_array
 from toricrisk.errors import InputError, shown, warn
 from toricrisk.io.cell_numbers import is_missing, is_number
-from toricrisk.io.dates import ORDERS, from_excel, read_dates, readings
-from toricrisk.io.matrix_grid import rating_key
+from toricrisk.io.matrix_grid import FROM, TO
 from toricrisk.io.sheet import FilePath
-from toricrisk.io.table import Column, FileOptions, Table
+from toricrisk.io.table import FileOptions, SheetTable
 from toricrisk.migration.history import RatingHistory
+from toricrisk.tables.dates import ORDERS, from_excel, read_dates, readings
+from toricrisk.tables.grades import rating_key, without_marks
+from toricrisk.tables.roles import Role
 
 _HOLDERS = (
     "obligor",
@@ -28,34 +31,38 @@ _HOLDERS = (
     "firm",
     "company",
 )
-COLUMNS = (
-    Column(
-        "obligor",
-        (
-            "id",
-            *(f"{who} id" for who in _HOLDERS),
-            *_HOLDERS[1:],
-            "name",
-            *(f"{who} name" for who in _HOLDERS),
-        ),
-        ranked=True,
-    ),
-    Column(
-        "date",
-        (
-            "rating date",
-            "rating action date",
-            "action date",
-            "event date",
-            "effective date",
-            "as of",
-            "as of date",
-            "time",
-            "year",
-        ),
-    ),
-    Column("rating", ("grade", "state", "new rating", "credit rating", "rating grade", "rating symbol")),
+_OBLIGOR = Role(
+    "obligor",
+    ("id", *(f"{who} id" for who in _HOLDERS), *_HOLDERS[1:], "name", *(f"{who} name" for who in _HOLDERS)),
+    required=True,
+    ranked=True,
 )
+_DATE = Role(
+    "date",
+    (
+        *("rating date", "rating action date", "action date", "event date", "effective date"),
+        *("as of", "as of date", "time"),
+    ),
+    weaker=("year",),
+    required=True,
+)
+_RATING = Role(
+    "rating",
+    ("grade", "new rating", "credit rating", "rating grade", "rating symbol"),
+    weaker=("state",),
+    qualifiers=("long", "term", "lt", "issuer", "internal"),
+)
+_FROM = replace(FROM, names=(*FROM.names, "old rating", "previous rating", "prior rating", "rating before"))
+_TO = replace(TO, names=(*TO.names, "rating after"))
+_AGENCY = Role(
+    "agency",
+    ("rating agency", "cra", "rater", "ecai"),
+    qualifiers=("name", "code", "credit"),
+    hints=("agenc", "source", "provider"),
+    otherwise="all ratings of an obligor are one history",
+)
+EVENT_COLUMNS = (_OBLIGOR, _DATE, replace(_RATING, required=True))
+_ROLES = (_OBLIGOR, _DATE, _RATING, _FROM, _TO, _AGENCY)
 _LAST_YEAR = 3_000
 _FAR = 2**53
 
@@ -76,21 +83,39 @@ def read_rating_events(
     `dates` is "day-first", "month-first", "year-first", "excel" (day numbers) or "years" (plain numbers),
     and is needed only where the column leaves a doubt. The other arguments are those of `RatingHistory`,
     and the options of every reader. The log `set_aside` is indexed by the file's row numbers.
+
+    In place of the rating, a row may have the columns from and to. With a column agency, each agency's
+    ratings of an obligor are a history of their own.
     """
     if dates is not None:
         choice(dates, "dates", [*ORDERS, "excel", "years"])
-    settings = FileOptions.of(options, [column.key for column in COLUMNS])
-    table = Table(settings.read(path), COLUMNS, settings)
+    settings = FileOptions.of(options, [role.key for role in _ROLES])
+    table = settings.table(path, _ROLES)
+    new = "rating" if "rating" in table or "to" not in table else "to"
+    if new not in table:
+        raise table.lacks("rating")
     if not len(table):
-        raise InputError(f"{table.sheet.name} has no rows below its header.")
-    rows = pd.Index(np.fromiter((row.number for row in table.rows), np.int64, len(table)))
+        raise InputError(f"{table.source} has no rows below its header.")
     states, default, not_rated = map(_as_text, (states, default, not_rated))
     spellings = [name for given in (states, default, not_rated) if given for name in given]
+    keys = [new, *["from"] * _has_moves(table, new)]
+    ratings = _one_spelling(
+        [x for key in keys for x in table.texts(key, optional=True, errors_as_blanks=True)], spellings
+    )
+    events = pd.DataFrame(
+        {"obligor": _obligors(table), "date": _dates(table, dates), "rating": ratings[: len(table)]},
+        np.array(table.row_numbers),
+    )
+    if "agency" in table:
+        events["agency"] = _one_spelling(table.texts("agency", optional=True), [])
+    if "from" in table:
+        events = _with_openings(events, ratings[len(table) :], table.source)
     try:
-        return RatingHistory(
-            pd.Series(_obligors(table), rows),
-            _dates(table, dates),
-            _one_spelling(table.texts("rating", optional=True), spellings),
+        history = RatingHistory(
+            events["obligor"],
+            events["date"],
+            events["rating"],
+            agency=events.get("agency"),
             states=states,
             default=default,
             not_rated=not_rated,
@@ -98,9 +123,45 @@ def read_rating_events(
             after_default=after_default,
         )
     except InputError as error:
-        if str(error).startswith(table.sheet.name):
-            raise
-        raise InputError(f"{table.sheet.name}: {error}") from None
+        raise InputError(f"{table.source}: {error}") from None
+    history.reading = table.account(served=["rating", "from", "to"])
+    return history
+
+
+def _has_moves(table: SheetTable, new: str) -> bool:
+    """Say whether From holds ratings. Beside a rating, From and To may be the dates between which it held."""
+    if new == "rating" and "to" in table:
+        table.release("to")
+    if "from" not in table:
+        return False
+    if any(map(readings, table.distinct_texts(table.position("from"))[:20])):
+        table.release("from")
+    return "from" in table
+
+
+def _with_openings(events: pd.DataFrame, previous: list[str], source: str) -> pd.DataFrame:
+    """Add a record for the rating that each obligor's first move leaves. It holds from the start."""
+    moves = events.assign(previous=previous).dropna(subset="date").sort_values("date", kind="stable")
+    held = moves.groupby([key for key in ("obligor", "agency") if key in moves])["rating"].shift()
+    known = moves["previous"] != ""
+    for row in moves.index[known & held.notna() & (held != moves["previous"])][:1]:
+        warn(
+            f"{source}, row {row} moves from {shown(moves['previous'][row])}, but the obligor's last rating was "
+            f"{shown(held[row])}, which stands. A record may be missing."
+        )
+    firsts = moves[known & held.isna() & (moves["previous"] != moves["rating"])]
+    if firsts.empty:
+        return events
+    start = moves["date"].iloc[0]
+    if start == firsts["date"].iloc[0]:  # a move needs some time before it
+        is_dated = isinstance(start, pd.Timestamp)
+        start = pd.Timestamp(start.year - 1, 12, 31) if is_dated else np.ceil(start) - 1
+    warn(
+        f"{source}: the rating that an obligor's first move leaves is taken to have held since "
+        f"{str(start).removesuffix(' 00:00:00')}. If an obligor came later, add a row of that date with equal "
+        "from and to."
+    )
+    return pd.concat([firsts.assign(date=start, rating=firsts["previous"]).drop(columns="previous"), events])
 
 
 def _as_text(names: Any) -> Any:
@@ -109,9 +170,9 @@ def _as_text(names: Any) -> Any:
     return [str(name) for name in (names if is_array(names) else [names])]
 
 
-def _obligors(table: Table) -> list[str]:
+def _obligors(table: SheetTable) -> list[str]:
     """Return the names with their spaces made plain. Letter case may matter in a code, so it only warns."""
-    cells = table.texts("obligor", optional=True)
+    cells = table.texts("obligor", optional=True, errors_as_blanks=True)
     plain = {cell: " ".join(cell.split()) for cell in dict.fromkeys(cells)}
     seen: dict[str, str] = {}
     for name in plain.values():
@@ -124,7 +185,10 @@ def _obligors(table: Table) -> list[str]:
 
 
 def _one_spelling(ratings: list[str], preferred: list[str]) -> list[str]:
-    """Write ratings that differ only in case, spaces or the kind of dash in the commonest way."""
+    """Write ratings that differ only in marks, case, spaces or the kind of dash in the commonest way."""
+    named = {*map(rating_key, preferred)}
+    bare = {x: x if rating_key(x) in named else str(without_marks(x)) for x in set(ratings)}
+    ratings = ratings if all(x == grade for x, grade in bare.items()) else [bare[x] for x in ratings]
     counts = Counter(ratings)
     found = sorted(counts, key=lambda rating: (-counts[rating], not rating.isascii(), rating))
     usual = {rating_key(rating): rating for rating in reversed([*preferred, *found])}
@@ -135,8 +199,8 @@ def _one_spelling(ratings: list[str], preferred: list[str]) -> list[str]:
     return [spelling[rating] for rating in ratings]
 
 
-def _dates(table: Table, kind: str | None) -> np.ndarray:
-    cells = table.texts("date", optional=True)
+def _dates(table: SheetTable, kind: str | None) -> np.ndarray:
+    cells = table.texts("date", optional=True, errors_as_blanks=True)
     filled = [cell for cell in dict.fromkeys(cells) if not is_missing(cell)]
     if kind in ("excel", "years") or (
         kind is None and all(is_number(cell) and not readings(cell) for cell in filled)

@@ -10,45 +10,47 @@ import networkx as nx
 from toricrisk.arithmetic import choice
 from toricrisk.errors import InputError, listed, shown, warn
 from toricrisk.io.link_matrix import Link, LinkMatrix
-from toricrisk.io.loss_columns import read_exposures, read_lgds
+from toricrisk.io.portfolio_file import scale_table
 from toricrisk.io.sheet import FilePath, Sheet
-from toricrisk.io.table import (
-    Column,
-    FileOptions,
-    Table,
-    find_header,
-    heading_key,
-)
-from toricrisk.portfolio.tables import HEADINGS
+from toricrisk.io.table import FileOptions, SheetTable, find_header
+from toricrisk.portfolio.columns import EXPOSURE, LGD, NAME, PD, RATING, RECOVERY, account, loss_columns
+from toricrisk.tables.headings import heading_key
+from toricrisk.tables.roles import Role
 from toricrisk.toric.arguments import LINK_KINDS
 
 _BARE_CORRELATION = ("correlation", "corr", "rho", "\N{GREEK SMALL LETTER RHO}")
-_FIRM_COLUMNS = [
-    Column("name", (*HEADINGS["name"], "node"), ranked=True),
-    Column("pd", HEADINGS["pd"]),
-    *(Column(key, HEADINGS[key], required=False) for key in ("exposure", "lgd", "recovery")),
-]
+_FIRM = [replace(NAME, names=(*NAME.names, "node"), required=True), EXPOSURE, LGD, RECOVERY]
 _ENDS = [
-    Column(
-        "source", ("from", "u", "firm 1", "firm a", "name 1", "node 1", "obligor 1", "first", "i", "supplier")
+    Role(
+        "source",
+        ("from", "u", "firm 1", "firm a", "name 1", "node 1", "obligor 1", "first", "i", "supplier"),
+        qualifiers=("name", "id", "firm", "node"),
+        required=True,
     ),
-    Column(
-        "target", ("to", "v", "firm 2", "firm b", "name 2", "node 2", "obligor 2", "second", "j", "customer")
+    Role(
+        "target",
+        ("to", "v", "firm 2", "firm b", "name 2", "node 2", "obligor 2", "second", "j", "customer"),
+        qualifiers=("name", "id", "firm", "node"),
+        required=True,
     ),
 ]
 _VALUES = [
-    Column(
+    Role(
         "joint",
         ("joint pd", "joint probability", "joint default probability", "joint default", "jdp", "p uv"),
-        required=False,
+        kind="share",
     ),
-    Column("default_correlation", ("default corr", *_BARE_CORRELATION), required=False),
+    Role("default_correlation", ("default corr",), weaker=_BARE_CORRELATION, kind="share"),
 ]
-_KEYS = [column.key for column in (*_FIRM_COLUMNS, *_ENDS, *_VALUES)]
+_KEYS = [role.key for role in (*_FIRM, PD, RATING, *_ENDS, *_VALUES)]
 
 
-def read_graph(firms: FilePath, links: FilePath, *, matrix: str | None = None, **options: Any) -> nx.Graph:
+def read_graph(
+    firms: FilePath, links: FilePath, *, matrix: str | None = None, pd_by_rating: Any = None, **options: Any
+) -> nx.Graph:
     """Read the graph that `ToricModel` takes, with exact values as attributes.
+
+    ``graph.graph["reading"]`` has a `Reading` for "firms" and one for "links".
 
     Parameters
     ----------
@@ -59,6 +61,8 @@ def read_graph(firms: FilePath, links: FilePath, *, matrix: str | None = None, *
         or triangular matrix, in which a blank means no link and 0 is a constraint.
     matrix : "default_correlation" or "joint", optional
         What a matrix holds, if its diagonal does not tell.
+    pd_by_rating : path or mapping, optional
+        As for `read_portfolio`; the firms then need a column ``rating``.
     **options
         `columns`, `decimal`, `percent`, `sheet`, `encoding`, `delimiter`; they apply to both files.
         `sheet` may be a pair, for the firms and for the links.
@@ -68,25 +72,35 @@ def read_graph(firms: FilePath, links: FilePath, *, matrix: str | None = None, *
     sheets = options.pop("sheet", None)
     first, second = sheets if isinstance(sheets, tuple | list) and len(sheets) == 2 else (sheets, sheets)
     settings = FileOptions.of(options, _KEYS)
-    graph = _read_firms(Table(replace(settings, sheet=first).read(firms), _FIRM_COLUMNS, settings))
-    sheet = replace(settings, sheet=second).read(links)
+    pds = [replace(PD, required=True)] if pd_by_rating is None else [PD, replace(RATING, required=True)]
+    table = replace(settings, sheet=first).table(firms, [_FIRM[0], *pds, *_FIRM[1:]])
+    graph = _read_firms(table, scale_table(pd_by_rating, settings))
+    sheet = _links_sheet(links, replace(settings, sheet=second))
     if _is_list(sheet, settings):
-        return _linked(graph, _listed(sheet, settings, with_values=True))
+        table = SheetTable(sheet, _ENDS + _VALUES, settings)
+        _linked(graph, _listed(table, with_values=True))
+        graph.graph["reading"]["links"] = table.account(served=LINK_KINDS)
+        return graph
     grid = LinkMatrix(sheet, settings, graph.nodes)
     for place, label in grid.labels():
         _require_firm(graph, label, place)
-    return _linked(graph, grid.links(matrix or grid.kind(graph), graph))
+    kind = matrix or grid.kind(graph)
+    graph.graph["reading"]["links"] = grid.reading(kind)
+    return _linked(graph, grid.links(kind, graph))
 
 
 def read_links(path: FilePath, **options: Any) -> nx.Graph:
     """Read the bare graph of a links file, with the firms in their order of appearance."""
     settings = FileOptions.of(options, _KEYS)
-    sheet, graph = settings.read(path), nx.Graph()
+    sheet, graph = _links_sheet(path, settings), nx.Graph()
     if _is_list(sheet, settings):
-        links = list(_listed(sheet, settings, with_values=False))
+        table = SheetTable(sheet, _ENDS, settings)
+        links = list(_listed(table, with_values=False))
+        graph.graph["reading"] = {"links": table.account()}
         graph.add_nodes_from(end for link in links for end in link.ends)
         return _linked(graph, iter(links))
     grid = LinkMatrix(sheet, settings)
+    graph.graph["reading"] = {"links": grid.reading("links")}
     graph.add_nodes_from(label for _, label in grid.labels())
     graph.add_edges_from((u, v) for u, v in grid.cells if u != v)
     if {value for (u, v), (value, _, _) in grid.cells.items() if u != v} == {0, 1}:
@@ -96,17 +110,24 @@ def read_links(path: FilePath, **options: Any) -> nx.Graph:
     return graph
 
 
-def _read_firms(table: Table) -> nx.Graph:
+def _links_sheet(path: FilePath, settings: FileOptions) -> Sheet:
+    def fits(sheet: Sheet) -> bool:
+        return (
+            find_header(sheet, _ENDS, settings) is not None or LinkMatrix.header_position(sheet) is not None
+        )
+
+    return settings.read(path, fits)
+
+
+def _read_firms(table: SheetTable, pd_by_rating: Any) -> nx.Graph:
+    table.drop_summaries()
     if not len(table):
-        raise InputError(f"{table.sheet.name} has a header but no firms.")
-    columns = {"pd": table.shares("pd")}
-    if "exposure" in table:
-        columns["exposure"] = read_exposures(table)
-    if isinstance(lgds := read_lgds(table), list):
-        columns["lgd"] = lgds
-    graph = nx.Graph()
-    for index, name in enumerate(table.require_distinct("name")):
+        raise InputError(f"{table.source} has a header but no firms.")
+    given, assumed = loss_columns(table, pd_by_rating)
+    columns, graph = {key: given[key] for key in ("pd", "exposure", "lgd") if key in given}, nx.Graph()
+    for index, name in enumerate(table.names("name")):
         graph.add_node(name, **{key: values[index] for key, values in columns.items()})
+    graph.graph["reading"] = {"firms": account(table, given, assumed)}
     return graph
 
 
@@ -142,8 +163,8 @@ def _is_list(sheet: Sheet, options: FileOptions) -> bool:
     return start is None or (header is not None and header != start)
 
 
-def _listed(sheet: Sheet, options: FileOptions, with_values: bool) -> Iterator[Link]:
-    table = Table(sheet, _ENDS + _VALUES * with_values, options)
+def _listed(table: SheetTable, with_values: bool) -> Iterator[Link]:
+    sheet, options = table.sheet, table.options
     kinds = [kind for kind in LINK_KINDS if kind in table]
     if with_values and not kinds and len(table):
         is_asset = any("asset" in heading.lower() for heading in table.header.cells)

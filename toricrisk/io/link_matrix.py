@@ -9,9 +9,12 @@ import networkx as nx
 
 from toricrisk.errors import InputError, shown, warn
 from toricrisk.io.cell_numbers import has_scale, is_missing, is_number, read_numbers
-from toricrisk.io.remarks import is_footnote, is_total, is_units, report_skipped
+from toricrisk.io.remarks import is_footnote, is_units, report_skipped
 from toricrisk.io.sheet import Row, Sheet
-from toricrisk.io.table import FileOptions, heading_scale, plain_name
+from toricrisk.io.table import FileOptions
+from toricrisk.tables.headings import heading_scale, plain_name
+from toricrisk.tables.reading import ABOVE_HEADER, Reading
+from toricrisk.tables.summaries import is_total
 from toricrisk.toric.arguments import LINK_KINDS
 
 _UNITS = "a row of units"
@@ -62,9 +65,12 @@ class LinkMatrix:
         start = self.header_position(sheet) or 0
         self._sheet, self._options, header = sheet, options, sheet.rows[start]
         self._rows, units = [], list[str]()
+        self._skipped = dict.fromkeys((row.number for row in sheet.rows[:start]), ABOVE_HEADER)
+        self._unused: tuple[str, ...] = ()
         for row in sheet.rows[start + 1 :]:
             if remark := _remark(row, firms or header.cells):
                 report_skipped(sheet, row, remark)
+                self._skipped[row.number] = remark.partition(":")[0]
                 units += row.cells if remark == _UNITS else ()
             else:
                 self._rows.append(row)
@@ -119,8 +125,13 @@ class LinkMatrix:
             warn(f"{self._sheet.name}: column {shown(header[last])} was skipped as a column of totals.")
         elif any(map(is_number, cells)):
             return header
+        self._unused = (header[last],)
         self._rows = [Row(row.number, [*row.cells[:last], *row.cells[last + 1 :]]) for row in self._rows]
         return Row(header.number, header.cells[:last])
+
+    def reading(self, kind: str) -> Reading:
+        columns = {kind: [*map(str, self._header.cells[self._margin + 1 :])]}
+        return Reading(self._sheet.name, columns, self._unused, [x.number for x in self._rows], self._skipped)
 
     def _place(self, row: Row, column: int) -> str:
         return f"{self._sheet.name}, row {row.number}, column {shown(self._header[column])}"
@@ -134,9 +145,8 @@ class LinkMatrix:
 
     def _values(self, kind: str) -> dict[tuple[str, str], Fraction]:
         scale = Fraction(1, 100) if kind in self._options.percent else heading_scale(self._title)
-        formatted = self._sheet.percent_cells() if scale != 1 else set()
         return {
-            pair: value if has_scale(row[column]) or (row.number, column) in formatted else value * scale
+            pair: value if has_scale(row[column]) else value * scale
             for pair, (value, row, column) in self.cells.items()
         }
 

@@ -1,20 +1,23 @@
 """Migration matrices as agencies print them."""
 
 from collections.abc import Hashable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from toricrisk.errors import InputError, listed, shown, warn
 from toricrisk.io.cell_numbers import is_missing, read_numbers
-from toricrisk.io.events_file import COLUMNS as EVENT_COLUMNS
-from toricrisk.io.matrix_grid import LONG_COLUMNS, Grid, find_grids, state_key
+from toricrisk.io.events_file import EVENT_COLUMNS
+from toricrisk.io.matrix_grid import LONG_COLUMNS, Grid, find_grids, holds_matrix, state_key
 from toricrisk.io.sheet import FilePath, Sheet
 from toricrisk.io.table import FileOptions, find_header
 from toricrisk.migration.estimates import cohort_fit
 from toricrisk.migration.layout import Layout
 from toricrisk.migration.matrix import MigrationMatrix, matrix_of
-from toricrisk.migration.states import agency_rank, means_default
+from toricrisk.tables.grades import agency_rank, means_default
+from toricrisk.tables.reading import Reading
 
 _ZEROS = ("", "-", "--", "\N{EN DASH}", "\N{EM DASH}")
 
@@ -43,7 +46,7 @@ def read_matrix(
     transpose : bool
         The file's columns are the states moved from.
     """
-    sheet, settings, grids = _find(path, default, options)
+    sheet, settings, grids, reading = _find(path, default, options)
     if period is not None and list(grids) == [None]:
         raise InputError(f"{sheet.name} has no column of periods, so leave out period (--period).")
     chosen = [key for key in grids if period is None or _period(key) == _period(str(period))]
@@ -52,9 +55,9 @@ def read_matrix(
         raise InputError(
             f"{sheet.name} {problem}. Choose one of {listed(map(_period, grids), 24)} with period= (--period)."
         )
-    return _matrix(
-        sheet, settings, chosen[0], grids[chosen[0]], default, normalize, withdrawn, counts, transpose
-    )
+    grid = grids[chosen[0]]
+    matrix = _matrix(sheet, settings, chosen[0], grid, default, normalize, withdrawn, counts, transpose)
+    return _with_reading(matrix, reading, grid)
 
 
 def read_matrices(
@@ -68,26 +71,37 @@ def read_matrices(
     **options: Any,
 ) -> dict[Hashable, MigrationMatrix]:
     """Read the matrix of every period in a file, in the file's order. The arguments are `read_matrix`'s."""
-    sheet, settings, grids = _find(path, default, options)
+    sheet, settings, grids, reading = _find(path, default, options)
     return {
-        _period(key): _matrix(sheet, settings, key, grid, default, normalize, withdrawn, counts, transpose)
+        _period(key): _with_reading(
+            _matrix(sheet, settings, key, grid, default, normalize, withdrawn, counts, transpose),
+            reading,
+            grid,
+        )
         for key, grid in grids.items()
     }
 
 
+def _with_reading(matrix: MigrationMatrix, reading: Reading, grid: Grid) -> MigrationMatrix:
+    others = dict.fromkeys(sorted({*reading.rows} - {*grid.rows}), "another period")
+    vars(matrix)["reading"] = replace(reading, rows=grid.rows, skipped={**reading.skipped, **others})
+    return matrix
+
+
 def _find(
     path: FilePath, default: Any, options: dict[str, Any]
-) -> tuple[Sheet, FileOptions, dict[str | None, Grid]]:
+) -> tuple[Sheet, FileOptions, dict[str | None, Grid], Reading]:
     settings = FileOptions.of(options, [column.key for column in LONG_COLUMNS])
-    sheet = settings.read(path)
+    sheet = settings.read(path, partial(holds_matrix, options=settings))
     events = None if default is not None or settings.columns else find_header(sheet, EVENT_COLUMNS, settings)
     if events is not None and not any(agency_rank(x) or means_default(x) for x in sheet.rows[events].cells):
         raise InputError(
             f"{sheet.name} lists rating events, not a matrix. Use read_rating_events (--events cohort)."
         )
-    if not (grids := find_grids(sheet, settings, default)):
+    grids, reading = find_grids(sheet, settings, default)
+    if not grids:
         raise InputError(f"{sheet.name} has no rows below its header.")
-    return sheet, settings, grids
+    return sheet, settings, grids, reading
 
 
 def _period(text: str | None) -> Hashable:

@@ -3,27 +3,35 @@
 import re
 import unicodedata
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from toricrisk.errors import InputError, listed, shown, warn
 from toricrisk.io.cell_numbers import is_number
 from toricrisk.io.remarks import is_footnote, report_skipped
 from toricrisk.io.sheet import Row, Sheet
-from toricrisk.io.table import Column, FileOptions, Table, find_header, heading_key
+from toricrisk.io.table import FileOptions, SheetTable, find_header
 from toricrisk.migration.cells import check_size
-from toricrisk.migration.states import agency_rank, means_default, means_withdrawn
+from toricrisk.tables.grades import agency_rank, means_default, means_withdrawn, rating_key
+from toricrisk.tables.headings import heading_key
+from toricrisk.tables.reading import ABOVE_HEADER, Reading
+from toricrisk.tables.roles import Role
 
 _PERIODS = ("year", "years", "horizon", "tenor", "term", "date", "cohort", "cohort year", "months", "quarter")
+FROM = Role(
+    "from", ("from rating", "rating from", "from state", "from grade", "start rating", "initial rating")
+)
+TO = Role("to", ("to rating", "rating to", "to state", "to grade", "end rating", "final rating"))
 LONG_COLUMNS = (
-    Column(
-        "from", ("from rating", "rating from", "from state", "from grade", "start rating", "initial rating")
-    ),
-    Column("to", ("to rating", "rating to", "to state", "to grade", "end rating", "final rating")),
-    Column(
+    replace(FROM, required=True),
+    replace(TO, required=True),
+    Role(
         "probability",
         ("prob", "p", "rate", "value", "share", "count", "n", "frequency", "transition probability"),
+        kind="share",
+        required=True,
     ),
-    Column("period", _PERIODS, required=False),
+    Role("period", _PERIODS),
 )
 _SIZES = {
     "cnt",
@@ -47,6 +55,10 @@ class Grid:
 
     states: list[Hashable]
     cells: dict[Hashable, dict[Hashable, tuple[str, str]]] = field(default_factory=dict)
+    rows: list[int] = field(default_factory=list)
+
+
+Found = tuple[dict[str | None, Grid], Reading]
 
 
 def _name(cell: str) -> str:
@@ -55,27 +67,27 @@ def _name(cell: str) -> str:
     )
 
 
-def rating_key(rating: str) -> str:
-    """Reduce a rating so that case, spaces, the width of letters and the kind of dash do not matter."""
-    text = "".join(unicodedata.normalize("NFKC", rating).casefold().split())
-    return text.replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
-
-
 def state_key(cell: str) -> str:
     """Reduce a label so that CCC/C and ccc.c, or D and Default, are one state."""
     text = rating_key(_name(cell))
     return "d" if text == "default" else re.sub(r"(?<=[a-z])[-./_](?=[a-z])", "/", text)
 
 
-def find_grids(sheet: Sheet, options: FileOptions, default: object) -> dict[str | None, Grid]:
-    """Return the matrix of each period; a file without a column of periods has the one key None."""
+def holds_matrix(sheet: Sheet, options: FileOptions) -> bool:
+    return (
+        find_header(sheet, LONG_COLUMNS, options) is not None or _labelled_header(sheet, options) is not None
+    )
+
+
+def find_grids(sheet: Sheet, options: FileOptions, default: object) -> Found:
+    """Return the matrix of each period, and the reading. Without a column of periods the one key is None."""
     if find_header(sheet, LONG_COLUMNS, options) is not None:
-        return _long(Table(sheet, LONG_COLUMNS, options))
+        return _long(SheetTable(sheet, LONG_COLUMNS, options))
     found = _labelled_header(sheet, options)
-    return {None: _unlabelled(sheet)} if found is None else _wide(sheet, *found, options, default)
+    return _unlabelled(sheet, default) if found is None else _wide(sheet, *found, options, default)
 
 
-def _long(table: Table) -> dict[str | None, Grid]:
+def _long(table: SheetTable) -> Found:
     names: dict[str, str] = {}
     sources, targets = (
         [names.setdefault(state_key(x), _name(x)) for x in table.texts(key)] for key in ("from", "to")
@@ -84,13 +96,15 @@ def _long(table: Table) -> dict[str | None, Grid]:
     periods: list = table.texts("period") if "period" in table else [None] * len(table)
     grids: dict[str | None, Grid] = {}
     for i, (period, source, target) in enumerate(zip(periods, sources, targets, strict=True)):
-        row = grids.setdefault(period, Grid(list(names.values()))).cells.setdefault(source, {})
+        grid = grids.setdefault(period, Grid(list(names.values())))
+        grid.rows.append(table.row_numbers[i])
+        row = grid.cells.setdefault(source, {})
         if target in row:
             raise InputError(
                 f"{table.place(i)} repeats the move from {shown(source)} to {shown(target)}. Keep one."
             )
         row[target] = table.rows[i][table.positions["probability"]], table.place(i, "probability")
-    return grids
+    return grids, table.account()
 
 
 def _labelled_header(sheet: Sheet, options: FileOptions) -> tuple[int, int] | None:
@@ -118,11 +132,9 @@ def _labelled_header(sheet: Sheet, options: FileOptions) -> tuple[int, int] | No
     return best
 
 
-def _wide(
-    sheet: Sheet, start: int, label: int, options: FileOptions, default: object
-) -> dict[str | None, Grid]:
-    header = sheet.rows[start]
-    rows = [row for row in sheet.rows[start + 1 :] if _is_data(sheet, row, header, label)]
+def _wide(sheet: Sheet, start: int, label: int, options: FileOptions, default: object) -> Found:
+    header, skipped = sheet.rows[start], _titles(sheet, start)
+    rows = [row for row in sheet.rows[start + 1 :] if _is_data(sheet, row, header, label, skipped)]
     names = {state_key(row[label]): _name(row[label]) for row in reversed(rows)}
     headings = header.cells
     if label == 0 and state_key(header[0]) in names and any(len(row.cells) > len(headings) for row in rows):
@@ -152,10 +164,20 @@ def _wide(
         grid.cells[state] = {
             to: (row[i], f"{place}, column {shown(headings[i])}") for i, to in columns.items()
         }
-    return grids
+        grid.rows.append(row.number)
+    titles = [*(str(cell) or f"column {i + 1}" for i, cell in enumerate(headings)), f"column {label + 1}"]
+    roles: dict[str, Any] = {"from": titles[min(label, len(headings))], "to": [titles[i] for i in columns]}
+    roles |= {} if period is None else {"period": titles[period]}
+    used = {label, period, *columns}
+    unused = [titles[i] for i in range(len(headings)) if i not in used and any(row[i] for row in rows)]
+    return grids, Reading(sheet.name, roles, tuple(unused), [row.number for row in rows], skipped)
 
 
-def _is_data(sheet: Sheet, row: Row, header: Row, label: int) -> bool:
+def _titles(sheet: Sheet, start: int) -> dict[int, str]:
+    return dict.fromkeys((row.number for row in sheet.rows[:start]), ABOVE_HEADER)
+
+
+def _is_data(sheet: Sheet, row: Row, header: Row, label: int, skipped: dict[int, str]) -> bool:
     filled = [cell for i, cell in enumerate(row.cells) if cell and i != label]
     if row.cells == header.cells:
         why = "a repeated header"
@@ -172,6 +194,7 @@ def _is_data(sheet: Sheet, row: Row, header: Row, label: int) -> bool:
     else:
         return True
     report_skipped(sheet, row, why)
+    skipped[row.number] = why
     return False
 
 
@@ -236,21 +259,24 @@ def _state_columns(
     return columns
 
 
-def _unlabelled(sheet: Sheet) -> Grid:
+def _unlabelled(sheet: Sheet, default: object) -> Found:
     """Read rows of numbers alone, under a header or without one."""
 
     def is_numbers(row: Row) -> bool:
         return len(row.cells) > 1 and sum(map(is_number, row.cells)) == sum(map(bool, row.cells))
 
     first = next((i for i, row in enumerate(sheet.rows) if is_numbers(row)), None)
+    if first is None and (found := _labelled_rows(sheet, default)):
+        return found
     if first is None:
         raise InputError(
             f"{sheet.name} holds no migration matrix. Put the ratings across one row and down one column, spelled "
             "alike, or use the columns from, to and probability."
         )
     check_size(len(sheet.rows[first].cells), sheet.name)
+    skipped = _titles(sheet, first)
     rows = [
-        row for row in sheet.rows[first:] if _is_data(sheet, row, Row(0, []), -1 if is_numbers(row) else 0)
+        x for x in sheet.rows[first:] if _is_data(sheet, x, Row(0, []), -1 if is_numbers(x) else 0, skipped)
     ]
     margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in rows)
     rows, above = [Row(row.number, row.cells[margin:]) for row in rows], sheet.rows[first - 1].cells[margin:]
@@ -260,14 +286,41 @@ def _unlabelled(sheet: Sheet) -> Grid:
         states = [str(cell) for cell in rows.pop(0).cells]
     elif first and len(above) == width:
         states = [_name(cell) for cell in above]
+        del skipped[sheet.rows[first - 1].number]
     if len(rows) > width or len(set(states)) < width:
         raise InputError(
             f"{sheet.name} has {len(rows)} rows of numbers for {len(set(states))} states. Label the rows."
         )
-    grid = Grid(states)
+    return _by_position(sheet, states, rows, margin, skipped)
+
+
+def _labelled_rows(sheet: Sheet, default: object) -> Found | None:
+    """Read rows of a name and numbers that have no header. One column more than rows is default's."""
+    rows, states = sheet.rows, [_name(row[0]) for row in sheet.rows]
+    width = max(len(row.cells) for row in rows) - 1
+    is_matrix = 0 <= width - len(rows) <= 1 and len({*states} - {""}) == len(rows) and width > 1
+    if not is_matrix or not all(is_number(cell) for row in rows for cell in row.cells[1:] if cell):
+        return None
+    check_size(width, sheet.name)
+    if width > len(rows):
+        if any(map(means_default, states)) or default is False or str(default) in states:
+            raise InputError(f"{sheet.name} lacks only its header. Add a first row that names the columns.")
+        states.append("D" if default is None else str(default))
+    warn(
+        f"{sheet.name} has no header, so its columns were taken to be {listed(states, 24)}. If not, add one."
+    )
+    return _by_position(sheet, [*states], [Row(row.number, row.cells[1:]) for row in rows], 1, {})
+
+
+def _by_position(
+    sheet: Sheet, states: list[Hashable], rows: list[Row], margin: int, skipped: dict[int, str]
+) -> Found:
+    grid = Grid(states, rows=[row.number for row in rows])
     for state, row in zip(states, rows, strict=False):
         grid.cells[state] = {
             to: (row[i], f"{sheet.name}, row {row.number}, column {margin + i + 1}")
             for i, to in enumerate(states)
         }
-    return grid
+    columns = [f"column {margin + i + 1}" for i in range(len(states))]
+    assumed = (f"rows and columns are {listed(states, 24)}",)
+    return {None: grid}, Reading(sheet.name, {"to": [*columns]}, (), grid.rows, skipped, assumed)

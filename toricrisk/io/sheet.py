@@ -5,12 +5,13 @@ import csv
 import io
 import os
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
 
 from toricrisk.errors import InputError, LimitError, shown, warn
+from toricrisk.io.archives import ZIP, read_capped, too_large, unpacked
 
 MAX_BYTES = 256 * 2**20
 MAX_ROWS = 2_000_000
@@ -33,6 +34,8 @@ FilePath = str | os.PathLike[str]
 class Stored(str):
     """The text of a cell that a workbook stored as a number, so that no separator is in doubt."""
 
+    currency = ""
+
 
 @dataclass(slots=True)
 class Row:
@@ -53,8 +56,9 @@ class Sheet:
     rows: list[Row]
     delimiter: str | None
     """None for a workbook."""
-    percent_cells: Callable[[], set[tuple[int, int]]] = field(default=set)
-    """Finds the (row number, column) of the cells that a workbook displays as percentages."""
+    copied: Collection[tuple[int, int]] = ()
+    """The (row number, column) of the cells that a merged cell was copied into."""
+    hidden_columns: Sequence[range] = ()
 
 
 def trimmed_row(number: int, cells: list[str]) -> Row | None:
@@ -67,24 +71,33 @@ def trimmed_row(number: int, cells: list[str]) -> Row | None:
 
 
 def read_sheet(
-    path: FilePath, *, sheet: str | None = None, encoding: str | None = None, delimiter: str | None = None
+    path: FilePath,
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    fits: Callable[[Sheet], bool] = bool,
 ) -> Sheet:
-    """Read a CSV, TSV or xlsx file. The content decides which it is, not the file's name."""
+    """Read a CSV, TSV or xlsx file, compressed or not. The content decides which it is, not the name.
+
+    `fits` is shown the start of each sheet of a workbook, and says whether it is the kind that is wanted.
+    """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Expected the path of a file, but got {type(path).__name__}.")
     name = Path(path).name or os.fspath(path)
     try:
         with open(path, "rb") as file:
-            too_large = os.fstat(file.fileno()).st_size > MAX_BYTES
-            data = b"" if too_large else _read_capped(file)
+            if os.fstat(file.fileno()).st_size > MAX_BYTES:
+                raise too_large(name, MAX_BYTES)
+            data = read_capped(file, name, MAX_BYTES)
     except OSError as error:
         raise InputError(f"{os.fspath(path)} cannot be read: {error.strerror}.") from None
-    if too_large or len(data) > MAX_BYTES:
-        raise LimitError(f"{name} is larger than {MAX_BYTES >> 20} MB, the limit. Drop unused columns.")
-    if data.startswith(b"PK\x03\x04"):
+    data, left = unpacked(name, data, sheet, MAX_BYTES)
+    name = name if left == sheet else f"{name}, {sheet}"
+    if data.startswith(ZIP):
         from toricrisk.io.workbook import read_workbook
 
-        result = read_workbook(name, data, sheet)
+        result = read_workbook(name, data, left, fits)
     elif data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old (.xls) or password-protected workbook. Save it as xlsx or CSV.")
     else:
@@ -92,14 +105,6 @@ def read_sheet(
     if not result.rows:
         raise InputError(f"{name} is empty.")
     return result
-
-
-def _read_capped(file: io.BufferedReader) -> bytes:
-    """Read in pieces, since a pipe does not tell its size."""
-    pieces: list[bytes] = []
-    while len(pieces) <= MAX_BYTES >> 22 and (piece := file.read(1 << 22)):
-        pieces.append(piece)
-    return b"".join(pieces)
 
 
 def _decode(name: str, data: bytes, encoding: str | None) -> str:

@@ -1,33 +1,37 @@
 """Named columns of a sheet, found under title rows and by the names that people use."""
 
-import re
-import unicodedata
-from collections.abc import Collection, Mapping, Sequence
-from contextlib import suppress
+import math
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from fractions import Fraction
 from typing import Any
 
+from toricrisk.arithmetic.vectors import nearest_float
 from toricrisk.errors import InputError, listed, shown, warn
-from toricrisk.io.cell_numbers import has_scale, is_missing, is_number, read_numbers
-from toricrisk.io.remarks import (
-    adds_up,
-    is_average,
-    is_footnote,
-    is_total,
-    is_units,
-    may_be_summary,
-    opens_like_a_note,
-    report_skipped,
+from toricrisk.io.cell_numbers import (
+    currency_of,
+    has_scale,
+    is_error,
+    is_missing,
+    is_number,
+    read_numbers,
+    readings,
 )
+from toricrisk.io.remarks import is_footnote, is_units, opens_like_a_note
 from toricrisk.io.sheet import FilePath, Row, Sheet, read_sheet
+from toricrisk.io.sheet_marks import UNCALCULATED
+from toricrisk.tables.headings import currencies, plain_name
+from toricrisk.tables.reading import ABOVE_HEADER, Reading
+from toricrisk.tables.roles import Role, cast, check_keys, needed
+from toricrisk.tables.table import Column, Table
 
 _HEADER_SEARCH_ROWS = 100
-_A_PERCENTAGE = re.compile(
-    r"(?<![\w.,])[0-9]{1,3}(?:[.,][0-9]+)?%"
-)  # as in "VaR at 99%", which names no unit
-_PERCENT = re.compile(r"%|(?<![a-z])(?:in )?(?:pct|percent|per cent|percentage)(?![a-z])")
-_BASIS_POINTS = re.compile(r"(?<![a-z])(?:in )?(?:bps?|basis points)(?![a-z])")
+Reserve = Callable[[Sequence[Hashable]], Collection[int]]
+"""Finds the headings that serve no role unless the user says so."""
+
+_MENDS = {
+    UNCALCULATED: "a formula that was never calculated. Open the file in a spreadsheet, and save it again",
+    "#MERGED": "merged with the number to its left. Give each column its own cell",
+}
 
 
 @dataclass(frozen=True)
@@ -69,220 +73,207 @@ class FileOptions:
             raise InputError(
                 "Give columns as a mapping, like {'pd': 'Rate'}, and percent as a list, like ['pd']."
             )
-        for key in [*result.columns, *result.percent] if keys is not None else []:
-            if key not in (keys or ()):
-                raise InputError(
-                    f"{shown(key)} is not a column that is read; those are {listed(keys or (), 20)}."
-                )
+        if keys is not None:
+            check_keys([*result.columns, *result.percent], keys)
         return result
 
-    def read(self, path: FilePath) -> Sheet:
-        return read_sheet(path, sheet=self.sheet, encoding=self.encoding, delimiter=self.delimiter)
+    def read(self, path: FilePath, fits: Callable[[Sheet], bool] = bool) -> Sheet:
+        return read_sheet(path, sheet=self.sheet, encoding=self.encoding, delimiter=self.delimiter, fits=fits)
+
+    def table(self, path: FilePath, roles: Sequence[Role], reserved: Reserve | None = None) -> "SheetTable":
+        """Read the table that has these roles, from whichever sheet holds it."""
+        sheet = self.read(path, lambda sheet: find_header(sheet, roles, self) is not None)
+        return SheetTable(sheet, roles, self, reserved)
 
 
-@dataclass(frozen=True)
-class Column:
-    """A column that a reader wants. A heading equal to `key` wins; else exactly one alias must match."""
-
-    key: str
-    aliases: tuple[str, ...] = ()
-    required: bool = True
-    ranked: bool = False
-    """Several aliases may be present, and the first one listed is taken (a name beside an id)."""
-
-
-def heading_key(heading: str) -> str:
-    """Reduce a heading to its letters and digits, without case, units or remarks in brackets."""
-    text = unicodedata.normalize("NFKC", heading).casefold().replace("_", " ")
-    text = _BASIS_POINTS.sub("", _PERCENT.sub("", re.sub(r"\([^()]*\)|\[[^\[\]]*\]", "", text)))
-    return "".join(character for character in text if character.isalnum())
+def _header_merits(sheet: Sheet, roles: Sequence[Role], options: FileOptions) -> list[tuple[bool, int]]:
+    """Say of each first row whether it names every needed role, and how many roles it names."""
+    wanted, merits = needed(roles, options.columns), []
+    for row in sheet.rows[:_HEADER_SEARCH_ROWS]:
+        casting = cast(row.cells, roles, options.columns)
+        named = sum(casting.has(role.key) for role in roles)
+        merits.append((all(casting.has(role.key) for role in wanted), named))
+    return merits
 
 
-def plain_name(cell: str) -> str:
-    """Spell accents and spaces one way, so that names which look equal are equal."""
-    return unicodedata.normalize("NFC", str(cell)).replace("\xa0", " ")
+def find_header(sheet: Sheet, roles: Sequence[Role], options: FileOptions) -> int | None:
+    """Return the position of the row that names every needed role, and most others: a title may name one."""
+    merits = _header_merits(sheet, roles, options)
+    best = max(merits)
+    return merits.index(best) if best[0] else None
 
 
-def heading_scale(heading: str) -> Fraction:
-    """Return what a plain 1 means under a heading, which may say percent or basis points."""
-    if _PERCENT.search(_A_PERCENTAGE.sub("", heading.casefold())):
-        return Fraction(1, 100)
-    return Fraction(1, 10_000) if _BASIS_POINTS.search(heading.casefold()) else Fraction(1)
+def _likeliest_header(sheet: Sheet, roles: Sequence[Role], options: FileOptions) -> int:
+    merits = _header_merits(sheet, roles, options)
+    words = [sum(bool(x) and not is_number(x) for x in row.cells) for row in sheet.rows[: len(merits)]]
+    return max(range(len(merits)), key=lambda i: (merits[i][1], words[i]))
 
 
-def _matches(row: Row, column: Column, options: FileOptions) -> list[int]:
-    if column.key in options.columns:
-        wanted = str(options.columns[column.key]).strip().casefold()
-        return [index for index, cell in enumerate(row.cells) if cell.casefold() == wanted]
-    taken = {str(heading).strip().casefold() for heading in options.columns.values()}
-    keys = ["" if cell.casefold() in taken else heading_key(cell[:200]) for cell in row.cells]
-    names = [heading_key(name) for name in (column.key, *column.aliases)]
-    for group in [[name] for name in names] if column.ranked else [names[:1], names[1:]]:
-        if found := [index for index, key in enumerate(keys) if key in group]:
-            return found
-    return []
-
-
-def find_header(sheet: Sheet, columns: Sequence[Column], options: FileOptions) -> int | None:
-    """Return the position of the first row that names every required column."""
-    needed = [column for column in columns if column.required or column.key in options.columns]
-    for position, row in enumerate(sheet.rows[:_HEADER_SEARCH_ROWS]):
-        if all(_matches(row, column, options) for column in needed):
-            return position
-    return None
-
-
-class Table:
+class SheetTable(Table):
     """The rows below a header. Cells stay as typed until a column is asked for as numbers."""
 
-    def __init__(self, sheet: Sheet, columns: Sequence[Column], options: FileOptions) -> None:
-        start = find_header(sheet, columns, options)
-        if start is None:
-            raise _no_header(sheet, columns, options)
+    def __init__(
+        self, sheet: Sheet, roles: Sequence[Role], options: FileOptions, reserved: Reserve | None = None
+    ) -> None:
+        start = find_header(sheet, roles, options)
+        start = _likeliest_header(sheet, roles, options) if start is None else start
         self.sheet, self.options, self.header = sheet, options, sheet.rows[start]
-        self.positions: dict[str, int] = {}
-        for column in columns:
-            found = _matches(self.header, column, options)
-            if len(found) > 1:
-                raise InputError(
-                    f"{sheet.name}, row {self.header.number}: {listed(self.header[i] for i in found)} "
-                    f"could each be {column.key}. Rename one, or choose: {_column_option(column.key)}."
-                )
-            if found:
-                self.positions[column.key] = found[0]
-        self._required = [self.positions[column.key] for column in columns if column.required]
+        headings = self.header.cells
+        super().__init__(
+            sheet.name,
+            headings,
+            [],
+            roles,
+            options.columns,
+            options.percent,
+            reserved(headings) if reserved else (),
+        )
+        self._required = [i for key, i in self.positions.items() if self.roles[key].required]
+        self._skip_titles(sheet.rows[:start])
         below, self._units = sheet.rows[start + 1 :], Row(0, ())
-        if below and is_units(below[0]):
-            self._units = below.pop(0)
-            warn(f"{sheet.name}, row {self._units.number} was read as the units of the columns.")
-        width, openings = len(self.header.cells), {row.cells[0] for row in below}
+        if below and is_units(own := self._without_copies(below[0])):
+            self._units, self.skipped[own.number] = own, "units"
+            below.pop(0)
+            warn(f"{sheet.name}, row {own.number} was read as the units of the columns.")
+        width, openings = len(headings), {row.cells[0] for row in below}
         doubtful = {self.header[0], *filter(opens_like_a_note, openings)}
         self.rows = [
             row
             for row in below
             if (len(row.cells) <= width and row.cells[0] not in doubtful) or self._is_data(row)
         ]
-        self._drop_totals()
+        self.row_numbers = [row.number for row in self.rows]
+
+    def _header_place(self) -> str:
+        return f"row {self.header.number}"
+
+    def _without_copies(self, row: Row) -> Row:
+        return Row(
+            row.number, ["" if (row.number, i) in self.sheet.copied else x for i, x in enumerate(row.cells)]
+        )
+
+    def _skip_titles(self, rows: list[Row]) -> None:
+        numeric = [i for key, i in self.positions.items() if self.roles[key].kind != "label"]
+        for row in rows:
+            if len(numeric) > 1 and all(is_number(row[i]) for i in numeric):
+                self.skip(row.number, "numbers above the header", ". If it is data, move it below")
+            else:
+                self.skipped[row.number] = ABOVE_HEADER
 
     def _is_data(self, row: Row) -> bool:
         if row.cells == self.header.cells:
-            warn(f"{self.sheet.name}, row {row.number} repeats the header and was skipped.")
+            self.skipped[row.number] = "a repeated header"
+            warn(f"{self.source}, row {row.number} repeats the header and was skipped.")
             return False
-        if is_footnote(row, could_be_data=all(row[i] for i in self._required)):
-            report_skipped(self.sheet, row, f"a note: {shown(row[0])}")
+        if is_footnote(row, could_be_data=all(row[i] for i in self._required)) and not is_error(row[0]):
+            self.skip(row.number, "a note", f": {shown(row[0])}")
             return False
         if len(row.cells) > len(self.header.cells) and self.sheet.delimiter is not None:
             raise InputError(
-                f"{self.sheet.name}, row {row.number} has {len(row.cells)} cells, but the header has "
+                f"{self.source}, row {row.number} has {len(row.cells)} cells, but the header has "
                 f"{len(self.header.cells)}. Name every column, and put quotation marks round values that "
                 f"hold {self.sheet.delimiter!r}."
             )
         return True
 
-    def _drop_totals(self) -> None:
-        """Skip a row called Total if it lacks a value or adds up a column. Any other may be a firm."""
-        labels = [row.cells[0] or next(filter(None, row.cells)) for row in self.rows]
-        if not (suspects := set(filter(may_be_summary, set(labels)))):
-            return
-        summaries, sums = {i for i, label in enumerate(labels) if label in suspects}, set[int]()
-        for position in self.positions.values():
-            with suppress(InputError):  # a column of text
-                sums |= adds_up(self.numbers(position, optional=True), summaries)
-        skipped, doubtful = set(), []
-        for i in sorted(summaries):
-            is_whole = not any(is_missing(self.rows[i][position]) for position in self._required)
-            if is_total(labels[i]) and (i in sums or not is_whole):
-                report_skipped(self.sheet, self.rows[i], "a row of totals")
-                skipped.add(i)
-            elif is_total(labels[i]) or is_average(labels[i]) or i in sums:
-                doubtful.append(i)
-        if doubtful:
-            warn(
-                f"{self.place(doubtful[0])}: {listed(dict.fromkeys(labels[i] for i in doubtful))} was read as a "
-                "name. If such a row sums up others, delete it."
-            )
-        self.rows = [row for i, row in enumerate(self.rows) if i not in skipped]
+    def _keep(self, indices: list[int]) -> None:
+        self.rows = [self.rows[i] for i in indices]
+        self.row_numbers = [row.number for row in self.rows]
 
-    def __contains__(self, key: str) -> bool:
-        return key in self.positions
+    def _is_blank(self, index: int, position: int) -> bool:
+        return is_missing(self.rows[index][position])
 
-    def __len__(self) -> int:
-        return len(self.rows)
+    def _unit_text(self, position: int) -> str:
+        return f"{self.header[position]} {self._units[position]}"
 
-    def _position(self, column: str | int) -> int:
-        return column if isinstance(column, int) else self.positions[column]
-
-    def other_columns(self) -> dict[int, str]:
-        """Return the position and heading of each column that no `Column` claimed."""
-        claimed = set(self.positions.values())
-        return {i: heading for i, heading in enumerate(self.header.cells) if heading and i not in claimed}
-
-    def place(self, index: int, column: str | int | None = None) -> str:
-        """Name a data row, or a cell of it, for a message. A column is a key or a position."""
-        row = f"{self.sheet.name}, row {self.rows[index].number}"
-        return row if column is None else f"{row}, column {shown(self.header[self._position(column)])}"
-
-    def _cells(self, position: int) -> list[str]:
+    def cells(self, position: int) -> list[str]:
         return [row.cells[position] if position < len(row.cells) else "" for row in self.rows]
 
-    def texts(self, column: str | int, *, optional: bool = False) -> list[str]:
+    def _texts(self, position: int) -> list[str]:
+        cells = self.cells(position)
+        is_plain = self.sheet.delimiter is not None and "".join(cells).isascii()
+        return cells if is_plain else list(map(plain_name, cells))
+
+    def _refuse_errors(self, cells: list[str], position: int) -> None:
+        joined = "".join(cells)
+        for index, cell in enumerate(cells) if "#" in joined or "Err:" in joined else ():
+            if is_error(cell):
+                what = _MENDS.get(cell, f"{shown(cell)}, a spreadsheet's error. Mend it, or delete the row")
+                raise InputError(f"{self.place(index, position)} is {what}.")
+
+    def texts(self, column: Column, *, optional: bool = False, errors_as_blanks: bool = False) -> list[str]:
         """Return a column as text."""
-        cells = self._cells(self._position(column))
-        if self.sheet.delimiter is None or not "".join(cells).isascii():
-            cells = list(map(plain_name, cells))
+        cells = self._texts(self.position(column))
+        if errors_as_blanks:
+            return (
+                ["" if x in errors else x for x in cells]
+                if (errors := {*filter(is_error, set(cells))})
+                else cells
+            )
+        self._refuse_errors(cells, self.position(column))
         if not optional and "" in cells:
-            raise InputError(f"{self.place(cells.index(''), column)} is empty. Fill it, or delete the row.")
+            raise self.is_empty(cells.index(""), column)
         return cells
 
-    def numbers(self, column: str | int, *, optional: bool = False) -> list[Any]:
-        """Return a column as fractions, with None for a missing value if it is `optional`."""
-        position = self._position(column)
-        cells = self._cells(position)
-        heading = f"column {shown(self.header[position])}"
+    def labels(self, column: Column) -> list[Any]:
+        return [text or None for text in self.texts(column, optional=True)]
+
+    def sample(self, position: int, count: int = 200) -> list[float]:
+        def value_of(cell: str) -> float:
+            found = readings(cell) if len(cell) < 100 and is_number(cell) else {}
+            return min(map(nearest_float, found.values()), key=lambda x: abs(x), default=math.nan)
+
+        return [value_of(row[position]) for row in self.rows[:count] if row[position]]
+
+    def _parse(self, position: int) -> list[Any]:
+        cells, scale = self.cells(position), self.scale(position)
+        self._refuse_errors(cells, position)
+        start, end = f"{self.source}, row ", f", column {shown(self.heading(position))}"
         values = read_numbers(
             self.sheet,
             cells,
-            lambda index: f"{self.sheet.name}, row {self.rows[index].number}, {heading}",
+            lambda index: f"{start}{self.rows[index].number}{end}",
             self.options.decimal,
             context=(cell for row in self.rows for cell in row.cells),
         )
-        if not optional and any(value is None for value in values):
-            index = next(index for index, value in enumerate(values) if value is None)
-            found = f"is {shown(cells[index])}" if cells[index] else "is empty"
-            raise InputError(f"{self.place(index, column)} {found}. Give a number, or delete the row.")
-        scale = self._scale(column)
         if scale == 1:
             return values
-        formatted = self.sheet.percent_cells()
         return [
-            value
-            if value is None or has_scale(cell) or (row.number, position) in formatted
-            else value * scale
-            for value, cell, row in zip(values, cells, self.rows, strict=True)
+            x if x is None or has_scale(cell) else x * scale for x, cell in zip(values, cells, strict=True)
         ]
 
-    def _scale(self, column: str | int) -> Fraction:
-        if column in self.options.percent:
-            return Fraction(1, 100)
-        position = self._position(column)
-        return heading_scale(f"{self.header[position]} {self._units[position]}")
+    def has_own_signs(self, column: Column) -> bool:
+        return any(map(has_scale, set(self.cells(self.position(column)))))
 
-    def shares(self, column: str | int, *, optional: bool = False, low: int = 0) -> list[Any]:
-        """Return a column of probabilities or weights; with ``low=-1``, of correlations."""
-        values = self.numbers(column, optional=optional)
-        for index, value in enumerate(values):
-            if value is not None and not low * value.denominator <= value.numerator <= value.denominator:
-                cell = self.rows[index][self._position(column)]
-                hint = ""
-                if low <= value / 100 <= 1 and not has_scale(cell) and self._scale(column) == 1:
-                    hint = " If the column is in percent, add % to its heading"
-                    hint += f", or pass percent=['{column}'] (--percent {column})." if column in self else "."  # type: ignore[operator]
-                raise InputError(f"{self.place(index, column)} is {cell}, outside [{low}, 1].{hint}")
-        cells = self._cells(self._position(column))
-        if self._scale(column) == 1 and any(map(has_scale, cells)):
-            plain = (
-                i for i, cell in enumerate(cells) if values[i] and type(cell) is str and not has_scale(cell)
+    def amounts(self, column: Column, advice: str) -> Any:
+        """Also refuse amounts that cannot be added: in several currencies, or one shared by several rows."""
+        values, position = super().amounts(column, advice), self.position(column)
+        cells = self.cells(position)
+        if (
+            len(
+                marks := currencies(
+                    set(map(currency_of, cells if self.sheet.delimiter is None else set(cells)))
+                )
             )
+            > 1
+        ):
+            raise InputError(
+                f"{self.source}, column {shown(self.heading(column))} mixes the currencies {listed(marks)}. "
+                "Convert all amounts to one."
+            )
+        for index, row in enumerate(self.rows) if self.sheet.copied else ():
+            if (row.number, position) in self.sheet.copied:
+                raise InputError(
+                    f"{self.place(index, column)} is merged with the cell above, so the amount may be each row's "
+                    "or their sum. Give each row its own."
+                )
+        return values
+
+    def shares(self, column: Column, *, optional: bool = False, low: int = 0) -> Any:
+        """Also warn of a plain number among percentages."""
+        values, cells = super().shares(column, optional=optional, low=low), self.cells(self.position(column))
+        if self.scale(column) == 1 and self.has_own_signs(column):
+            plain = (i for i, x in enumerate(cells) if values[i] and type(x) is str and not has_scale(x))
             if (bare := next(plain, None)) is not None:
                 warn(
                     f"{self.place(bare, column)} is {cells[bare]}, and was not read as a percentage, though other "
@@ -290,35 +281,14 @@ class Table:
                 )
         return values
 
-    def require_distinct(self, column: str | int) -> list[str]:
-        """Return a column of names, refusing one that appears twice."""
-        names, seen = self.texts(column), dict[str, int]()
-        for index, name in enumerate(names):
-            if seen.setdefault(name, index) != index:
-                raise InputError(
-                    f"{self.place(index, column)}: {shown(name)} is already in row "
-                    f"{self.rows[seen[name]].number}. Rename one, or merge them."
-                )
-        return names
+    def _unused(self) -> list[Hashable]:
+        width = max((len(row.cells) for row in self.rows), default=0)
+        unheaded = [i for i in range(width) if not self.header[i] and any(row[i] for row in self.rows)]
+        return [self.heading(i) for i in sorted([*self.other_columns(), *unheaded])]
 
-
-def _column_option(key: str) -> str:
-    return f"columns={{'{key}': 'HEADING'}} (--column {key}=HEADING)"
-
-
-def _no_header(sheet: Sheet, columns: Sequence[Column], options: FileOptions) -> InputError:
-    def found(row: Row) -> tuple[int, int]:
-        named = sum(bool(_matches(row, column, options)) for column in columns)
-        return named, sum(bool(cell) and not is_number(cell) for cell in row.cells)
-
-    likeliest = max(sheet.rows[:_HEADER_SEARCH_ROWS], key=found)
-    wanted = [column for column in columns if column.required or column.key in options.columns]
-    lacking = next(column for column in wanted if not _matches(likeliest, column, options))
-    names = (
-        [options.columns[lacking.key]] if lacking.key in options.columns else [lacking.key, *lacking.aliases]
-    )
-    return InputError(
-        f"{sheet.name} has no column for {lacking.key}: "
-        f"row {likeliest.number} holds {listed(likeliest.cells)}. "
-        f"Head one column {listed(names[:4])}, or name it with {_column_option(lacking.key)}."
-    )
+    def account(self, *assumed: str, served: Collection[str] = ()) -> Reading:
+        """Also warn of a column that was read though the workbook hides it."""
+        spans = self.sheet.hidden_columns
+        if hidden := [self.heading(i) for i in self.positions.values() if any(i in span for span in spans)]:
+            warn(f"{self.source}, column {listed(hidden)} is hidden, and was read like the others.")
+        return super().account(*assumed, served=served)

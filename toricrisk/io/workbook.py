@@ -1,31 +1,31 @@
-"""The cells of an xlsx workbook, measured before they are unpacked."""
+"""The cells of an xlsx workbook as Excel shows them, measured before they are unpacked."""
 
 import datetime
 import io
 import posixpath
-import re
 import zipfile
 import zlib
-from collections.abc import Iterator
-from functools import cache, partial
+from collections.abc import Callable
+from decimal import Decimal
 from typing import Any
 from xml.etree import ElementTree
+from xml.parsers import expat
 
 from toricrisk.errors import InputError, LimitError, listed, shown, warn
-from toricrisk.io.sheet import MAX_BYTES, MAX_CELLS, Sheet, Stored, trimmed_row
+from toricrisk.io.sheet import MAX_BYTES, MAX_CELLS, Row, Sheet, Stored, trimmed_row
+from toricrisk.io.sheet_marks import UNCALCULATED, Cell, Format, Marks, pieces, read_marks, span
 
 MAX_UNPACKED_BYTES = 2 * MAX_BYTES
 
-_PIECE_BYTES, _OVERLAP_BYTES = 1 << 22, 1 << 15
-_UNCALCULATED = "#UNCALCULATED"
-_FILLED_CELL = re.compile(rb""" r=["']([A-Za-z]{1,8})(\d{1,12})["'][^<>/]{0,200}>""")
-_ERROR = re.compile(rb"""t=["']e["'][^<>/]{0,200}>""")
-_ERROR_TEXT = re.compile(rb"v>(#[A-Z0-9/_!?]{1,20})<")
-_EMPTY_FORMULA = re.compile(rb"f>\s{0,200}(?:<(?:\w{1,9}:)?v ?/>|<(?:\w{1,9}:)?v></|</(?:\w{1,9}:)?c>)")
+_PREVIEW_ROWS = 300
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, ElementTree.ParseError, expat.ExpatError),
+    *(EOFError, KeyError, RuntimeError, ValueError),
+)
 
 
-def read_workbook(name: str, data: bytes, sheet: str | None) -> Sheet:
-    """Read the named sheet, or else the first visible one that holds a table."""
+def read_workbook(name: str, data: bytes, sheet: str | None, fits: Callable[[Sheet], bool]) -> Sheet:
+    """Read the named sheet, or else the first visible one that `fits`."""
     from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
     try:
@@ -35,40 +35,41 @@ def read_workbook(name: str, data: bytes, sheet: str | None) -> Sheet:
             raise InputError(f"{name} has no sheet {shown(sheet)}; it has {listed(book.sheet_names)}.")
         visible = [meta.name for meta in book.sheets_metadata if meta.visible == SheetVisibleEnum.Visible]
         titles, parts = [sheet] if sheet else visible, _parts(archive)
-        if (span := sum(_span(archive, parts[title]) for title in titles)) > MAX_CELLS:
-            raise LimitError(
-                f"{name} spans {span:,} cells; the limit is {MAX_CELLS:,}. Delete far, stray cells."
-            )
-        filled = [(title, cells) for title in titles if (cells := book.get_sheet_by_name(title)).height]
-        tables = [(title, cells) for title, cells in filled if min(cells.height, cells.width) > 1] or filled
-        if not tables:
+        _check_span(name, sum(span(archive, parts[title]) for title in titles))
+        filled = {title: cells for title in titles if (cells := book.get_sheet_by_name(title)).height}
+        if not filled:
             return Sheet(name, [], None)
-        title, cells = tables[0]
-        values: list[list[Any]] = cells.to_python(skip_empty_area=False)
-        failed = dict(_failed_cells(archive, parts[title]))
-    except (
-        CalamineError,
-        zipfile.BadZipFile,
-        zlib.error,
-        ElementTree.ParseError,
-        EOFError,
-        KeyError,
-        RuntimeError,
-    ) as error:
+        title = _choice(name, filled, fits)
+        values = filled[title].to_python(skip_empty_area=False)
+        marks = read_marks(archive, parts[title])
+    except InputError:
+        raise
+    except (CalamineError, *_DAMAGE) as error:
         raise InputError(f"{name} is not a readable xlsx workbook ({error}). Save it again.") from None
-    if len(tables) > 1:
+    return _as_shown(f"{name}, sheet {shown(title)}" if len(filled) > 1 else name, values, marks)
+
+
+def _check_span(name: str, cells: int) -> None:
+    if cells > MAX_CELLS:
+        raise LimitError(
+            f"{name} spans {cells:,} cells; the limit is {MAX_CELLS:,}. Delete far, stray cells."
+        )
+
+
+def _choice(name: str, filled: dict[str, Any], fits: Callable[[Sheet], bool]) -> str:
+    def preview(title: str) -> Sheet:
+        values = filled[title].to_python(skip_empty_area=False, nrows=_PREVIEW_ROWS)
+        return Sheet(name, _rows([[*map(_text, row)] for row in values]), None)
+
+    titles = [title for title, cells in filled.items() if min(cells.height, cells.width) > 1] or list(filled)
+    if len(titles) > 1:
+        titles = [title for title in titles if (start := preview(title)).rows and fits(start)] or titles
+    if len(titles) > 1:
         warn(
-            f"{name} has several sheets ({listed(title for title, _ in tables)}); {shown(title)} was read. "
+            f"{name} has several sheets ({listed(titles)}); {shown(titles[0])} was read. "
             "Choose another with sheet (--sheet)."
         )
-    if _UNCALCULATED in failed.values():
-        warn(f"{name} has formulas that were never calculated. Open it in a spreadsheet, and save it again.")
-    for (row, column), text in failed.items():
-        values += [[] for _ in range(row - len(values))]
-        values[row - 1] += [""] * (column - len(values[row - 1]))
-        values[row - 1][column - 1] = text
-    rows = (trimmed_row(number, [*map(_text, row)]) for number, row in enumerate(values, 1))
-    return Sheet(name, [row for row in rows if row], None, cache(partial(_percent_cells, data, title)))
+    return titles[0]
 
 
 def _open(name: str, data: bytes) -> zipfile.ZipFile:
@@ -80,7 +81,7 @@ def _open(name: str, data: bytes) -> zipfile.ZipFile:
             f"{name} unpacks to more than {MAX_UNPACKED_BYTES >> 20} MB, the limit. Save it as CSV."
         )
     for part in archive.infolist():
-        for _ in _pieces(archive, part.filename):  # a part that is larger than it says fails its checksum
+        for _ in pieces(archive, part.filename):  # a part that is larger than it says fails its checksum
             pass
     return archive
 
@@ -100,66 +101,66 @@ def _parts(archive: zipfile.ZipFile) -> dict[str, str]:
     }
 
 
-def _pieces(archive: zipfile.ZipFile, part: str) -> Iterator[bytes]:
-    """Yield a part in pieces that overlap by more than one cell's text."""
-    with archive.open(part) as stream:
-        piece = b""
-        while more := stream.read(_PIECE_BYTES):
-            yield (piece := piece[-_OVERLAP_BYTES:] + more)
-
-
-def _span(archive: zipfile.ZipFile, part: str) -> int:
-    """Count the cells up to the farthest filled one, since the reader allocates that whole rectangle."""
-    width = height = 0
-    for piece in _pieces(archive, part):
-        if b" r=" in piece and (found := _FILLED_CELL.findall(piece)):
-            columns, rows = map(set, zip(*found, strict=True))
-            width, height = max(width, *map(_column_number, columns)), max(height, *map(int, rows))
-    return width * height
-
-
-def _failed_cells(archive: zipfile.ZipFile, part: str) -> Iterator[tuple[tuple[int, int], str]]:
-    """Yield the cells whose formula failed or was never run. Calamine gives them as blanks, which may mean 0."""
-    for piece in _pieces(archive, part):
-        for fault in [*_ERROR.finditer(piece), *_EMPTY_FORMULA.finditer(piece)]:
-            start = piece.rfind(b"c ", max(fault.start() - _OVERLAP_BYTES, 0), fault.start() + 1)
-            while start > 0 and piece[start - 1] not in b"<:":
-                start = piece.rfind(b"c ", max(fault.start() - _OVERLAP_BYTES, 0), start)
-            tag = piece[start : piece.find(b">", start) + 1]
-            if start < 0 or not (cell := _FILLED_CELL.search(tag)) or re.search(rb"""t=["']str""", tag):
-                continue  # it is whole in another piece, or a formula that gave empty text
-            text = _ERROR_TEXT.search(piece, fault.end(), fault.end() + _OVERLAP_BYTES)
-            place = int(cell[2]), _column_number(cell[1])
-            yield (
-                place,
-                _UNCALCULATED if fault.re is _EMPTY_FORMULA else text[1].decode() if text else "#ERROR",
-            )
-
-
-def _column_number(letters: bytes) -> int:
-    number = 0
-    for letter in letters.upper():
-        number = 26 * number + letter - ord("A") + 1
-    return number
-
-
 def _text(value: Any) -> str:
     if isinstance(value, str | bool):
         return str(value)
     if isinstance(value, int | float):
-        return Stored(int(value) if abs(value) < 1e15 and value == int(value) else repr(value))
+        return Stored(f"{value:.15g}")  # all that Excel shows, compares or lets one type
     return value.isoformat() if isinstance(value, datetime.date) else str(value)
 
 
-def _percent_cells(data: bytes, title: str) -> set[tuple[int, int]]:
-    """Calamine does not see formats, so the slower reader is asked, and only when it matters."""
-    import openpyxl
+def _formatted(cell: Stored, form: Format) -> Stored:
+    result = Stored(f"{Decimal(cell).scaleb(2):f}%" if form.times_100 else cell + form.sign)
+    result.currency = form.currency
+    return result
 
-    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    book[title].reset_dimensions()
-    return {
-        (cell.row, cell.column - 1)
-        for row in book[title].iter_rows()
-        for cell in row
-        if cell.value is not None and "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format or "")
-    }
+
+def _rows(grid: list[list[str]]) -> list[Row]:
+    return [row for number, cells in enumerate(grid, 1) if (row := trimmed_row(number, cells))]
+
+
+def _as_shown(name: str, values: list[list[Any]], marks: Marks) -> Sheet:
+    grid = [[*map(_text, row)] for row in values]
+    height = max(len(grid), max((row for row, _ in marks.errors), default=0))
+    width = max(len(grid[0]), max((column + 1 for _, column in marks.errors), default=0))
+    _check_span(name, height * width)
+    grid += [[] for _ in range(height - len(grid))]
+    for cells in grid:
+        cells += [""] * (width - len(cells))
+    for (row, column), form in marks.formats.items():
+        if row <= height and column < width and type(cell := grid[row - 1][column]) is Stored:
+            grid[row - 1][column] = _formatted(cell, form)
+    for (row, column), text in marks.errors.items():
+        grid[row - 1][column] = text
+    copied = _fill_merges(name, grid, marks)
+    rows = _rows(grid)
+    if UNCALCULATED in marks.errors.values() or marks.doubtful_zeros:
+        where = "".join(f", as the 0 in row {row} may be" for row, _ in marks.doubtful_zeros[:1])
+        warn(
+            f"{name} has formulas that were never calculated{where}. Open it in a spreadsheet, and save it again."
+        )
+    if hidden := [row.number for row in rows if row.number in marks.hidden_rows]:
+        warn(
+            f"{name}, row {listed(hidden)} is hidden or filtered out, and was read like the others. To leave "
+            "a row out, delete it."
+        )
+    return Sheet(name, rows, None, copied, marks.hidden_columns)
+
+
+def _fill_merges(name: str, grid: list[list[str]], marks: Marks) -> set[Cell]:
+    """Copy a merged cell down the rows that hold something. A number merged sideways is no one column's."""
+    copied: set[Cell] = set()
+    has_data = [any(cells) for cells in grid] if marks.merges else []
+    for (top, left), (bottom, right) in marks.merges:
+        if not 0 < top <= len(grid) or left >= len(grid[0]) or not (cell := grid[top - 1][left]):
+            continue
+        is_shared = type(cell) is Stored and right > left
+        columns = range(left, min(right + 1, len(grid[0])) if is_shared else left + 1)
+        for row in (row for row in range(top, min(bottom, len(grid)) + 1) if has_data[row - 1]):
+            for column in columns:
+                if (row, column) in copied:
+                    raise InputError(f"{name} has merged cells that overlap. Save it again.")
+                if (row, column) != (top, left):
+                    grid[row - 1][column] = cell if column == left else "#MERGED"
+                    copied.add((row, column))
+    return copied

@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,8 +10,10 @@ import pandas
 
 from toricrisk.arithmetic import Number, choice, positive
 from toricrisk.distribution.law import as_array, is_array
-from toricrisk.errors import InputError, listed, shown
+from toricrisk.errors import InputError, listed, shown, warn
 from toricrisk.mixture.counts import MAX_COUNT, checked_counts, count_table, whole_numbers
+from toricrisk.tables.reading import Reading
+from toricrisk.tables.timeline import Timeline, timeline_of
 
 if TYPE_CHECKING:
     from toricrisk.merton.memory_fit import MemoryFit
@@ -26,12 +29,17 @@ class DefaultHistory:
     Parameters
     ----------
     defaults : sequence of int
-        A Series or a mapping also gives the years, if `year` and `rating` are left out.
+        A mapping, or a Series with dates or years, also gives the years. Row numbers do not.
     obligors : int or sequence of int, optional
         How many began each year. Only `fit_memory` can do without.
     year : sequence of int or of dates, optional
         By default the rows of each rating are successive years. Years may be missing.
     rating : sequence, optional
+
+    Attributes
+    ----------
+    reading : Reading or None
+        For a history from a DataFrame, what became of each column.
 
     Examples
     --------
@@ -40,22 +48,23 @@ class DefaultHistory:
     [0.117]
     """
 
+    reading: Reading | None = None
+
     def __init__(self, defaults: Any, obligors: Any = None, *, year: Any = None, rating: Any = None) -> None:
         if isinstance(defaults, pandas.DataFrame):
             raise InputError("defaults is a whole table. Use DefaultHistory.from_frame(table).")
         if isinstance(defaults, Mapping):
             defaults = pandas.Series(defaults, dtype=object)
+            defaults = defaults.rename_axis("year") if defaults.index.nlevels == 1 else defaults
         if not is_array(defaults) or (counts := as_array(defaults)).ndim != 1 or not len(counts):
             raise InputError("defaults must be a list with one count for each year.")
         labels = defaults.index if isinstance(defaults, pandas.Series) else pandas.RangeIndex(len(counts))
-        if year is None and rating is None and pandas.api.types.is_integer_dtype(labels):
-            year = labels.to_numpy()
+        if year is None and isinstance(defaults, pandas.Series):
+            year, rating = _from_index(defaults, rating)
         given = {"year": year, "rating": rating, "obligors": obligors}
         columns = {name: _column(x, name, labels) for name, x in given.items() if x is not None}
         if year is not None:
-            rows = [f"row {shown(label)}" for label in labels]
-            years = [getattr(when, "year", when) for when in columns["year"]]  # a date stands for its year
-            columns["year"] = whole_numbers(years, "The year", rows, -MAX_COUNT)
+            columns["year"] = _years(columns["year"], labels)
         table = checked_counts(pandas.DataFrame(columns | {"defaults": counts}, labels), "year", "rating")
         self._table = table.reset_index(drop=True)
         if rating is None:
@@ -69,7 +78,10 @@ class DefaultHistory:
         cls, table: pandas.DataFrame, *, columns: Mapping[str, Hashable] | None = None
     ) -> "DefaultHistory":
         """Take the columns defaults, obligors, year and rating; `columns` maps those to other headings."""
-        return cls(**dict(count_table(table, columns, optional=("year", "rating", "obligors")).items()))
+        counts, reading = count_table(table, columns, optional=("year", "rating", "obligors"))
+        history = cls(**dict(counts.items()))
+        history.reading = reading
+        return history
 
     def to_frame(self) -> pandas.DataFrame:
         """Return the counts as a table."""
@@ -166,6 +178,43 @@ class DefaultHistory:
         return MemoryFit(
             defaults.sum(axis=1).astype(float), np.log(sizes / sizes.mean()), years, ends, samples, rng
         )
+
+
+def _from_index(defaults: pandas.Series, rating: Any) -> tuple[Any, Any]:
+    """Return the years that a Series is labelled with, and the ratings, which may be its other level."""
+    index, dates = defaults.index, timeline_of(defaults)
+    if dates is None:
+        if index.dtype.kind not in "iu" or rating is not None:
+            return None, rating
+        if np.all(np.diff(index) == 1):
+            return index.to_numpy(), None
+        warn(
+            f"The labels {listed(index, 4)} were taken for row numbers, and the rows for successive years. If they "
+            "are years, or the rows are not in order, give year=."
+        )
+        return None, None
+    others = [level for level in index.to_frame(index=False) if level not in dates.columns]
+    if rating is None and index.nlevels > 1 and len(others) == 1:
+        rating = index.to_frame(index=False)[others[0]].to_numpy(object)
+    return dates.labels.to_numpy(object), rating
+
+
+def _years(labels: np.ndarray, index: pandas.Index) -> np.ndarray:
+    """Return whole numbers. A date stands for its year, unless there are several dates in a year."""
+    rows = [f"row {shown(label)}" for label in index]
+    if not pandas.isna(labels).any() and not all(
+        str(x).lstrip("-").replace(".", "").isdigit() for x in labels
+    ):
+        with suppress(InputError):  # `whole_numbers` names the row
+            dates = Timeline.of_labels(labels)
+            years = dates.periods(365.25) + 1970
+            is_yearly = len(set(years)) == len(set(dates.times))
+            labels = years if is_yearly else np.round(dates.periods(dates.step or 1))
+            if not is_yearly:
+                warn(
+                    f"The dates are {dates.describe_step()}, so PDs and lags are for that period, not for a year."
+                )
+    return whole_numbers(labels, "The year", rows, -MAX_COUNT)
 
 
 def _column(values: Any, name: str, labels: pandas.Index) -> np.ndarray:

@@ -10,6 +10,7 @@ import sympy
 from toricrisk.arithmetic import probability
 from toricrisk.distribution.law import as_array, is_array
 from toricrisk.errors import InputError, shown
+from toricrisk.tables.grades import best_first
 
 _WEIGHT_SLACK = sympy.Rational(1, 10**12)
 
@@ -17,8 +18,10 @@ _WEIGHT_SLACK = sympy.Rational(1, 10**12)
 def by_state(probabilities: Any, figure: Callable[[sympy.Expr, sympy.Expr], Any], name: str) -> Any:
     """Tabulate ``figure(P(a worse state), P(this state or a worse one))`` for states listed best first.
 
-    A table, or anything with `to_frame` that is not a Series, is taken row by row.
+    A table, or anything with `to_frame` that is not a Series, is taken row by row. Default and the agencies'
+    grades are known by name, and may come in any order.
     """
+    default = getattr(probabilities, "default", None) if hasattr(probabilities, "states") else None
     if not isinstance(probabilities, pandas.Series | pandas.DataFrame) and hasattr(probabilities, "to_frame"):
         probabilities = probabilities.to_frame(precision="exact")
     elif (
@@ -26,12 +29,16 @@ def by_state(probabilities: Any, figure: Callable[[sympy.Expr, sympy.Expr], Any]
     ):
         probabilities = pandas.DataFrame(as_array(probabilities))
     if isinstance(probabilities, pandas.DataFrame):
-        rows = [_row(row, figure, f" from {shown(start)}") for start, row in probabilities.iterrows()]
+        rows = [
+            _row(row, figure, f" from {shown(start)}", default) for start, row in probabilities.iterrows()
+        ]
         return pandas.DataFrame(rows, index=probabilities.index)
-    return _row(probabilities, figure, "").rename(name)
+    return _row(probabilities, figure, "", None).rename(name)
 
 
-def _row(row: Any, figure: Callable[[sympy.Expr, sympy.Expr], Any], origin: str) -> pandas.Series:
+def _row(
+    row: Any, figure: Callable[[sympy.Expr, sympy.Expr], Any], origin: str, default: Any
+) -> pandas.Series:
     if not is_array(row):
         raise InputError(f"probabilities is {shown(row)}; give one for each state, from the best to default.")
     given = dict(row.items()) if hasattr(row, "items") else dict(enumerate(as_array(row)))
@@ -45,8 +52,10 @@ def _row(row: Any, figure: Callable[[sympy.Expr, sympy.Expr], Any], origin: str)
         raise InputError(
             f"The probabilities{origin} sum to {written}, not 1. Add the missing state, or rescale."
         )
-    worse = [*accumulate(shares[:0:-1], initial=sympy.S.Zero)][::-1]
+    order = best_first(list(given), default)
+    worse = [*accumulate((shares[i] for i in order[:0:-1]), initial=sympy.S.Zero)][::-1]
     values = [figure(low, high) for low, high in zip(worse, [sympy.S.One, *worse[:-1]], strict=True)]
+    values = [values[rank] for rank in sorted(range(len(order)), key=order.__getitem__)]
     return pandas.Series(values, index=pandas.Index(list(given), tupleize_cols=False))
 
 

@@ -28,7 +28,7 @@ from toricrisk.migration.generator import Generator
 from toricrisk.migration.layout import Layout
 from toricrisk.migration.logarithm import with_balanced_diagonal
 from toricrisk.migration.matrix import MigrationMatrix
-from toricrisk.migration.states import means_withdrawn
+from toricrisk.tables.grades import means_withdrawn
 
 COUNT_RULES = ("proportional", "stay", "keep")
 

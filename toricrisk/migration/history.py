@@ -19,7 +19,8 @@ from toricrisk.migration.layout import Layout
 from toricrisk.migration.matrix import MigrationMatrix
 from toricrisk.migration.process import path_rows
 from toricrisk.migration.records import Events, Scale
-from toricrisk.migration.states import stray_grades
+from toricrisk.tables.grades import stray_grades
+from toricrisk.tables.reading import Reading
 
 MAX_COHORTS = 100_000
 _YEARS_IN_A_DAY = Fraction(4, 1461)
@@ -34,13 +35,21 @@ class RatingHistory:
     obligors, dates, ratings : columns of equal length
         Dates are dates, ISO text, or plain numbers of years. The records may come in any order.
     states : list, optional
-        The grades from best to worst. Other ratings are set aside.
+        The grades from best to worst. Other ratings are set aside. Marks such as *-, (P), (sf) and u are
+        dropped from an agency's grade, unless the marked grade is listed here.
     default, not_rated : rating or list of ratings, optional
         Without them, the usual names: D, SD, Default; NR, WR.
     same_day : "last", "first", "worst" or "refuse"
         Which of an obligor's differing ratings of one day stands. A default always does.
     after_default : "drop" or "new"
         Whether later records are set aside, or a later grade starts a new obligor.
+    agency : column, optional
+        Who gave each rating. Each agency's ratings of an obligor are a history of their own.
+
+    Attributes
+    ----------
+    reading : Reading or None
+        For a history from a file, what became of each row and column.
 
     Examples
     --------
@@ -48,6 +57,8 @@ class RatingHistory:
     >>> history.fit().matrix().entries[0, :]
     Matrix([[1/2, 1/2, 0]])
     """
+
+    reading: Reading | None = None
 
     def __init__(
         self,
@@ -60,17 +71,12 @@ class RatingHistory:
         not_rated: Any = None,
         same_day: str = "last",
         after_default: str = "drop",
+        agency: Any = None,
     ) -> None:
         choice(same_day, "same_day", records.SAME_DAY_RULES)
         choice(after_default, "after_default", records.AFTER_DEFAULT_RULES)
         given = {"obligor": obligors, "date": dates, "rating": ratings}
-        columns = {name: records.column(values, f"{name}s") for name, values in given.items()}
-        if len({len(values) for values in columns.values()}) > 1:
-            raise InputError(
-                f"obligors, dates and ratings have {listed(map(len, columns.values()))} values; make them equal."
-            )
-        index = columns["obligor"].index.rename("row")
-        self._raw = pd.DataFrame({name: values.array for name, values in columns.items()}, index, copy=True)
+        self._raw = columns = records.columns_of(given | ({} if agency is None else {"agency": agency}))
         self._scale = scale = Scale.of(columns["rating"], states, default, not_rated)
         if states is None and (strays := stray_grades(x for x in scale.states if x != scale.default)):
             warn(
@@ -82,9 +88,14 @@ class RatingHistory:
                 "same_day='worst' needs the order of the grades. Give states, from best to worst."
             )
         names, (moments, self._is_dated) = (
-            records.codes_of(columns["obligor"])[0],
+            records.histories_of(columns),
             records.moments_of(columns["date"], "dates"),
         )
+        if agency is not None and len(np.unique(names)) > columns["obligor"].nunique(dropna=False):
+            warn(
+                "Some obligors are rated by several agencies, and count once for each. Those histories are not "
+                "independent, so confidence intervals are too narrow; for sound ones, keep one agency."
+            )
         faults = [names < 0, ~np.isfinite(moments), scale.codes == -1, scale.codes == -2]
         reasons = np.select(faults, [records.NO_OBLIGOR, records.NO_DATE, records.NO_RATING, records.UNKNOWN])
         usable = np.flatnonzero(reasons == records.KEPT)
@@ -170,7 +181,7 @@ class RatingHistory:
         figures = {"records": len(self._raw), "kept": len(self._events.rows)}
         figures |= {records.REASONS[i]: int(n) for i, n in enumerate(np.bincount(self._reasons)) if i and n}
         names, moments = (
-            records.codes_of(self._raw["obligor"])[0],
+            records.histories_of(self._raw),
             records.moments_of(self._raw["date"], "dates")[0],
         )
         usable = np.flatnonzero(~np.isin(self._reasons, range(records.NO_OBLIGOR, records.DUPLICATE)))

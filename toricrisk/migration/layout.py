@@ -12,7 +12,8 @@ from toricrisk.arithmetic import choice, exact, non_negative
 from toricrisk.arithmetic.precision import sign
 from toricrisk.errors import InputError, listed, shown, warn
 from toricrisk.migration.cells import cells_of
-from toricrisk.migration.states import agency_rank, means_default, means_withdrawn, position_of
+from toricrisk.migration.states import position_of
+from toricrisk.tables.grades import agency_rank, means_default, means_withdrawn
 
 WITHDRAWN_RULES = {
     "proportional": "shared among all other entries of its row, in proportion",
@@ -22,6 +23,7 @@ WITHDRAWN_RULES = {
     "keep": "kept as a state",
 }
 _FLOAT_NOISE = Fraction(1, 10**12)
+_CANCELLATION = 1e-15
 _LEAST_ROUNDING, _MOST_ROUNDING = Fraction(5, 10_000), Fraction(5, 1_000)
 
 
@@ -46,6 +48,8 @@ class Layout:
         values = np.empty((len(rows), len(columns)), dtype=object)
         for i, row in enumerate(cells):
             for j, cell in enumerate(row):
+                if isinstance(cell, float) and -_CANCELLATION < cell < 0 and check is non_negative:
+                    cell = 0  # what float64 leaves of 1 - 0.9 - 0.1
                 key = (type(cell), cell if isinstance(cell, Hashable) else id(cell))
                 if key not in known:
                     known[key] = check(cell, f"{source}, row {shown(rows[i])}, column {shown(columns[j])}")

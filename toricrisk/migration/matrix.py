@@ -31,6 +31,7 @@ from toricrisk.migration.generator import Generator
 from toricrisk.migration.layout import Layout
 from toricrisk.migration.passage import PassageLaw
 from toricrisk.migration.states import position_of
+from toricrisk.tables.reading import Reading
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -58,6 +59,11 @@ class MigrationMatrix:
     withdrawn : "proportional", "non-default", "downgrade", "stay" or "keep", optional
         Where the share of a 'not rated' column goes. Without it, the first, with a warning.
 
+    Attributes
+    ----------
+    reading : Reading or None
+        For a matrix from a file, what became of each row and column.
+
     Examples
     --------
     >>> matrix = MigrationMatrix([[0.9, 0.08, 0.02], [0.1, 0.8, 0.1]], states=["A", "B", "D"])
@@ -71,6 +77,7 @@ class MigrationMatrix:
     _chain: Chain
     _repaired: tuple[Generator, ...]
     _rates: Rates | None
+    reading: Reading | None = None
 
     def __init__(
         self,

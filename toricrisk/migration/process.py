@@ -238,6 +238,15 @@ class FiniteProcess:
 
 def path_rows(paths: Any) -> tuple[Path, ...]:
     """Return a table of paths as tuples of plain states."""
+    from toricrisk.tables.timeline import timeline_of  # pandas is slow to load
+
+    if (
+        hasattr(paths, "columns")
+        and (dates := timeline_of(paths.T.iloc[:, :0])) is not None
+        and dates.is_calendar
+    ):
+        dates.take(dates.order).require_even("the columns of paths")
+        paths = paths.iloc[:, dates.order]
     source = paths.to_numpy(dtype=object) if hasattr(paths, "to_numpy") else paths
     try:
         rows = tuple(

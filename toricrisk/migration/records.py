@@ -11,7 +11,8 @@ import pandas as pd
 from toricrisk.distribution.law import is_array
 from toricrisk.errors import InputError, LimitError, listed, shown
 from toricrisk.migration.cells import MAX_STATES
-from toricrisk.migration.states import agency_rank, distinct, in_usual_order, means_default, means_withdrawn
+from toricrisk.migration.states import distinct
+from toricrisk.tables.grades import agency_rank, in_usual_order, means_default, means_withdrawn, without_marks
 
 SAME_DAY_RULES = ("last", "first", "worst", "refuse")
 AFTER_DEFAULT_RULES = ("drop", "new")
@@ -40,6 +41,34 @@ def column(values: Any, name: str) -> pd.Series:
         if isinstance(values, pd.Series)
         else pd.Series(values if hasattr(values, "dtype") else list(values))
     )
+
+
+def columns_of(given: dict[str, Any]) -> pd.DataFrame:
+    """Put the columns side by side. Series that hold the same labels in another order are matched by label."""
+    columns = {
+        name: column(values, name if name == "agency" else f"{name}s") for name, values in given.items()
+    }
+    if len({len(values) for values in columns.values()}) > 1:
+        raise InputError(
+            f"obligors, dates and ratings have {listed(map(len, columns.values()))} values; make them equal."
+        )
+    index = next((x.index for x in given.values() if isinstance(x, pd.Series)), columns["obligor"].index)
+    for name, values in given.items():
+        is_moved = isinstance(values, pd.Series) and not values.index.equals(index)
+        if is_moved and index.is_unique and values.index.is_unique and values.index.isin(index).all():
+            columns[name] = values.reindex(index)
+    return pd.DataFrame(
+        {k: x.array for k, x in columns.items()}, columns["obligor"].index.rename("row"), copy=True
+    )
+
+
+def histories_of(raw: pd.DataFrame) -> np.ndarray:
+    """Number the histories: one for each obligor and agency. A record without an obligor gets -1."""
+    names = codes_of(raw["obligor"])[0]
+    if "agency" not in raw:
+        return names
+    agencies = codes_of(raw["agency"])[0] + 1
+    return np.where(names < 0, -1, names * (agencies.max(initial=0) + 1) + agencies)
 
 
 def codes_of(values: pd.Series) -> tuple[np.ndarray, Any]:
@@ -101,6 +130,11 @@ class Scale:
         if len(found) > MAX_STATES:
             raise LimitError(f"There are {len(found):,} different ratings; the limit is {MAX_STATES:,}.")
         given = () if states is None else distinct(states, "states")
+        named = {
+            *given,
+            *(x for option in (default, not_rated) for x in (option if is_array(option) else [option])),
+        }
+        found = [name if name in named else without_marks(name) for name in found]
         known = [name for name in dict.fromkeys([*given, *found]) if name != ""]
         unrated = _chosen(not_rated, known, means_withdrawn, "not_rated")
         defaults = _chosen(default, known, means_default, "default")

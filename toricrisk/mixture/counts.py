@@ -1,20 +1,32 @@
 """Tables of default counts: a row for each period and grade, with its obligors and its defaults."""
 
 from collections.abc import Collection, Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas
 
 from toricrisk.arithmetic import integer
-from toricrisk.errors import InputError, listed, shown
+from toricrisk.errors import InputError, listed, shown, warn
+from toricrisk.tables.frame import FrameTable
+from toricrisk.tables.reading import Reading
+from toricrisk.tables.roles import Role
+from toricrisk.tables.summaries import label_kind
+from toricrisk.tables.timeline import timeline_of
 
 MAX_COUNT = 10**9
 
-_PERIOD = ("year", "years", "period", "date")
-_GRADE = ("rating", "grade", "sector")
-_OBLIGORS = ("obligors", "firms", "issuers", "companies", "borrowers", "number of obligors")
-_DEFAULTS = ("defaults", "default", "defaulted", "number of defaults")
+_NUMBER = ("number", "no", "num", "nr", "n", "count", "total")
+_PERIOD = Role("", ("year", "years", "period", "date"), qualifiers=("fiscal", "calendar", "cohort"))
+_GRADE = Role("", ("rating", "grade", "sector"), qualifiers=("credit", "class", "category", "internal"))
+_OBLIGORS = Role(
+    "obligors",
+    ("firms", "issuers", "companies", "borrowers", "number of obligors"),
+    qualifiers=(*_NUMBER, "rated", "active", "start", "at"),
+    kind="count",
+)
+_DEFAULTS = Role("defaults", ("default", "defaulted", "number of defaults"), qualifiers=_NUMBER, kind="count")
 
 
 def count_table(
@@ -24,40 +36,38 @@ def count_table(
     period: str = "year",
     grade: str = "rating",
     optional: Collection[str] = (),
-) -> pandas.DataFrame:
-    """Return the columns `period`, `grade`, obligors and defaults of a user's table, checked.
+) -> tuple[pandas.DataFrame, Reading]:
+    """Return the columns `period`, `grade`, obligors and defaults of a user's table, checked, and its reading.
 
     `period` and `grade` are the caller's words for those columns: in `columns`, in messages and in the
     result. Periods and grades may be any labels. A column in `optional` is left out if the table lacks it.
     """
     if not isinstance(table, pandas.DataFrame):
         raise InputError(f"The counts are {shown(table)}; give a pandas.DataFrame.")
-    usual = {period: _PERIOD, grade: _GRADE, "obligors": _OBLIGORS, "defaults": _DEFAULTS}
-    if not isinstance(named := {} if columns is None else columns, Mapping):
-        raise InputError(f"columns is {shown(columns)}; give a mapping, like {{'defaults': 'HEADING'}}.")
-    if unknown := named.keys() - usual.keys():
-        raise InputError(f"columns has {listed(unknown)}; the columns are {listed(usual)}.")
-    if levels := [name for name in table.index.names if name is not None and name not in table.columns]:
-        table = table.reset_index(levels).reset_index(drop=True)
-    free = [heading for heading in table.columns if heading not in named.values()]
-    found = {}
-    for key, aliases in usual.items():
-        if key in named:
-            matches = [heading for heading in table.columns if heading == named[key]]
-        else:
-            matches = _among(free, [key]) or _among(free, aliases)
-        if len(matches) > 1 or (not matches and (key not in optional or key in named)):
-            raise InputError(
-                f"The table needs one column for {key}, and has {listed(matches or table.columns)}. "
-                f"Name it with columns={{'{key}': 'HEADING'}}."
-            )
-        if matches:
-            found[key] = table[matches[0]].array
-    return checked_counts(pandas.DataFrame(found, index=table.index), period, grade)
+    roles = [replace(_PERIOD, key=period), replace(_GRADE, key=grade), _OBLIGORS, _DEFAULTS]
+    keys = [role.key for role in roles]
+    read = FrameTable(table, [replace(x, required=x.key not in (*optional, period)) for x in roles], columns)
+    found = {key: read.series(key).array for key in keys if key in read}
+    if period not in read.chosen and (period not in read or _repeats(found, period, grade)):
+        dates = timeline_of(table, [read.heading(key) for key in found if key != period])
+        if dates is not None and (period not in read or len(dates.columns) > 1):
+            found = {period: dates.labels.array} | {k: x for k, x in found.items() if k != period}
+            read.claim(period, [i for i, heading in enumerate(read.headings) if heading in dates.columns])
+    if period not in found and period not in optional:
+        raise read.lacks(period)
+    lacking = [key for key in keys if key not in found and key not in read.chosen]
+    if lacking and (unused := read.other_columns()):
+        warn(
+            f"The table has no column for {' or '.join(lacking)}, and {listed(unused.values())} was not used. Name "
+            f"each with columns={{'{lacking[0]}': 'HEADING'}}, or confirm that there is none with "
+            f"columns={{'{lacking[0]}': None}}."
+        )
+    reading = read.account(served=keys)
+    return checked_counts(pandas.DataFrame(found, index=table.index), period, grade), reading
 
 
-def _among(headings: list[Hashable], names: Collection[str]) -> list[Hashable]:
-    return [heading for heading in headings if str(heading).strip().casefold().replace("_", " ") in names]
+def _repeats(found: dict[str, Any], *keys: str) -> bool:
+    return bool(pandas.DataFrame({key: found[key] for key in keys if key in found}).duplicated().any())
 
 
 def checked_counts(table: pandas.DataFrame, period: str, grade: str) -> pandas.DataFrame:
@@ -80,6 +90,11 @@ def checked_counts(table: pandas.DataFrame, period: str, grade: str) -> pandas.D
     if period in table and (again := table.duplicated(keys)).any():
         way_out = "Keep one, or add them up." if grade in table else f"Add the rows up, or give {grade}."
         raise InputError(f"The {period} in {rows[np.argmax(again)]} is there twice. {way_out}")
+    grades = dict.fromkeys(table.get(grade, ()))
+    if len(grades) > 1 and (totals := [x for x in grades if isinstance(x, str) and label_kind(x)]):
+        warn(
+            f"{listed(totals)} was taken as a {grade} like the others. If its rows sum up others, drop them."
+        )
     return table
 
 

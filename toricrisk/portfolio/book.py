@@ -1,7 +1,7 @@
 """A book of obligors, as every portfolio model takes it."""
 
 import html
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -17,10 +17,16 @@ from toricrisk.arithmetic.vectors import (
     repeated,
 )
 from toricrisk.distribution.law import is_array
-from toricrisk.errors import InputError, listed, shown
+from toricrisk.errors import InputError, listed, shown, warn
 from toricrisk.portfolio.banding import Banding, band
-from toricrisk.portfolio.tables import frame_arguments, yearly_arguments
+from toricrisk.portfolio.columns import BOOK, book_arguments
+from toricrisk.portfolio.sector_columns import chosen_weights
 from toricrisk.portfolio.weights import from_labels, from_weights, sparse_weights
+from toricrisk.portfolio.years import yearly_arguments
+from toricrisk.tables.frame import FrameTable
+from toricrisk.tables.reading import Reading
+from toricrisk.tables.summaries import SUMMARY_WORD, Label, label_kind, summing_rows
+from toricrisk.tables.table import Table
 
 
 class Portfolio:
@@ -51,6 +57,8 @@ class Portfolio:
     rating, sector : numpy.ndarray or None
     sectors : tuple
         The names of the sectors, however they were given.
+    reading : Reading or None
+        For a book from a file or a DataFrame, what became of each row and column.
 
     Examples
     --------
@@ -61,7 +69,7 @@ class Portfolio:
     array([11,  2])
     """
 
-    _origin: tuple[str, list[int]] | None = None  # the file, and each obligor's row in it
+    reading: Reading | None = None
 
     def __init__(
         self,
@@ -103,17 +111,28 @@ class Portfolio:
         else:
             self._members, self.specific = from_labels(self.sector)
         self.sectors = tuple(self._members)
+        if names is None and self.names.dtype.kind == "O":
+            _question_totals(self.names, self.exposure)
 
     @classmethod
     def from_frame(
-        cls, frame: pandas.DataFrame, *, columns: Mapping[str, Hashable] | None = None, sectors: Any = None
+        cls,
+        frame: pandas.DataFrame,
+        *,
+        columns: Mapping[str, Hashable] | None = None,
+        sectors: Any = None,
+        percent: Collection[str] = (),
+        pd_by_rating: Any = None,
     ) -> "Portfolio":
         """Make a portfolio from a table whose columns have the usual names, such as EAD, PD and LGD.
 
-        `columns` names others outright, like ``{"pd": "Rate"}``. Weights are the columns that `sectors`
-        lists, or else those named like ``w_US``. Without a column of names, the index gives them.
+        The arguments are those of `read_portfolio`. Without a column of names, the index gives them.
         """
-        return cls(**frame_arguments(frame, columns or {}, sectors))
+        weights = chosen_weights(sectors, list(getattr(frame, "columns", ())))
+        table = FrameTable(frame, BOOK, columns, percent, weights)
+        if not len(table):
+            warn("The table has no rows, so the book is empty.")
+        return book_of(table, sectors, pd_by_rating, cls)
 
     @classmethod
     def over_years(cls, books: "Mapping[Hashable, Portfolio] | Iterable[Portfolio]") -> "Portfolio":
@@ -132,7 +151,11 @@ class Portfolio:
 
     def describe(self, index: int) -> str:
         """Name the obligor at a position, and its row, for a message."""
-        row = f"row {index}" if self._origin is None else f"{self._origin[0]}, row {self._origin[1][index]}"
+        row = (
+            f"row {index}"
+            if self.reading is None
+            else f"{self.reading.source}, row {self.reading.rows[index]}"
+        )
         unnamed = isinstance(self.names, pandas.RangeIndex) and self.names[index] == index
         return f"the obligor in {row}" if unnamed else f"{shown(self.names[index])} ({row})"
 
@@ -264,6 +287,29 @@ class Portfolio:
 
     def _repr_html_(self) -> str:
         return f"<p>{html.escape(repr(self))}</p>{self.to_frame().to_html(max_rows=10, max_cols=20)}"
+
+
+def book_of(table: Table, sectors: Any, pd_by_rating: Any, kind: type[Portfolio] = Portfolio) -> Portfolio:
+    """Return the portfolio that a table with the roles of a book holds."""
+    given, reading = book_arguments(table, sectors, pd_by_rating)
+    if isinstance(table, FrameTable):
+        given.setdefault("names", table.frame.index)
+    book = kind(**given)
+    book.reading = reading
+    return book
+
+
+def _question_totals(names: pandas.Index, exposure: Vector) -> None:
+    """Warn of a Series or a mapping that holds its own total."""
+    texts = [name if isinstance(name, str) else "" for name in names.tolist()]
+    if exposure.free_symbols or not SUMMARY_WORD.search("\n".join(texts)):
+        return
+    labels = {i: kind for i, text in enumerate(texts) if (kind := label_kind(text))}
+    sums = summing_rows(exposure.floats, labels) | {i for i, kind in labels.items() if kind == Label.TOTAL}
+    if sums:
+        warn(
+            f"{listed(texts[i] for i in sorted(sums))} was taken as an obligor. If it sums up others, drop it."
+        )
 
 
 def _held(values: Any) -> Any:

@@ -6,6 +6,7 @@ dependence between sectors open. Here it is a Gaussian copula, and periods are i
 
 import html
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from functools import lru_cache
 from operator import methodcaller
 from typing import Any
@@ -33,6 +34,8 @@ from toricrisk.portfolioview import series
 from toricrisk.portfolioview.covariance import read_covariance, root
 from toricrisk.portfolioview.economy import Economy, Paths
 from toricrisk.portfolioview.names import floats, for_each, labels, named, position
+from toricrisk.portfolioview.reference_rate import RateHistory
+from toricrisk.tables.timeline import timeline_of
 
 _LEAST_KEPT = 0.01
 _REACH, _KNOTS = 6.0, 2001
@@ -147,7 +150,11 @@ class DirectModel(Economy):
         np.fill_diagonal(correlation, 1)
         spreads = (rates - rates[0]).std(axis=0, ddof=1)
         pd, pd_std = (dict(zip(names, figures, strict=True)) for figures in (rates.mean(axis=0), spreads))
-        return DirectModel(pd, pd_std, copula_correlation=correlation)
+        model = DirectModel(pd, pd_std, copula_correlation=correlation)
+        with suppress(InputError):  # the moments need no dates
+            model._dates = timeline_of(table, names)
+        model._histories = [RateHistory(column, model._dates) for column in rates.T]
+        return model
 
 
 class DirectSampler:

@@ -1,7 +1,7 @@
 """What the Macro and the Direct model share: from scenarios of PDs to matrices and losses."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
 from functools import partial
@@ -15,9 +15,12 @@ from toricrisk.errors import LimitError, warn
 from toricrisk.montecarlo import MAX_KEPT_BYTES, Moments, Seed, batch_size_for, batches, sample_count
 from toricrisk.portfolio import Portfolio
 from toricrisk.portfolioview.book import RatedBook
-from toricrisk.portfolioview.names import periods
+from toricrisk.portfolioview.names import for_each, periods
+from toricrisk.portfolioview.reference_rate import RateHistory, question_periods, reference_rate
 from toricrisk.portfolioview.scenarios import MeanMigration, ScenarioDistribution, Scenarios
+from toricrisk.portfolioview.shift_fit import ShiftFit, history_of
 from toricrisk.portfolioview.transitions import Transitions
+from toricrisk.tables.timeline import Timeline
 
 SCENARIOS = 100_000
 """As many as the paper runs."""
@@ -70,6 +73,7 @@ class Economy(ABC):
         The number of scenarios.
     stress : mapping or DataFrame, optional
         For some macro factors, their values in periods 1, 2, ... A factor runs free once its path ends.
+        A path with dates is matched to the periods that follow the model's last date.
     rng : int or numpy.random.Generator, optional
     executor : concurrent.futures.Executor, optional
         Where the batches run. It does not change the result.
@@ -77,6 +81,9 @@ class Economy(ABC):
 
     sectors: tuple[Hashable, ...]
     factors: tuple[Hashable, ...] = ()
+    _dates: Timeline | None = None
+    _histories: Sequence[RateHistory] = ()
+    _is_mean_stated = False
 
     @abstractmethod
     def _sampler(self, horizon: int, stress: Any) -> Sampler:
@@ -87,8 +94,16 @@ class Economy(ABC):
         """Return the unconditional PD of a sector, at which its risk index is 1."""
 
     def _transitions(self, shift: Any) -> Transitions:
-        means = [self.mean_pd(sector, precision="float64") for sector in self.sectors]
-        return Transitions(shift, self.sectors, np.array(means))
+        shifts, references = for_each(shift, self.sectors, "shift", "sector"), []
+        for j, (sector, one) in enumerate(zip(self.sectors, shifts, strict=True)):
+            rate = self.mean_pd(sector, precision="float64")
+            if isinstance(one, ShiftFit) and rate > 0:
+                question_periods(self._dates, history_of(one))
+                if not self._is_mean_stated:
+                    own = self._histories[j] if self._histories else None
+                    rate = reference_rate(sector, rate, own, history_of(one), shifts.count(one) > 1)
+            references.append(rate)
+        return Transitions(shift, self.sectors, np.array(references))
 
     def _run(self, draw: Any, sampler: Sampler, samples: int, rng: Seed, executor: Executor | None) -> Any:
         size = batch_size_for(sampler.width)

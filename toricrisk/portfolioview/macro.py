@@ -30,6 +30,7 @@ from toricrisk.portfolioview.economy import Economy
 from toricrisk.portfolioview.fan import BANDS, band_levels, plot_fan
 from toricrisk.portfolioview.logit_normal import logit_normal
 from toricrisk.portfolioview.names import INTERCEPT, exact_list, for_each, named, periods, position
+from toricrisk.portfolioview.paths import read_history, read_stress
 from toricrisk.progress import track
 
 if TYPE_CHECKING:
@@ -53,7 +54,8 @@ class MacroModel(Economy):
         Of the shocks. A mapping takes each name's variance, and the covariance of any pair of names. Rows
         without labels run through the sectors, then the factors.
     history : mapping or DataFrame, optional
-        Each factor's latest values, the oldest first. Without it, factors start from their long-run means.
+        Each factor's latest values: by date, or else the oldest first. Without it, factors start from their
+        long-run means.
     mean_pd : number or mapping, optional
         The PD at which a sector's risk index is 1; by default its long-run mean.
 
@@ -79,11 +81,11 @@ class MacroModel(Economy):
                 f"{listed(both)} cannot be a factor, as a sector or the intercept has that name."
             )
         beta = np.array([self._read_sector(*item) for item in betas.items()], dtype=object)
-        pasts = self._by_factor(history, "history")
+        pasts, self._dates = read_history(history, self.factors)
         self._processes = tuple(_read_factor(name, gamma, pasts.get(name)) for name, gamma in gammas.items())
         shocks = read_covariance(covariance, self.sectors + self.factors, "covariance")
         self._free = Dynamics(beta[:, 0], beta[:, 1:], self._processes, shocks, ((),) * len(gammas))
-        self._mean_pds = None
+        self._mean_pds, self._is_mean_stated = None, mean_pd is not None
         if mean_pd is not None:
             given = zip(self.sectors, for_each(mean_pd, self.sectors, "mean_pd", "sector"), strict=True)
             self._mean_pds = [
@@ -102,18 +104,10 @@ class MacroModel(Economy):
             )
         return values
 
-    def _by_factor(self, given: Any, what: str) -> dict[Hashable, list[sympy.Expr]]:
-        paths = {} if given is None else named(given, what, "{'growth': [-0.02, -0.01]}")
-        for name, path in paths.items():
-            position(name, self.factors, "factor")
-            if isinstance(given, pd.DataFrame) and what == "stress":  # blanks at the end pad a shorter path
-                paths[name] = path[path.notna()[::-1].cummax()[::-1].to_numpy()]
-        return {name: exact_list(path, f"The {what} of {shown(name)}") for name, path in paths.items()}
-
     def _dynamics(self, stress: Any) -> Dynamics:
         if stress is None:
             return self._free
-        paths = self._by_factor(stress, "stress")
+        paths = read_stress(stress, self.factors, self._dates)
         return replace(self._free, stress=tuple(tuple(paths.get(name, ())) for name in self.factors))
 
     def _sampler(self, horizon: int, stress: Any) -> MacroSampler:
@@ -302,7 +296,7 @@ class MacroModel(Economy):
         method : "least-squares" or "maximum-likelihood"
             Least squares assumes that the sectors' shocks are uncorrelated with the factors'.
         dates : name, optional
-            The column of dates, if they are not the index.
+            The column of dates, if they are neither the index nor a column that looks like dates.
         newey_west : int, optional
             Makes the standard errors of least squares robust to autocorrelation up to this lag.
         """

@@ -13,6 +13,7 @@ from toricrisk.errors import InputError, listed, shown, warn
 from toricrisk.portfolioview import series
 from toricrisk.portfolioview.macro import MacroModel
 from toricrisk.portfolioview.names import INTERCEPT, for_each, labels, position
+from toricrisk.portfolioview.reference_rate import RateHistory
 from toricrisk.portfolioview.regression import Equation, least_squares, log_likelihood, maximum_likelihood
 
 METHODS = ("least-squares", "maximum-likelihood")
@@ -60,7 +61,7 @@ class MacroFit(MacroModel):
             raise InputError(
                 "Maximum likelihood needs a lag of every factor, to identify its weight. Raise lags."
             )
-        table = series.in_time_order(table, dates, [*drivers, *names])
+        table, timeline = series.in_time_order(table, dates, [*drivers, *names])
         rates, levels = (
             series.default_rates(table, list(drivers), for_logit=True),
             series.numbers(table, names),
@@ -89,6 +90,8 @@ class MacroFit(MacroModel):
             history={name: levels[len(table) - orders[i] :, i] for i, name in enumerate(names)},
             mean_pd=dict(zip(drivers, rates.mean(axis=0), strict=True)),
         )
+        self._dates, self._is_mean_stated = timeline, False
+        self._histories = [RateHistory(column, timeline) for column in rates.T]
         self.log_likelihood = log_likelihood(shared, covariance)
         self.estimates = series.coefficient_table(
             pd.MultiIndex.from_tuples(

@@ -1,7 +1,5 @@
 """A user's table as evenly spaced, complete series of floats."""
 
-import datetime
-import re
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -10,11 +8,8 @@ import pandas as pd
 
 from toricrisk.arithmetic import rational
 from toricrisk.distribution.law import is_array
-from toricrisk.errors import InputError, listed, shown
-
-_DATE = re.compile(r"(\d{4})(?:[-/](\d\d?)(?:[-/](\d\d?)(?:[ T]00:00:00)?)?|[- :]?[Qq]([1-4])|[Mm](\d\d?))?")
-_AMBIGUOUS_DATE = re.compile(r"\d\d?[./-]\d\d?[./-]\d{2,4}")
-_DATE_NAMES = {"date", "dates", "year", "quarter", "month", "period", "time"}
+from toricrisk.errors import InputError, listed, shown, warn
+from toricrisk.tables.timeline import Timeline, are_row_numbers, timeline_of
 
 
 def require_table(table: Any) -> None:
@@ -80,64 +75,24 @@ def default_rates(table: pd.DataFrame, sectors: Sequence[Hashable], *, for_logit
     return rates
 
 
-def in_time_order(table: pd.DataFrame, dates: Hashable, used: Sequence[Hashable]) -> pd.DataFrame:
-    """Return the table indexed and sorted by its dates, refusing a repeat or a gap."""
+def in_time_order(
+    table: pd.DataFrame, dates: Hashable, used: Sequence[Hashable]
+) -> tuple[pd.DataFrame, Timeline | None]:
+    """Return the table indexed and sorted by its dates, refusing a repeat or a gap. Without any, rows stay."""
     require_table(table)
-    if dates is None and table.index.dtype.kind == "i" and table.index.name is None:  # mere row numbers
-        spare = [(name, values) for name, values in table.items() if name not in used and len(values)]
-        found = [name for name, values in spare if _is_date(values.iloc[0])]
-        dates = next(iter(found + [name for name, _ in spare if str(name).lower() in _DATE_NAMES]), None)
-    if dates is not None:
-        table = table.set_axis(pd.Index(column(table, dates)))
-    if len(table) < 2:
-        return table
-    clock = _clock(table.index)
-    order = np.argsort(clock, kind="stable")
-    table, steps = table.iloc[order], np.diff(clock[order])
-    if steps.min() == 0:
-        raise InputError(
-            f"The date {shown(table.index[steps.argmin()])} is in the table twice. Keep one row, or "
-            "name a column of full dates with dates=."
-        )
-    usual = np.sort(steps)[(len(steps) - 1) // 2]
-    for gap in np.flatnonzero(np.abs(steps - usual) > 0.2 * usual)[:1]:
-        raise InputError(
-            f"The dates {'have a gap' if steps[gap] > usual else 'are uneven'} between "
-            f"{shown(table.index[gap])} and {shown(table.index[gap + 1])}, but lags need evenly spaced "
-            "periods. Fill in what is missing, or fit a stretch without gaps."
-        )
-    return table
-
-
-def _is_date(value: Any) -> bool:
-    if isinstance(value, str):
-        return any(form.fullmatch(value.strip()) for form in (_DATE, _AMBIGUOUS_DATE))
-    return isinstance(value, datetime.date | pd.Period)
-
-
-def _clock(index: pd.Index) -> np.ndarray:
-    """Return times on any one scale. Months differ in length by less than the slack that steps are given."""
-    if index.dtype.kind in "iuf" and not index.hasnans:
-        return index.to_numpy(float)
-    return np.array([_days(label) for label in index], dtype=float)
-
-
-def _days(label: Any) -> int:
-    if isinstance(label, pd.Period):
-        label = label.start_time
-    if isinstance(label, datetime.date) and label is not pd.NaT:
-        return label.toordinal()
-    if match := _DATE.fullmatch(str(label).strip()):
-        year, month, day, quarter, named_month = (int(part) if part else None for part in match.groups())
-        try:
-            first = 3 * quarter - 2 if quarter else named_month or 1
-            return datetime.date(year or 0, first if month is None else month, day or 1).toordinal()
-        except ValueError:
-            pass
-    raise InputError(
-        f"The row label {shown(label)} is not a date such as 2001, '2001Q3' or '2001-07-01'. Name the "
-        "column of dates with dates=, or convert it with pandas.to_datetime."
-    )
+    found = timeline_of(table, used) if dates is None else Timeline.of_labels(column(table, dates))
+    if found is None and not are_row_numbers(table.index):
+        found = Timeline.of_labels(table.index)
+    if found is None:
+        if len(np.unique(np.diff(np.sort(table.index)))) > 1:
+            warn(
+                "The table has no dates, and its row numbers have gaps. The rows were taken as successive periods; "
+                "if they are not, name a column of dates with dates=."
+            )
+        return table, None
+    table, found = table.set_axis(found.labels).iloc[found.order], found.take(found.order)
+    found.require_even("the table")
+    return table, found
 
 
 def dependent_column(design: np.ndarray) -> int | None:

@@ -32,8 +32,8 @@ from toricrisk.distribution.law import is_array
 from toricrisk.errors import InputError, listed, shown
 from toricrisk.migration.chain import Chain
 from toricrisk.migration.matrix import MigrationMatrix, chain_of, with_chain
-from toricrisk.migration.states import agency_rank
 from toricrisk.portfolioview.names import exact_list, labels, position
+from toricrisk.tables.grades import agency_rank
 
 if TYPE_CHECKING:
     from toricrisk.portfolioview.shift_fit import ShiftFit

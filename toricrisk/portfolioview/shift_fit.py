@@ -1,6 +1,7 @@
 """Shift coefficients, fitted to yearly matrices under their constraints."""
 
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,9 @@ from toricrisk.arithmetic import non_negative
 from toricrisk.errors import InputError, listed, shown
 from toricrisk.migration.matrix import MigrationMatrix
 from toricrisk.portfolioview.names import exact_list, floats, for_each, labels, named
+from toricrisk.portfolioview.reference_rate import RateHistory
 from toricrisk.portfolioview.shift import MigrationShift, require_rating_scale
+from toricrisk.tables.timeline import Timeline, timeline_of
 
 FEWEST_MATRICES = 3
 
@@ -22,6 +25,8 @@ class ShiftFit(MigrationShift):
     ----------
     risk_index : pandas.Series
         By year.
+    reference_rate : float
+        The mean default rate of those years, at which the risk index is 1.
     unconstrained, standard_errors : pandas.DataFrame
         The ordinary least-squares slopes, and their standard errors.
     r_squared : float
@@ -29,7 +34,12 @@ class ShiftFit(MigrationShift):
     """
 
     def __init__(self, matrices: Any, default_rates: Any, matrix: MigrationMatrix | None) -> None:
-        years, observed, risk = _history(matrices, default_rates)
+        years, observed, rates = _history(matrices, default_rates)
+        self._history, self.reference_rate = (
+            RateHistory(rates, _dates(years, default_rates)),
+            float(rates.mean()),
+        )
+        risk = rates / self.reference_rate
         first = observed[0]
         if matrix is None:
             mean = sum((one.entries for one in observed[1:]), first.entries) / len(observed)
@@ -42,7 +52,8 @@ class ShiftFit(MigrationShift):
         values = np.array([one.to_numpy(precision="float64") for one in observed])
         gaps, excess = values - matrix.to_numpy(precision="float64"), risk - 1
         slopes = np.tensordot(excess, values - values[0], 1) / (excess @ excess)
-        alpha = np.array([_nearest_allowed(row, s) for s, row in enumerate(slopes)])
+        seen = values.max(axis=0) > 0
+        alpha = np.array([_nearest_allowed(row, s, seen[s]) for s, row in enumerate(slopes)])
         super().__init__(matrix, alpha)
         noise = values - values.mean(axis=0) - np.multiply.outer(excess, slopes)
         errors = np.sqrt((noise**2).sum(axis=0) / (len(years) - 2) / (excess @ excess))
@@ -53,13 +64,16 @@ class ShiftFit(MigrationShift):
         self.r_squared = float(1 - left / whole) if whole else 1.0
 
 
-def _nearest_allowed(slopes: np.ndarray, s: int) -> np.ndarray:
-    """Project a row of slopes on the constraints. As all share one regressor, that is the constrained fit."""
+def _nearest_allowed(slopes: np.ndarray, s: int, seen: np.ndarray) -> np.ndarray:
+    """Project a row of slopes on the constraints. As all share one regressor, that is the constrained fit.
+
+    A move that was never `seen` keeps the slope 0, and takes no share of what the constraints cut off.
+    """
     from scipy.optimize import nnls
 
     identity = np.eye(len(slopes))
-    moves = np.array([np.sign(h - s) * (identity[h] - identity[s]) for h in range(len(slopes)) if h != s]).T
-    return moves @ nnls(moves, slopes)[0]
+    moves = np.array([np.sign(h - s) * (identity[h] - identity[s]) for h in np.flatnonzero(seen) if h != s]).T
+    return moves @ nnls(moves, slopes)[0] if len(moves) else np.zeros(len(slopes))
 
 
 def _history(matrices: Any, default_rates: Any) -> tuple[list[Hashable], list[MigrationMatrix], np.ndarray]:
@@ -92,4 +106,18 @@ def _history(matrices: Any, default_rates: Any) -> tuple[list[Hashable], list[Mi
         raise InputError(
             "The default rate is the same in every year, so the matrices show no response to it."
         )
-    return years, observed, rates / rates.mean()
+    return years, observed, rates
+
+
+def _dates(years: list[Hashable], default_rates: Any) -> Timeline | None:
+    """Return the dates of the matrices, which a list of them takes from its rates."""
+    with suppress(InputError):  # any label may name a year
+        found = timeline_of(pd.Series(0, labels(years)))
+        if found is None and isinstance(default_rates, pd.Series) and len(default_rates) == len(years):
+            found = timeline_of(default_rates)
+        return found
+    return None
+
+
+def history_of(shift: ShiftFit) -> RateHistory:
+    return shift._history

@@ -173,7 +173,7 @@ def _counts(
     """Return each sector's obligors and defaults by period."""
     from toricrisk.mixture.counts import count_table
 
-    table = count_table(history, columns, period="period", grade="sector")
+    table, _ = count_table(history, columns, period="period", grade="sector")
     counts: dict[Hashable, dict[Hashable, tuple[int, int]]] = {sector: {} for sector in sectors}
     rows = zip(*(table[key].tolist() for key in ("period", "sector", "obligors", "defaults")), strict=True)
     for period, sector, obligors, defaults in rows:

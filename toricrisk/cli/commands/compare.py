@@ -42,6 +42,7 @@ def compare(
         int, typer.Option(metavar="N", help="For a model that has to simulate the book.")
     ] = 200_000,
     seed: Annotated[int, typer.Option(metavar="N", help="The seed of those samples.")] = 0,
+    pd_by_rating: options.PdByRating = None,
     column: options.Columns = None,
     percent: options.Percent = None,
     decimal: options.Decimal = None,
@@ -61,7 +62,7 @@ def compare(
             output.check_target(target, suffixes)
     reading = options.file_options(column, percent, decimal, sheet, encoding, delimiter)
     with recorded_warnings() as about_files:
-        portfolio = read_portfolio(book, **reading)
+        portfolio = read_portfolio(book, pd_by_rating=pd_by_rating, **reading)
         graph = None if links is None else read_links(links, decimal=decimal, encoding=encoding)
     result = comparison.compare(
         portfolio,
@@ -82,6 +83,7 @@ def compare(
     if plot is not None:
         with output.picture(plot) as figure:
             result.plot(figure.add_subplot())
+    render.print_readings(portfolio.reading, *([] if graph is None else graph.graph["reading"].values()))
     if json:
         render.print_json(_document(result))
         return

@@ -64,6 +64,7 @@ def creditrisk(
             metavar="HEADING", help="A column of sector weights; repeatable.", rich_help_panel="Reading files"
         ),
     ] = None,
+    pd_by_rating: options.PdByRating = None,
     column: options.Columns = None,
     percent: options.Percent = None,
     decimal: options.Decimal = None,
@@ -86,7 +87,7 @@ def creditrisk(
     if spreadsheet_1997 and (unit or rounding):
         raise InputError("--spreadsheet-1997 sets the unit and the rounding. Leave those options out.")
     reading = options.file_options(column, percent, decimal, sheet, encoding, delimiter)
-    portfolio = read_portfolio(book, sectors=sector or None, **reading)
+    portfolio = read_portfolio(book, sectors=sector or None, pd_by_rating=pd_by_rating, **reading)
     factors = {
         "variance": _by_sector(variance, "--variance", portfolio.sectors),
         "volatility": _by_sector(volatility, "--volatility", portfolio.sectors),
@@ -105,6 +106,7 @@ def creditrisk(
     if plot is not None:
         with output.picture(plot) as figure:
             law.plot(figure.add_subplot())
+    render.print_readings(portfolio.reading)
     if json:
         render.print_json(document)
     else:
@@ -113,7 +115,7 @@ def creditrisk(
 
 def _by_sector(items: list[str] | None, flag: str, sectors: tuple[Any, ...]) -> Any:
     """Read SECTOR=V items; a bare V serves every sector that is not named."""
-    from toricrisk.portfolio.tables import sector_of
+    from toricrisk.portfolio.sector_columns import sector_of
 
     pairs = [item.rpartition("=") for item in items or []]
     values = {name if mark else None: value for name, mark, value in pairs}

@@ -43,20 +43,22 @@ def ideal(
         raise InputError("--export and --json both say what to print. Keep one.")
     if matrix_only and export is None:
         raise InputError("--matrix-only needs --export PROGRAM.")
-    model = ToricModel(
-        read_links(links, **options.file_options(column, None, None, sheet, encoding, delimiter))
-    )
+    graph = read_links(links, **options.file_options(column, None, None, sheet, encoding, delimiter))
+    model = ToricModel(graph)
     budget = {} if time_limit is None else {"time_limit": time_limit}
     try:
         if export is not None:
-            print(model.export(export, "matrix" if matrix_only else "ideal", **budget), end="")
-            return
-        basis = model.markov_basis(**budget)
+            script = model.export(export, "matrix" if matrix_only else "ideal", **budget)
+        else:
+            basis = model.markov_basis(**budget)
     except LimitError as error:
         raise LimitError(
             str(error).replace("time_limit, or pass None for no limit", "--time-limit")
         ) from None
-    if json:
+    render.print_readings(graph.graph["reading"]["links"])
+    if export is not None:
+        print(script, end="")
+    elif json:
         render.print_json(_document(model, basis))
     else:
         _print(model, basis, every)

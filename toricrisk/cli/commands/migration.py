@@ -130,6 +130,7 @@ def migration(
             left, right = figure.subplots(1, 2)
             model.plot(left)
             model.plot_default_curve(horizon, ax=right)
+    render.print_readings(model.reading if events is None else history.reading)
     (_print_json if json else _print_text)(model, tables, times, derived, fit)
 
 

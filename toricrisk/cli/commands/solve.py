@@ -37,6 +37,7 @@ def solve(
     matrix: Annotated[
         str | None, typer.Option(metavar="KIND", help="What a matrix holds: default_correlation or joint.")
     ] = None,
+    pd_by_rating: options.PdByRating = None,
     column: options.Columns = None,
     percent: options.Percent = None,
     decimal: options.Decimal = None,
@@ -67,7 +68,11 @@ def solve(
         check_target(plot, PICTURE_SUFFIXES)
     reading = options.file_options(column, percent, decimal, None, encoding, delimiter)
     graph = read_graph(
-        firms, links, matrix=matrix, **{**reading, "sheet": (sheet[0], sheet[-1]) if sheet else None}
+        firms,
+        links,
+        matrix=matrix,
+        pd_by_rating=pd_by_rating,
+        **{**reading, "sheet": (sheet[0], sheet[-1]) if sheet else None},
     )
     fit = ToricModel(graph).fit(precision=precision)
     laws = {"defaults": fit.defaults()}
@@ -79,6 +84,7 @@ def solve(
         with picture(plot, (5.5 * len(laws), 4.2)) as figure:
             for law, ax in zip(laws.values(), figure.subplots(1, len(laws), squeeze=False).flat, strict=True):
                 law.plot(ax)
+    render.print_readings(*graph.graph["reading"].values())
     if json:
         render.print_json(_document(graph, fit, laws, levels))
     else:
