@@ -13,6 +13,7 @@ from toricrisk.extremal.twists import ExponentialTwist, draw_twisted_shock, log_
 from toricrisk.montecarlo import moments
 
 SHARP = METHODS[1:]
+on_mixed_books = pytest.mark.filterwarnings("ignore:.*can miss a route")
 
 
 def assert_within_four_errors(estimate, exact):
@@ -61,6 +62,7 @@ def test_cross_entropy_that_draws_every_obligor(dof, reduction):
     ("method", "reduction"),
     [("exponential-twist", 1419), ("hazard-twist", 189), ("conditional", 2742), ("cross-entropy", 11_000)],
 )
+@on_mixed_books
 def test_three_classes(method, reduction):
     model, options = three_classes(), {"method": method, "samples": 40_000, "rng": 1}
     estimate = model.estimate_sf(125, **options)
@@ -142,7 +144,8 @@ AWKWARD = {
 }
 
 
-@pytest.mark.parametrize("method", METHODS)
+@on_mixed_books
+@pytest.mark.parametrize("method", [*METHODS, "mixture"])
 @pytest.mark.parametrize("case", AWKWARD)
 def test_awkward_cases_give_the_right_answer(case, method):
     (model, x), options = AWKWARD[case], {"method": method, "samples": 20_000, "rng": 2}
@@ -224,6 +227,7 @@ def test_methods_that_do_not_apply_say_why():
             model.estimate_sf(5, method=method)
 
 
+@on_mixed_books
 def test_a_book_of_different_obligors_in_bounded_memory():
     rng = np.random.default_rng(1)
     model = from_pds(rng.uniform(1, 10, 2000), rng.uniform(0.001, 0.02, 2000), "0.05", 6)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import sympy
+from scipy import special
 
 from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, NeedsMoreDigits, Number, exact
 from toricrisk.arithmetic.inputs import ExactValue
@@ -132,6 +133,11 @@ class FloatBook:
     def total(self) -> float:
         """The largest loss, without the certain one."""
         return float(np.sum(self.sizes * self.exposures))
+
+    @property
+    def default_probabilities(self) -> np.ndarray:
+        scores = -self.barriers / math.hypot(1, self.slope)
+        return special.ndtr(scores) if self.is_gaussian else special.stdtr(self.dof, scores)
 
     def scores(self, z: np.ndarray, w: np.ndarray) -> np.ndarray:
         """Return Phi^-1 of the conditional PDs: a row for each (z, w), a column for each class."""

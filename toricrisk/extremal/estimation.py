@@ -14,18 +14,22 @@ from toricrisk.arithmetic import Number, between, choice
 from toricrisk.distribution import Estimate
 from toricrisk.errors import InputError, LimitError, PrecisionError, warn
 from toricrisk.extremal.book import Book, FloatBook
+from toricrisk.extremal.cells import CellMixture
 from toricrisk.extremal.conditional import MAX_OBLIGORS, Conditional, OneClassConditional, Proposal
 from toricrisk.extremal.plain import Plain
 from toricrisk.extremal.twists import ExponentialTwist, FactorShift, HazardTwist, factor_shift
 from toricrisk.montecarlo import Moments, Seed, batch_size_for, moments, sample_count, streams
 
-METHODS = ("plain", "exponential-twist", "hazard-twist", "conditional", "cross-entropy")
+METHODS = ("plain", "exponential-twist", "hazard-twist", "conditional", "cross-entropy", "mixture")
 FEWEST_TO_REPORT = 10
 FEWEST_TO_TRUST = 50
 """Runs with fewer effective samples are refused, and come with a warning."""
 
 _USUAL_ERROR = Fraction(1, 100)
 _TIE = 1e-14
+_UNEVEN_PDS = 10
+_UNSEEN_HITS = 1.5
+"""A route that was due three hits gets none once in 20 runs, so two standard errors must span three."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,7 @@ def _is_uniform(book: FloatBook) -> bool:
 
 def _obstacle(book: FloatBook, method: str) -> Exception | None:
     """Return the reason, if any, why a method does not apply to this book."""
-    other = 'Use method="exponential-twist".'
+    other = 'Use method="mixture".'
     if method == "hazard-twist" and book.is_gaussian:
         return InputError(f"The Gaussian copula has no shock whose hazard rate could be twisted. {other}")
     if method not in ("conditional", "cross-entropy"):
@@ -80,15 +84,22 @@ def _obstacle(book: FloatBook, method: str) -> Exception | None:
     return None
 
 
-def _best_method(book: FloatBook, x: float) -> str:
-    """Cross-entropy needs the fewest samples, but pays for each obligor where a twist pays for each class.
+def _best_method(book: FloatBook) -> str:
+    """Like obligors have one route to a large loss, and there cross-entropy needs the fewest samples."""
+    is_simple = _is_uniform(book) and not book.is_gaussian and not _obstacle(book, "cross-entropy")
+    return "cross-entropy" if is_simple else "mixture"
 
-    It also moves all obligors alike, so it can miss a loss that a few particular defaults would cause.
-    """
-    if book.is_gaussian or _obstacle(book, "cross-entropy"):
-        return "exponential-twist"
-    is_cheap, is_fine = book.sizes.sum() <= max(5000, 20 * len(book.sizes)), 10 * book.exposures.max() <= x
-    return "cross-entropy" if _is_uniform(book) or (is_cheap and is_fine) else "exponential-twist"
+
+def _question_routes(book: FloatBook, method: str, x: float) -> None:
+    """Warn where a published method, which aims at one route to the loss, is apt to miss another."""
+    pds = book.default_probabilities
+    is_lumpy = np.ptp(book.exposures) > 0 and 10 * book.exposures.max() > x
+    is_uneven = method in ("conditional", "cross-entropy") and pds.max() > _UNEVEN_PDS * pds.min()
+    if method not in ("plain", "mixture") and (is_lumpy or is_uneven):
+        warn(
+            f'With {"loans as large as" if is_lumpy else "PDs as unequal as"} these, "{method}" can miss a route '
+            'to the loss, and then its standard error is too small. Check it with method="mixture".'
+        )
 
 
 @dataclass(frozen=True)
@@ -123,24 +134,27 @@ class Run:
         level = float(place)
         # Sums that are not exact count as ties when they are within rounding of x.
         limit = min(float(sympy.floor(place)) if book.unit else level * (1 + _TIE), book.total * (1 - 2**-52))
-        method = self.method or _best_method(book, level)
+        method = self.method or _best_method(book)
         if obstacle := _obstacle(book, method):
             raise obstacle
+        _question_routes(book, method, level)
         sampler, width, pilot = self._sampler(book, method, level, limit, float(exact.scale), of_excess)
+        heaviest = sampler.largest_weight if isinstance(sampler, CellMixture) else 0.0
+        figure_of = partial(_figure, heaviest, book.exposures.min() if of_excess else None)
         found = moments(
             partial(_columns, sampler, level, limit, of_excess),
             self.samples or max(min(10**8, 10**10 // width), 10**4),
             relative_error=self.relative_error,
-            figure=partial(_excess, book.exposures.min()) if of_excess else _probability,
+            figure=figure_of,
             rng=self.rng[1],
             executor=self.executor,
             batch_size=batch_size_for(width),
         )
         effective = _require_spread(found, method)
         chance = _probability(found)
-        figure, unit, plain_variance = chance, 1.0, chance.value * (1 - chance.value)
+        figure, unit, plain_variance = figure_of(found), 1.0, chance.value * (1 - chance.value)
         if of_excess:
-            figure, unit = _excess(book.exposures.min(), found), float(book.unit or 1)
+            unit = float(book.unit or 1)
             plain_variance = max(found.ratio(2, 0).value - figure.value**2, 0) / chance.value
         error = figure.standard_error
         reduction = 1.0 if method == "plain" else plain_variance / error / error / found.count
@@ -154,6 +168,8 @@ class Run:
         """Return the sampler, the floats that one sample takes, and the number of pilot samples."""
         if method == "plain":
             return Plain(book), 2 * len(book.sizes), 0
+        if method == "mixture":
+            return CellMixture.plan(book, limit, of_excess), 8 * len(book.sizes), 0
         if method == "hazard-twist":
             return HazardTwist.plan(book, x, scale), 8 * len(book.sizes), 0
         if method == "exponential-twist":
@@ -173,7 +189,17 @@ def _columns(
     """Return each sample's weight if it is a hit, and for the excess also that times L - x and its square."""
     log_weights, losses = sampler.draw(generator, size)
     weights = np.exp(np.where(losses > limit, log_weights, -np.inf))
-    return weights[:, np.newaxis] * np.vander(losses - x, 3, increasing=True) if of_excess else weights
+    if not of_excess:
+        return weights
+    known = (0, *sampler.beyond_cap) if isinstance(sampler, CellMixture) else 0
+    return weights[:, np.newaxis] * np.vander(losses - x, 3, increasing=True) + known
+
+
+def _figure(heaviest: float, step: float | None, found: Moments) -> Estimate:
+    """Return the probability, or with a `step` the excess. Its error allows for hits of a weight not yet seen."""
+    figure = _probability(found) if step is None else _excess(step, found)
+    unseen = _UNSEEN_HITS * heaviest / found.count / found.mean().value * figure.value
+    return Estimate(figure.value, math.hypot(figure.standard_error, unseen))
 
 
 def _probability(found: Moments) -> Estimate:
@@ -192,7 +218,7 @@ def _excess(step: float, found: Moments) -> Estimate:
 def _require_spread(found: Moments, method: str) -> float:
     """Return the effective number of samples, unless it is too small to judge the error by."""
     effective, hits = found.effective_samples(), int(found.hits[0])
-    others = " or ".join(f'"{name}"' for name in ("cross-entropy", "exponential-twist") if name != method)
+    others = " or ".join(f'"{name}"' for name in ("mixture", "cross-entropy") if name != method)
     advice = f"Raise samples, or try the method {others}."
     if found.largest[0] < 1e-300:
         weight = "" if method == "plain" else " and a weight that float64 can hold"

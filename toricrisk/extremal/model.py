@@ -252,8 +252,8 @@ class CommonShock:
         Parameters
         ----------
         method : str, optional
-            ``"plain"``, ``"exponential-twist"``, ``"hazard-twist"``, ``"conditional"`` or
-            ``"cross-entropy"``. By default, one that suits the book.
+            ``"plain"``, ``"exponential-twist"``, ``"hazard-twist"``, ``"conditional"``, ``"cross-entropy"``
+            or ``"mixture"``. By default the last, whose weights are bounded; for like obligors, cross-entropy.
         samples, relative_error : optional
             Draw that many samples, or stop once the standard error is that share of the value. With both,
             `samples` is the most to draw. With neither, the run stops at 1%.

@@ -74,7 +74,7 @@ def _tilt(book: FloatBook, log_odds: np.ndarray, target: float) -> np.ndarray:
     return tau
 
 
-def _twisted_losses(
+def twisted_losses(
     book: FloatBook, x: float, generator: np.random.Generator, z: np.ndarray, w: np.ndarray
 ) -> Samples:
     pd, tau, cumulant = twist_defaults(book, book.scores(z, w), x)
@@ -108,7 +108,7 @@ class FactorShift:
 
     def draw(self, generator: np.random.Generator, size: int) -> Samples:
         z = self.shift + generator.standard_normal(size)
-        log_weights, losses = _twisted_losses(self.book, self.x, generator, z, np.ones(size))
+        log_weights, losses = twisted_losses(self.book, self.x, generator, z, np.ones(size))
         return log_weights + _log_factor_weight(self.shift, z), losses
 
 
@@ -207,7 +207,7 @@ class ExponentialTwist:
         z = generator.standard_normal(size)
         cell = np.clip(np.rint((z - _CELLS[0]) * _CELLS_PER_UNIT), 0, len(_CELLS) - 1).astype(np.intp)
         z, w = z + self.shift, draw_twisted_shock(generator, self.book.dof, self.theta[cell])
-        log_weights, losses = _twisted_losses(self.book, self.x, generator, z, w)
+        log_weights, losses = twisted_losses(self.book, self.x, generator, z, w)
         log_weights += _log_factor_weight(self.shift, z)
         return log_weights + self.theta[cell] * w + self.log_laplace[cell], losses
 
@@ -236,5 +236,5 @@ class HazardTwist:
         ratio = log_shock_density(FLOAT64, dof, log_w) - np.log(self.index * u)
         w, own = np.exp(log_w), u > twisted
         w[own], ratio[own] = shock_quantile(dof, u[own]), 0
-        log_weights, losses = _twisted_losses(self.book, self.x, generator, z, w)
+        log_weights, losses = twisted_losses(self.book, self.x, generator, z, w)
         return log_weights + ratio + _log_factor_weight(self.shift, z), losses
