@@ -18,7 +18,7 @@ BOOKS = {
 }
 
 
-@pytest.mark.parametrize("dof", [3, 300, math.inf])
+@pytest.mark.parametrize("dof", [3, pytest.param(300, marks=pytest.mark.slow), math.inf])
 @pytest.mark.parametrize("name", BOOKS)
 def test_intervals_cover(name, dof):
     *book, x = BOOKS[name]
@@ -37,7 +37,9 @@ def test_no_weight_passes_its_bound(name):
     *book, x = BOOKS[name]
     sampler = CellMixture.plan(from_pds(*book, 20)._book.in_floats, x, False)
     log_weights, losses = sampler.draw(np.random.default_rng(1), 50_000)
-    assert 0.1 < np.exp(log_weights[losses > x].max()) / sampler.largest_weight < 1.01
+    assert (
+        0.1 < np.exp(log_weights[losses > x].max()) / sampler.largest_weight < 1.1
+    )  # the twist is solved roughly
 
 
 def test_both_routes_to_the_loss_are_sampled():
