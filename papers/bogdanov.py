@@ -19,10 +19,14 @@ OUT_OF_SCOPE = {
     "Figure 2": "A picture of the complete graph on four firms.",
     "Equation (10)": "The general shape of T, with no values; its last row has t_12 where t_m2 is meant.",
 }
+CHANGES_A_RESULT = (
+    "Theorem 1: (5) and (6) are sufficient",
+    "Example 1, variance",
+    "Example 2, the two further binomials and their logarithms",
+)
 
 _PD = {1: "0.1", 2: "0.2", 3: "0.3", 4: "0.25"}
 _JOINT = {(1, 2): "0.05", (1, 3): "0.07", (2, 3): "0.12", (1, 4): "0.04", (2, 4): "0.08", (3, 4): "0.11"}
-_MISSING_FACTOR = "The second monomial lacks a factor p_0000, so the degrees differ and it does not vanish."
 
 
 def claims() -> list[tr.Claim]:
@@ -70,6 +74,8 @@ def _model() -> list[tr.Claim]:
             True,
             matches_any,
             correction=False,
+            kind="error",
+            rests_on="the statement that any PDs and any matrix of pairwise correlations can be represented",
             reason="Only those in the marginal polytope. Three firms with PD 1/2 cannot all have correlation "
             "-1/2, though that matrix is positive semi-definite and each pair alone is feasible.",
         ),
@@ -112,6 +118,8 @@ def _theorem() -> list[tr.Claim]:
             True,
             lambda precision: not meets_printed_conditions(unequal) or _vanishes(triangle, unequal),
             correction=False,
+            kind="error",
+            rests_on="the sentence before Theorem 1, which calls its conditions necessary and sufficient",
             reason="Both monomials must also have the same degree, for the factor 1/Z. Equation (8) without "
             "p_000 meets (5) and (6), and does not vanish.",
         ),
@@ -120,14 +128,20 @@ def _theorem() -> list[tr.Claim]:
             True,
             lambda precision: not _vanishes(path, independence) or meets_printed_conditions(independence),
             correction=False,
-            reason="Only for links. On the path 1-2-3, p_000 p_101 - p_001 p_100 vanishes and breaks (6) "
-            "for the pair 1, 3.",
+            kind="remark",
+            rests_on="(6) is asked of all pairs u < v",
+            reason="That suits the paper's examples, which are complete graphs. On other graphs it holds only "
+            "for links: on the path 1-2-3, p_000 p_101 - p_001 p_100 vanishes and breaks (6) for the pair"
+            " 1, 3.",
         ),
         tr.Claim("Theorem 1: the differential conditions are (5) and (6)", True, forms_agree),
     ]
 
 
 def _remark() -> list[tr.Claim]:
+    def holds(firms: int) -> bool:
+        return bool(_complete(firms).in_ideal(_complete(firms).even_odd_binomial()))
+
     def multilinear_binomials(precision: Any) -> int:
         """Try every way to deal the 16 variables into two monomials, with p_0000 in the first."""
         signs = 1 - 2 * ((np.arange(2**15)[:, None] >> np.arange(15, -1, -1)) & 1)
@@ -137,9 +151,16 @@ def _remark() -> list[tr.Claim]:
     return [
         *tr.Claim.table(
             "Remark 1: the even-odd binomial holds",
-            {f"M = {firms}": True for firms in range(1, 7)},
-            lambda key, precision: (model := _complete(int(key[-1]))).in_ideal(model.even_odd_binomial()),
-            corrections={"M = 1": False, "M = 2": False},
+            {f"M = {firms}": True for firms in range(3, 7)},
+            lambda key, precision: holds(int(key[-1])),
+        ),
+        tr.Claim(
+            "Remark 1: the even-odd binomial holds, M = 1 or 2",
+            True,
+            lambda precision: holds(1) or holds(2),
+            correction=False,
+            kind="remark",
+            rests_on="Remark 1 sets no lower bound on M",
             reason="With one firm or one link the marginals alone fix the law, and no binomial holds.",
         ),
         tr.Claim(
@@ -147,7 +168,10 @@ def _remark() -> list[tr.Claim]:
             1,
             multilinear_binomials,
             correction=5,
-            reason="The even-odd rule is not necessary: the parity of any three firms serves as well.",
+            kind="error",
+            rests_on="Remark 1, which calls the even-odd rule necessary and sufficient",
+            reason="It is not necessary: on K4 the parity of any three firms serves as well, which makes five "
+            "such binomials.",
         ),
     ]
 
@@ -185,7 +209,9 @@ def _triangle_formulas() -> list[tr.Claim]:
             monomials,
             lambda precision: sympy.Matrix(list(model.parametrization().values())),
             correction=monomials / sympy.Symbol("Z"),
-            reason="The factor 1/Z of equation (2) is left out, which would make p_000 = 1.",
+            kind="remark",
+            rests_on="p_000 = 1 in the list of monomials",
+            reason="The factor 1/Z of equation (2) is left out, as is usual for projective coordinates.",
         ),
         tr.Claim(
             "Example 1, a hypersurface: generators of the ideal",
@@ -253,7 +279,9 @@ def _triangle_figures() -> list[tr.Claim]:
             "0.113611",
             lambda precision: defaults(precision).pmf(2),
             correction="0.113631",
-            reason="A slip in copying f(2) from the lines above.",
+            kind="misprint",
+            rests_on="0.113611, where the lines above have 0.113631",
+            reason="One digit differs. The mean is not affected.",
         ),
         tr.Claim("Example 1, mean", "0.6", lambda precision: defaults("exact").mean()),
         tr.Claim(
@@ -261,7 +289,10 @@ def _triangle_figures() -> list[tr.Claim]:
             "1.53",
             lambda precision: defaults("exact").var(),
             correction="18/25",
-            reason="The printed terms add up to 0.72, and the marginals alone give exactly that.",
+            kind="error",
+            rests_on="the variance 1.53",
+            reason="The variance is 0.72. The printed terms add up to that, and the marginals alone give it "
+            "exactly.",
         ),
         tr.Claim(
             "Example 1, dp_111 / dP_12",
@@ -290,6 +321,9 @@ def _four_firms() -> list[tr.Claim]:
     def logarithm(first: sympy.Expr, second: sympy.Expr) -> sympy.Expr:
         return sympy.expand_log(sympy.log(first / second), force=True)
 
+    def both_forms(pairs: Any) -> sympy.Matrix:
+        return sympy.Matrix([[first - second, logarithm(first, second)] for first, second in pairs])
+
     def two_columns(precision: Any) -> bool:
         columns = [[logarithm(*mended(key)).coeff(sympy.log(symbol)) for symbol in p] for key in further]
         matrix = sympy.Matrix(columns).T
@@ -311,28 +345,28 @@ def _four_firms() -> list[tr.Claim]:
             1,
             lambda precision: len(model.lattice_basis()),
             correction=5,
-            reason="Ten parameters in a simplex of dimension 15 need five equations, so T has five columns.",
+            kind="error",
+            rests_on="the model of four firms is called a hypersurface, given by one equation",
+            reason="That equation does not define the model: ten parameters in a simplex of dimension 15 need "
+            "five. The paper goes on to add more.",
         ),
         tr.Claim(
             "Example 2, independent rows",
             10,
             lambda precision: model.design_matrix().rank(),
             correction=11,
-            reason="The row of ones is independent of the other ten.",
+            kind="misprint",
+            rests_on="10 independent rows, of the 11 of A_G",
+            reason="There are 11: the row of ones is independent of the other ten, and Example 1 counts it.",
         ),
-        *tr.Claim.table(
-            "Example 2, further binomial",
-            {key: first - second for key, (first, second) in further.items()},
-            lambda key, precision: mended(key)[0] - mended(key)[1],
-            corrections={key: first - p[0] * second for key, (first, second) in further.items()},
-            reason=_MISSING_FACTOR,
-        ),
-        *tr.Claim.table(
-            "Example 2, its logarithm",
-            {key: logarithm(*sides) for key, sides in further.items()},
-            lambda key, precision: logarithm(*mended(key)),
-            corrections={key: logarithm(*sides) - sympy.log(p[0]) for key, sides in further.items()},
-            reason=_MISSING_FACTOR,
+        tr.Claim(
+            "Example 2, the two further binomials and their logarithms",
+            both_forms(further.values()),
+            lambda precision: both_forms(map(mended, further)),
+            correction=both_forms((first, p[0] * second) for first, second in further.values()),
+            kind="error",
+            rests_on="monomials of degrees 4 and 3, and 6 and 5, whose logarithms are printed likewise",
+            reason="Each second monomial lacks a factor p_0000, so neither binomial vanishes on the model.",
         ),
         tr.Claim("Example 2, the mended binomials give T 16 rows and 2 columns", True, two_columns),
         tr.Claim("Example 2, the whole matrix T", None, lambda precision: model.lattice_matrix()),

@@ -17,6 +17,10 @@ OUT_OF_SCOPE = {
     "Table 3, numbers of obligors": "They are inputs that the model does not use.",
     "Figure 1": "It has no printed values; the notebook draws it.",
 }
+CHANGES_A_RESULT = (
+    "Section 1.6, mean and standard deviation",
+    "Section 1.6, the quantiles from 50% to 99.75%",
+)
 
 EXPECTED_LOSSES = ["1.5", "8.0", "6.0", "25.2", "35.0", "14.4", "38.5", "19.2", "25.2", "4.0"]
 EXPECTED_DEFAULTS = ["1.5", "4.0", "2.0", "6.3", "7.0", "2.4", "5.5", "2.4", "2.8", "0.4"]
@@ -54,8 +58,8 @@ def _two_bands(variance: Any = None, **columns: Any) -> Any:
     return tr.CreditRiskPlus(tr.Portfolio([1, 3], [p, q], **columns), variance, unit=1)
 
 
-def _formula(name: str, printed: Any, computed: Any, **erratum: Any) -> Any:
-    return tr.Claim(f"Eq. {name}", printed, lambda precision: computed(), **erratum)
+def _formula(name: str, printed: Any, computed: Any, **notes: Any) -> Any:
+    return tr.Claim(f"Eq. {name}", printed, lambda precision: computed(), **notes)
 
 
 def _negative_binomial(argument: Any, beta: Any = BETA, alpha: Any = ALPHA) -> Any:
@@ -83,7 +87,9 @@ def _fixed_rates() -> list[Any]:
             (p * z**p + q * z**q) / MU,
             lambda: 1 + sympy.expand_log(sympy.log(fixed.pgf(z))) / MU,
             correction=P,
-            reason="The exponent of z is the band's loss nu_j, not its expected number of defaults mu_j.",
+            kind="misprint",
+            rests_on="z to the power mu_j, and again to the power epsilon_j / nu_j",
+            reason="The exponent is the band's loss nu_j, as in (4), not its expected number of defaults.",
         ),
         _formula("(6)", exp(MU * (P - 1)), lambda: fixed.pgf(z)),
         _formula("(7), A_0", exp(-MU), lambda: mass(0)),
@@ -107,6 +113,8 @@ def _one_sector() -> list[Any]:
             ALPHA / BETA,
             counts.mean,
             correction=ALPHA * BETA,
+            kind="misprint",
+            rests_on="the mean alpha / beta, and the variance alpha / beta^2",
             reason="The system treats beta as a rate, while (16) and everything after it treat it as a scale.",
         ),
         _formula("(15)", ALPHA, lambda: counts.mean() ** 2 / sigma_squared(model)),
@@ -121,6 +129,8 @@ def _one_sector() -> list[Any]:
             exp(x * P - 1),
             lambda: tr.CreditRiskPlus(tr.Portfolio([1, 3], [x * p / MU, x * q / MU])).pgf(z),
             correction=exp(x * (P - 1)),
+            kind="doubtful text",
+            rests_on="the exponent x_k P_k(z) - 1",
             reason="A bracket is missing round P_k(z) - 1.",
         ),
         _formula("(24)", _gamma_mean(P - 1), lambda: half.pgf(z)),
@@ -145,7 +155,9 @@ def _several_sectors() -> list[Any]:
             # The chance of no default in a mixture lies between those of its parts.
             lambda: bool((mass(0) - sympy.Min(first, second).subs(z, 0)).subs({p: 1, q: 2, u: 1, v: 1}) >= 0),
             correction=False,
-            reason="A product of generating functions is a convolution of the sectors' laws, not a mixture.",
+            kind="remark",
+            rests_on="the law of (19) is called a mixture of negative binomial laws",
+            reason="It is their convolution. The formula is right.",
         ),
         _formula("(25), (30), (41), (42)", first * second.subs(z, z**3), lambda: model.pgf(z)),
         _formula("(27)", model.pgf(z).diff(z) / model.pgf(z), lambda: top / bottom),
@@ -154,7 +166,9 @@ def _several_sectors() -> list[Any]:
             len(a) - 1,
             lambda: len(b) - 1,
             correction=len(a),
-            reason="B is printed with the degree r of A. Its degree is the s of (28), here r + 1.",
+            kind="doubtful text",
+            rests_on="the last term b_r z^r of B",
+            reason="The degree of B is the s of (28), here r + 1.",
         ),
         _formula(
             "(28), A_4",
@@ -170,6 +184,8 @@ def _several_sectors() -> list[Any]:
             terms[0],
             lambda: top / bottom,
             correction=sum(terms),
+            kind="doubtful text",
+            rests_on="one sector's fraction, with a free index k",
             reason="The sum over the sectors is missing.",
         ),
         _formula(
@@ -204,7 +220,9 @@ def _transforms() -> list[Any]:
             (1 - v * p * (s - 1) + v * q * (t - 1)) ** -ALPHA,
             lambda: model.joint_pgf([s, t]),
             correction=(1 - v * exponent) ** -ALPHA,
-            reason="Every term in the bracket takes a minus sign, not only the first.",
+            kind="doubtful text",
+            rests_on="1 - beta mu_1 (t_1 - 1) + ... + beta mu_n (t_n - 1)",
+            reason="Every term takes a minus sign, so a pair of brackets is missing.",
         ),
         tr.Claim("FFT, steps 1 to 4", (1 - MU * v * (P - 1)) ** -ALPHA, lambda precision: model.pgf(z)),
         tr.Claim(
@@ -212,7 +230,9 @@ def _transforms() -> list[Any]:
             inverted(P),
             lambda precision: model.losses().pmf(1),
             correction=inverted((1 - MU * v * (P - 1)) ** -ALPHA),
-            reason="The step inverts the transform of f, which only gives f back. It must invert that of f_Z.",
+            kind="doubtful text",
+            rests_on="the inverse transform of f, not of f_Z",
+            reason="That only gives f back, so the subscript Z is missing.",
         ),
         tr.Claim(
             "FFT of several sectors, steps 1 to 3 (two sectors, a loss of 4)",
@@ -224,10 +244,12 @@ def _transforms() -> list[Any]:
 
 def _figures() -> list[Any]:
     table_1 = tr.Portfolio([150_000, 460_000, 435_000, 370_000, 190_000, 480_000], names=range(1, 7))
-    rounding = "In float64, the first sector's exponent of -1e12 magnifies the rounding error of its base."
 
     def losses(precision: Any) -> Any:
         return example().losses(method="auto" if precision == "exact" else "fft", precision=precision)
+
+    def quantile(level: str, precision: Any) -> int:
+        return int(losses(precision).value_at_risk(level))
 
     def expected_loss(band: int, precision: Any) -> Any:
         return example().contributions("mean", by="rating", precision=precision)[band]
@@ -237,29 +259,41 @@ def _figures() -> list[Any]:
             "Table 1, loss in units",
             dict(enumerate(["1.5", "4.6", "4.35", "3.7", "1.9", "4.8"], start=1)),
             lambda name, precision: table_1.loss[name - 1] / table_1.band(100_000).unit,
+            checks="print",
         ),
         *tr.Claim.table(
             "Table 1, band",
             dict(enumerate([2, 5, 5, 4, 2, 5], start=1)),
             lambda name, precision: int(table_1.band(100_000).units[name - 1]),
         ),
-        *tr.Claim.table("Table 3, expected loss", dict(enumerate(EXPECTED_LOSSES, start=1)), expected_loss),
-        tr.Claim(
-            "Section 1.6, mean", "176.98605", lambda n: losses(n).mean(), correction=177, reason=rounding
-        ),
-        tr.Claim(
-            "Section 1.6, standard deviation",
-            "48.761539",
-            lambda precision: losses(precision).std(),
-            correction="48.860097",
-            reason=rounding,
-        ),
         *tr.Claim.table(
-            "Section 1.6, quantile",
-            {**QUANTILES, "0.999": 378},  # the last is right only because the two faults cancel
-            lambda level, precision: int(losses(precision).value_at_risk(level)),
-            corrections={level: position - 1 for level, position in QUANTILES.items()},
-            reason="The program prints a position that counts from 1, while the losses count from 0.",
+            "Table 3, expected loss", dict(enumerate(EXPECTED_LOSSES, start=1)), expected_loss, checks="print"
+        ),
+        tr.Claim(
+            "Section 1.6, mean and standard deviation",
+            sympy.Matrix([Rational("176.98605"), Rational("48.761539")]),
+            lambda precision: [losses(precision).mean(), losses(precision).std()],
+            correction=sympy.Matrix([177, Rational("48.860097")]),
+            tolerance="0.000001",
+            kind="error",
+            rests_on="the program's output, 176.98605 and 48.761539",
+            reason="They are 177 and 48.860097. The first sector has an exponent of -1e12, which in float64 "
+            "magnifies the rounding error of its base.",
+        ),
+        tr.Claim(
+            "Section 1.6, the quantiles from 50% to 99.75%",
+            sympy.Matrix([*QUANTILES.values()]),
+            lambda precision: [quantile(level, precision) for level in QUANTILES],
+            correction=sympy.Matrix([position - 1 for position in QUANTILES.values()]),
+            kind="error",
+            rests_on="the program's output, 173 to 354, and its loop, which starts at j = 1",
+            reason="Each is 1 too high: the program prints a position that counts from 1, and losses count from 0.",
+        ),
+        tr.Claim(
+            "Section 1.6, the quantile at 99.9%",
+            378,
+            lambda precision: quantile("0.999", precision),
+            reason="Here the two faults of the program cancel.",
         ),
     ]
 

@@ -32,6 +32,12 @@ OUT_OF_SCOPE = {
 
 PERIODS, RUNS = 1000, 100
 SECRET = "The panel of small firms is not published."
+_LOST_COMMA = {
+    "correction": "-0.036",
+    "kind": "doubtful text",
+    "rests_on": "-0036",
+    "reason": "The decimal comma of -0.036 is missing.",
+}
 
 # Estimate, standard error, t, p, standardized estimate, correlation with the dependent variable.
 REGRESSIONS = {
@@ -117,7 +123,7 @@ def _from_printed(name: str, printed: str, formula: Callable[..., float], *input
         values = [formula(*corner) for corner in itertools.product(*ends)]
         return tr.Estimate((max(values) + min(values)) / 2, (max(values) - min(values)) / 2)
 
-    return tr.Claim(name, printed, computed, sigmas=1, **more)
+    return tr.Claim(name, printed, computed, sigmas=1, checks="print", evidence="proved", **more)
 
 
 def _truth(key: tuple[str, str], precision: Any) -> Any:
@@ -129,7 +135,9 @@ def _regression_claims() -> list[Any]:
     for key, line in REGRESSIONS.items():
         name, row = f"Section 2.4, regression of {key[0]}, {key[1]}", line.split()
         found += [
-            tr.Claim(f"{name}, estimate", row[0], partial(_truth, key), standard_error=row[1]),
+            tr.Claim(
+                f"{name}, estimate", row[0], partial(_truth, key), standard_error=row[1], checks="print"
+            ),
             _from_printed(f"{name}, t", row[2], lambda b, error: b / error, row[0], row[1]),
             _from_printed(f"{name}, p", row[3], lambda t: 2 * special.stdtr(PERIODS - 3, -abs(t)), row[2]),
         ]
@@ -153,9 +161,7 @@ def _panel_claims() -> list[Any]:
             found.append(tr.Claim(f"Section 2.4, panel {run}, {figure}", printed, reason=SECRET))
         for term, line in table.items():
             name, (b, error, z, p, low, high) = f"Section 2.4, panel {run}, {term}", line.split()
-            slip = (
-                {"correction": "-0.036", "reason": "The decimal comma is missing."} if high == "-0036" else {}
-            )
+            slip = _LOST_COMMA if high == "-0036" else {}
             found += [
                 tr.Claim(f"{name}, coefficient", b, reason=SECRET),
                 tr.Claim(f"{name}, standard error", error, reason=SECRET),
@@ -218,13 +224,13 @@ def _macro_claims() -> list[Any]:
             "Section 2.4, correlated errors need maximum likelihood",
             True,
             lambda precision: recovers("maximum-likelihood") and not recovers("least-squares"),
+            evidence="statistical",
         ),
         tr.Claim(
-            "Section 2.4, entries of the covariance matrix",
-            8,
-            lambda precision: len(example().covariance),
-            correction=9,
-            reason="The third row is printed as 0.00 1.14; by symmetry it is 0.00 0.00 1.14.",
+            "Section 2.4, the covariance matrix",
+            kind="doubtful text",
+            rests_on="a third row of two entries, 0.00 and 1.14",
+            reason="We take it as 0.00, 0.00 and 1.14, which symmetry demands.",
         ),
         tr.Claim(
             "Section 2.4, long-run mean PD", None, lambda precision: example().mean_pd(precision=precision)
@@ -275,10 +281,10 @@ def _shift_claims() -> list[Any]:
         tr.Claim("Section 2.3, a row of (52) sums to 1", 1, lambda precision: sum(shift.linear(r)[1, :])),
         tr.Claim(
             "Section 2.3, step 3, a row's sum once negative entries are 0 (made-up row, r = 5)",
-            1,
-            lambda precision: sum(max(entry, 0) for entry in shift.linear(5)[1, :]),
-            correction="53/50",
-            reason="Setting an entry to 0 lifts the sum above 1. The row must then be rescaled.",
+            computed=lambda precision: sum(max(entry, 0) for entry in shift.linear(5)[1, :]),
+            kind="remark",
+            rests_on="a negative entry is set to 0",
+            reason="That lifts the row's sum above 1, and the paper does not say what follows. We rescale the row.",
         ),
         tr.Claim(
             "Section 2.3, step 4, matrices multiply over periods",

@@ -79,7 +79,9 @@ def _t_density() -> tr.Claim:
         sympy.gamma((n + 1) / 2) * rest,
         lambda precision: -pd()[0].diff(t),
         correction=sympy.gamma((nu + 1) / 2) * rest,
-        reason="The degrees of freedom are n in one factor and nu in the others.",
+        kind="remark",
+        rests_on="n in the text and in one factor, and nu in the others",
+        reason="Two letters stand for the degrees of freedom.",
     )
 
 
@@ -98,7 +100,10 @@ def _introduction() -> list[tr.Claim]:
             lambda precision: sympy.integrate(x ** (n - 1) * sympy.exp(-x), (x, 0, sympy.oo)),
         ),
         tr.Claim(
-            "Introduction, plain Monte Carlo fails as the event gets rare", True, _plain_sampling_degrades
+            "Introduction, plain Monte Carlo fails as the event gets rare",
+            True,
+            _plain_sampling_degrades,
+            evidence="statistical",
         ),
         tr.Claim(
             "Introduction, result 1: the probability of a large loss has a sharp asymptote",
@@ -116,11 +121,13 @@ def _introduction() -> list[tr.Claim]:
             "Introduction, result 2: twisting estimates the probability with bounded relative error",
             True,
             lambda precision: _error_is_bounded("estimate_sf"),
+            evidence="statistical",
         ),
         tr.Claim(
             "Introduction, result 2: twisting estimates the mean excess with bounded relative error",
             True,
             lambda precision: _error_is_bounded("estimate_mean_excess"),
+            evidence="statistical",
         ),
     ]
 
@@ -155,7 +162,10 @@ def _risk_measures() -> list[tr.Claim]:
             True,
             lambda precision: _definitions_agree(loan.losses()),
             correction=False,
-            reason="Only for a continuous law. One loan of 100 with a PD of 2% gives 100 and 40 at 95%.",
+            kind="remark",
+            rests_on="the two forms are set equal, for any loss",
+            reason="They agree for a continuous law, as is usually assumed. One loan of 100 with a PD of 2% "
+            "gives 100 and 40 at 95%.",
         ),
         tr.Claim(
             "Section 1.3.2, the two forms agree on a continuous law",
@@ -167,6 +177,8 @@ def _risk_measures() -> list[tr.Claim]:
             sympy.Symbol("u"),
             lambda precision: sympy.Symbol("alpha") if from_alpha(precision) else None,
             correction=sympy.Symbol("alpha"),
+            kind="doubtful text",
+            rests_on="the lower limit u",
             reason="u is the variable of integration. From alpha, the integral gives the expected shortfall.",
         ),
         tr.Claim(
@@ -233,7 +245,10 @@ def _copulas() -> list[tr.Claim]:
         "Proposition 1.4.3, increasing functions keep the copula": _invariance,
         "Theorem 1.4.4, (3), the Frechet bounds": _frechet,
     }
-    return [tr.Claim(name, True, check) for name, check in checks.items()]
+    return [
+        tr.Claim(name, True, check, evidence="statistical" if check is _invariance else None)
+        for name, check in checks.items()
+    ]
 
 
 def _equivalent_models(precision: Any) -> bool:
@@ -273,7 +288,12 @@ def claims() -> list[tr.Claim]:
         *_introduction(),
         *_risk_measures(),
         *_copulas(),
-        tr.Claim("Section 1.5.1, cut-off levels give the rating states", True, _rating_states),
+        tr.Claim(
+            "Section 1.5.1, cut-off levels give the rating states",
+            True,
+            _rating_states,
+            evidence="statistical",
+        ),
         tr.Claim(
             "Proposition 1.5.2, equal margins and one copula give equivalent models", True, _equivalent_models
         ),
@@ -283,6 +303,9 @@ def claims() -> list[tr.Claim]:
             reason="P(L > 62.5) for 250 loans under the Gaussian copula; with 4 degrees of freedom it is 0.0081.",
         ),
         tr.Claim(
-            "Section 1.5.2, the latent-variable model is a Bernoulli mixture", True, _is_a_bernoulli_mixture
+            "Section 1.5.2, the latent-variable model is a Bernoulli mixture",
+            True,
+            _is_a_bernoulli_mixture,
+            evidence="statistical",
         ),
     ]

@@ -1,10 +1,9 @@
 """Japanese notes on Hisakado and Mori, "Merton model and Poisson process with log normal intensity function".
 
-The notes end after section 2, and the equation numbers are theirs. Some of the errors below may have come
-from the extraction of their text, and need not be in the paper itself.
+The notes are a reader's, and end after section 2; the equation numbers are theirs. We have not seen the
+paper, so nothing here is an erratum of its authors.
 """
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -87,16 +86,16 @@ def _merton_claims() -> list[tr.Claim]:
             1 / (i + 1) ** -gamma,
             lambda precision: tr.PowerMemory(gamma).autocorrelation(i),
             correction=(i + 1) ** -gamma,
-            reason="The printed correlations exceed 1. Equation (16) has the right form.",
+            kind="doubtful text",
+            rests_on="1 / (i + 1) to the power -gamma",
+            reason="Those correlations exceed 1. Equation (16) has the right form.",
         ),
         tr.Claim(
-            "Power decay, gamma = 0 gives a correlation matrix of full rank",
+            "(2) and (3), assets with the correlation rho",
             True,
-            lambda precision: sympy.Matrix(tr.PowerMemory(gamma).matrix(3)).subs(gamma, 0).rank() == 3,
-            correction=False,
-            reason="The notes allow gamma = 0. The factor then never moves, and has no joint density.",
+            _pair_defaults_as_modelled,
+            evidence="statistical",
         ),
-        tr.Claim("(2) and (3), assets with the correlation rho", True, _pair_defaults_as_modelled),
         tr.Claim(
             "(4), the conditional PD",
             _normal_cdf((cut - sqrt(rho) * y) / sqrt(1 - rho)),
@@ -112,14 +111,9 @@ def _merton_claims() -> list[tr.Claim]:
             mixture(sqrt(rho * y)),
             integrand,
             correction=mixture(sqrt(rho) * y),
+            kind="doubtful text",
+            rests_on="the root over rho_A y",
             reason="The root covers rho alone, as in (4).",
-        ),
-        tr.Claim(
-            "(5), the model is multinomial",
-            True,
-            lambda precision: not _agree(sum(MERTON.binomial_mixture(1, k).evalf(20) for k in (0, 1)), 1),
-            correction=False,
-            reason="Default and survival leave no probability for a third outcome: the count is binomial.",
         ),
     ]
 
@@ -135,11 +129,11 @@ def _logistic_claims() -> list[tr.Claim]:
     steps = logistic.derivation()
     return [
         tr.Claim(
-            "(6), beta",
-            "1.3",
-            _best_beta,
-            correction="1.702",
-            reason="At 1.3 the link is off by up to 0.059. It is 0.0095 at 1.702, and 0.018 at the tangent 1.596.",
+            "(6), the beta with the least largest error",
+            computed=_best_beta,
+            kind="remark",
+            rests_on="beta is about 1.3",
+            reason="That is the notes' choice. With it the link is off by up to 0.059; with 1.702, by 0.0095.",
         ),
         tr.Claim(
             "(7), the logistic conditional PD",
@@ -151,14 +145,9 @@ def _logistic_claims() -> list[tr.Claim]:
             log(p / (1 - p)),
             lambda precision: steps["threshold"],
             correction=log(p / (1 - p)) / beta,
+            kind="doubtful text",
+            rests_on="the threshold log(p' / (1 - p'))",
             reason="Inverting (6) divides by beta, and (7) follows only with that.",
-        ),
-        tr.Claim(
-            "(9), small PDs",
-            p**POWER * exp(-SLOPE.subs(beta, sympy.Symbol("beta_y", positive=True))),
-            lambda precision: steps["small PD"],
-            correction=p**POWER * exp(-SLOPE * y),
-            reason="The y is printed as a subscript of beta; by (7) it is a factor.",
         ),
     ]
 
@@ -184,6 +173,9 @@ def _limit_claims() -> list[tr.Claim]:
     def intensity(precision: Any) -> sympy.Expr:
         return steps["intensity"].subs(alpha, logistic.alpha)
 
+    def with_exponent(x: sympy.Expr) -> sympy.Matrix:
+        return sympy.Matrix([p**POWER * exp(-x), median * exp(-x), median * exp(x)])
+
     def matches_two_defaults(value: sympy.Expr) -> bool:
         return _agree(value, LIMIT.defaults().pmf(2), 1e-9)
 
@@ -197,28 +189,29 @@ def _limit_claims() -> list[tr.Claim]:
             "Before (10), lambda_0", N * p**POWER, lambda precision: logistic.poisson_lognormal(N).median
         ),
         tr.Claim(
-            "(10), the intensity",
-            median * exp(-subscripted),
-            lambda precision: intensity(precision).subs(y, -y),
-            correction=median * exp(-SLOPE * y),
-            reason="The y is printed as a subscript of beta.",
+            "(9), (10) and (12), small PDs and the intensity",
+            with_exponent(subscripted),
+            lambda precision: [
+                logistic.derivation()["small PD"],
+                intensity(precision).subs(y, -y),
+                intensity(precision),
+            ],
+            correction=with_exponent(SLOPE * y),
+            kind="doubtful text",
+            rests_on="y as a subscript of beta",
+            reason="By (7) it is a factor.",
         ),
         tr.Claim(
             "(11), the mean intensity in rho and beta",
             median * exp(-rho * beta**2 / (2 * (1 - rho))),
             lambda precision: steps["mean"].subs(alpha, logistic.alpha),
             correction=median * exp(rho * beta**2 / (2 * (1 - rho))),
+            kind="doubtful text",
+            rests_on="a minus sign in the exponent",
             reason="The Gaussian integral gives a plus sign, as does the equation's own last term.",
         ),
         tr.Claim("(11), the mean intensity in alpha", mean, lambda precision: steps["mean"]),
         tr.Claim("After (11), alpha", SLOPE, lambda precision: logistic.derivation()["alpha"]),
-        tr.Claim(
-            "(12), the intensity in rho and beta",
-            median * exp(subscripted),
-            intensity,
-            correction=median * exp(SLOPE * y),
-            reason="The y is printed as a subscript of beta.",
-        ),
         tr.Claim(
             "(12), the intensity in alpha", median * exp(alpha * y), lambda precision: steps["intensity"]
         ),
@@ -227,6 +220,8 @@ def _limit_claims() -> list[tr.Claim]:
             True,
             lambda precision: matches_two_defaults(over_the_factor(-oo, -oo)),
             correction=False,
+            kind="doubtful text",
+            rests_on="minus infinity as both limits",
             reason="That integral is 0. The factor runs over the whole line.",
         ),
         tr.Claim(
@@ -239,14 +234,19 @@ def _limit_claims() -> list[tr.Claim]:
             -oo,
             lambda precision: sympy.limit(steps["intensity"], y, -oo),
             correction=0,
-            reason="An intensity is positive, and (14) has no value below 0.",
+            kind="remark",
+            rests_on="the intensity is integrated from minus infinity",
+            reason="It is positive, so its density is 0 below that.",
         ),
         tr.Claim(
             "(13) is the limit of (5)",
             True,
             _probit_has_the_limit,
             correction=False,
-            reason="It is the limit of the logistic model only. At a fixed correlation the probit model has none.",
+            kind="remark",
+            rests_on="(5) is said to tend to (13)",
+            reason="It does so under the logistic approximation (6). At a fixed correlation the probit model "
+            "itself has no such limit.",
         ),
         tr.Claim(
             "(13) is the limit of the logistic model (7)",
@@ -291,54 +291,46 @@ def _time_claims() -> list[tr.Claim]:
     total = alpha * delta / (1 - theta)
     now, later = sympy.symbols("y_t y_t1", real=True)
 
-    def next_term(memory: Any, precision: Any) -> sympy.Expr:
-        return exp(_impact(memory, 2) - _impact(memory, 1))
-
-    def unshocked(memory: Any, precision: Any) -> sympy.Expr:
-        return _impact(memory, shock=0)
-
     def exponent(memory: Any) -> float:
         return LIMIT.over_time(memory).scaling_exponent(10**12)
 
-    misread = (
-        "The left side is a ratio of means, but the right is a sum of log ratios: no shock gives 0, not 1."
-    )
-    shifted = "Each numerator is printed with y_t, where the shocked path has y at that later period."
     return [
         tr.Claim("(15), the total", total, lambda precision: _impact(short)),
-        *(
-            tr.Claim(
-                f"{place}, the left side with no shock",
-                1,
-                partial(unshocked, memory),
-                correction=0,
-                reason=misread,
-            )
-            for place, memory in (("(15)", short), ("(16)", long))
+        tr.Claim(
+            "(15) and (16), the left side with no shock",
+            sympy.Matrix([1, 1]),
+            lambda precision: [_impact(memory, shock=0) for memory in (short, long)],
+            correction=sympy.Matrix([0, 0]),
+            kind="remark",
+            rests_on="a ratio of mean intensities on the left",
+            reason="The right side is a sum of log ratios, which is 0 without a shock. We take that as the impact.",
         ),
-        *(
-            tr.Claim(
-                f"{place}, the second ratio",
-                exp(alpha * delta * decay + alpha * now - alpha * later),
-                partial(next_term, memory),
-                correction=exp(alpha * delta * decay),
-                reason=shifted,
-            )
-            for place, memory, decay in (("(15)", short, theta), ("(16)", long, 2**-gamma))
+        tr.Claim(
+            "(15) and (16), the second ratio",
+            sympy.Matrix([exp(alpha * (delta * decay + now - later)) for decay in (theta, 2**-gamma)]),
+            lambda precision: [exp(_impact(memory, 2) - _impact(memory, 1)) for memory in (short, long)],
+            correction=sympy.Matrix([exp(alpha * delta * decay) for decay in (theta, 2**-gamma)]),
+            kind="doubtful text",
+            rests_on="y_t in every numerator",
+            reason="The shocked path has y at the later period there. The expectation is the same.",
         ),
         tr.Claim(
             "(15), the sum from t + 1",
             total,
             lambda precision: _impact(short) - _impact(short, 1),
             correction=theta * total,
-            reason="The text sums from t + 1, but the printed total includes period t.",
+            kind="remark",
+            rests_on="the sum is said to start at t + 1",
+            reason="The total includes period t.",
         ),
         tr.Claim(
             "(15), finite at theta = 1",
             True,
             lambda precision: sympy.limit(_impact(short), theta, 1, "-") != oo,
             correction=False,
-            reason="The notes allow theta = 1, where the sum diverges.",
+            kind="remark",
+            rests_on="theta is at most 1",
+            reason="At theta = 1 the sum diverges. The notes first define theta as below 1.",
         ),
         tr.Claim(
             "(17), the bound for gamma above 1",
@@ -357,14 +349,16 @@ def _time_claims() -> list[tr.Claim]:
             True,
             lambda precision: _agree(_growth(1, 1, 10**12), _growth(1, 1, 10**6), 0.1),
             correction=False,
+            kind="doubtful text",
+            rests_on="gamma = 1 before both (18) and (19)",
             reason="T to the power 0 is constant, while the sum grows. The case is gamma below 1.",
         ),
         tr.Claim(
             "(19), the sum over alpha delta T^(1 - gamma), at gamma = 1/2",
-            "1.00",
-            lambda precision: _growth("1/2", 10**6, 10**12),
-            correction="2.00",
-            reason="The sum grows like T^(1 - gamma) / (1 - gamma); the notes drop the divisor.",
+            computed=lambda precision: _growth("1/2", 10**6, 10**12),
+            kind="remark",
+            rests_on="growth like alpha delta T^(1 - gamma)",
+            reason="That is the order of growth. The constant is 1 / (1 - gamma).",
         ),
         tr.Claim(
             "After (19), the impact is finite just when gamma exceeds 1",

@@ -50,7 +50,7 @@ TABLE_5 = {
     ("0.5", "0.3"): "1 0.531 0.263 0.120 0.049 0.018 0.006 0.002 0.000 0.000 0",
     ("0.3", "0.5"): "1 0.885 0.730 0.554 0.380 0.232 0.124 0.056 0.020 0.005 0",
 }
-JOINT_FOR_CONDITIONAL = "The joint probability stands where the conditional one is meant."
+CHANGES_A_RESULT = ("Example 2.3, eleven conditional probabilities",)
 
 
 def claims() -> list[tr.Claim]:
@@ -179,20 +179,19 @@ def _polynomial_laws() -> list[tr.Claim]:
 def _processes() -> list[tr.Claim]:
     second, third = tr.FiniteProcess(TABLE_2, PATH_WEIGHTS), tr.FiniteProcess(TABLE_3, PATH_WEIGHTS)
 
-    def conditional(
-        path: int, t: int, times: tuple[int, ...], printed: str, correction: str | None = None
-    ) -> tr.Claim:
+    def chance(path: int, t: int, times: tuple[int, ...]) -> Any:
+        return second.probability(
+            {t: TABLE_2[path][t]}, {s: TABLE_2[path][s] for s in times}, precision="exact"
+        )
+
+    def conditional(path: int, t: int, times: tuple[int, ...]) -> tr.Claim:
         row = TABLE_2[path]
         given = " | " * bool(times) + ", ".join(f"X_{s} = {row[s]}" for s in times)
-        return tr.Claim(
-            f"Example 2.3, P(X_{t} = {row[t]}{given})",
-            printed,
-            lambda precision: second.probability(
-                {t: row[t]}, {s: row[s] for s in times}, precision=precision
-            ),
-            correction=correction,
-            reason=correction and JOINT_FOR_CONDITIONAL,
-        )
+        name = f"Example 2.3, P(X_{t} = {row[t]}{given})"
+        return _exact(name, PATH_WEIGHTS[path], lambda: chance(path, t, times))
+
+    later = [(path, t, tuple(range(t))) for t in (2, 3) for path in range(3)]
+    later += [(0, 2, (1,)), (1, 2, (1,)), (0, 3, (1, 2)), (1, 3, (1, 2)), (2, 3, (2,))]
 
     def last_state() -> Any:
         steps = second.conditional_laws()
@@ -206,22 +205,29 @@ def _processes() -> list[tr.Claim]:
 
     return [
         _exact(
-            "Example 2.2, end of the first path", 5, last_state, correction=2, reason="Table 2 has 2 there."
+            "Example 2.2, end of the first path",
+            5,
+            last_state,
+            correction=2,
+            kind="misprint",
+            rests_on="the path ends in 5",
+            reason="Table 2 has 2 there, and 5 is not a state.",
         ),
         *(
             _exact(f"Example 2.2 and Table 2, P(X_{t} = {x})", printed, lambda t=t, x=x: second.law(t)[x])  # type: ignore[misc]
             for t, x, printed in [(0, 2, "1"), (1, 3, "1/4"), (1, 2, "1/2"), (1, 1, "1/4")]
         ),
-        *(conditional(path, 1, (0,), weight) for path, weight in enumerate(PATH_WEIGHTS)),
-        *(
-            conditional(i, t, tuple(range(t)), weight, "1")
-            for t in (2, 3)
-            for i, weight in enumerate(PATH_WEIGHTS)
+        *(conditional(path, 1, (0,)) for path in range(3)),
+        conditional(2, 2, ()),
+        _exact(
+            "Example 2.3, eleven conditional probabilities",
+            Matrix([Rational(PATH_WEIGHTS[path]) for path, _, _ in later]),
+            lambda: [chance(*question) for question in later],
+            correction=sympy.ones(len(later), 1),
+            kind="error",
+            rests_on="the values 1/4, 1/2 and 1/4 at t = 2 and at t = 3",
+            reason="Each is 1. The values given are the joint probabilities of the paths.",
         ),
-        *(conditional(path, 2, (1,), PATH_WEIGHTS[path], "1") for path in (0, 1)),
-        conditional(2, 2, (), "1/4"),
-        *(conditional(path, 3, (1, 2), PATH_WEIGHTS[path], "1") for path in (0, 1)),
-        conditional(2, 3, (2,), "1/4", "1"),
         _exact("Example 2.3, Table 2 is not Markov", True, lambda: not second.check_markov()),
         _exact("Example 2.4 and exercise 5, Table 3 is Markov", True, lambda: bool(third.check_markov())),
         _exact(
@@ -291,14 +297,19 @@ def _free_walk() -> list[tr.Claim]:
             B(1, 3),
             lambda: moved(2, 3, {3: 2}),
             correction=B(0, 3),
-            reason="The last identity of the paragraph has A_u(k, u) on its left, for A_u(k, v).",
+            kind="doubtful text",
+            rests_on="A_u(k, u) on the left of the paragraph's last identity",
+            reason="It holds for A_u(k, v), and u and v are easily confused in extraction.",
         ),
         _exact(
             "(32), from grade 1 at time 1 to grade 2 at time 3",
             B(1, 2),
             lambda: moved(0, 3, {1: 1, 3: 2}),
             correction=p * B(1, 2),
-            reason=JOINT_FOR_CONDITIONAL,
+            kind="remark",
+            rests_on="the probability of an intersection of two events",
+            reason="It is the probability of the second given the first. The words around it, and all later "
+            "uses, mean that.",
         ),
         *(_exact(f"{name}, k = 5", B(change, 5), right) for name, (change, right) in recurrences.items()),
         _exact("(38)", Matrix([0, 1, 0]), lambda: list(walk.free_law(0).pmf([-1, 0, 1]))),
@@ -353,7 +364,9 @@ def _default() -> list[tr.Claim]:
             q_4,
             joint_with_default,
             correction=q_4 / 2,
-            reason=JOINT_FOR_CONDITIONAL,
+            kind="remark",
+            rests_on="the probability of an intersection with A(l, u)",
+            reason="The probability is given A(l, u), as the words before it say.",
         ),
         _exact("(43)", Q(u + 1) - (p + q) / p * Q(u) + q / p * Q(u - 1), lambda: walk.equations()[0].lhs / p),
         _exact("(44)", Matrix([Q(0) - 1, Q(m)]), lambda: sides(walk.equations()[1:])),

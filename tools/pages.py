@@ -11,6 +11,7 @@ from typing import Any
 
 import toricrisk as tr
 from toricrisk.cli.commands.verify import bundled_papers
+from toricrisk.verification.claim import KINDS
 
 DOCS = Path(__file__).parent.parent / "docs"
 _NOTICE = "This page is written from the code by `python run.py docs`."
@@ -137,30 +138,43 @@ def reference() -> str:
     )
 
 
-def _figure(value: Any) -> str:
-    return f"`{value}`" if isinstance(value, str | int) and not isinstance(value, bool) else ""
+_WHAT_WE_READ = """\
+We read text that was extracted from each paper, not its printed pages, and extraction damages formulas: it drops
+brackets, signs and letters. For Hisakado and Mori we read a reader's notes, not the authors' paper. So look at the
+original before you quote a finding. `toricrisk verify` reruns them all. Each has one of four kinds:
+
+| Kind | Meaning |
+|---|---|
+| error | The text is beyond doubt, and what it states or computes is wrong |
+| misprint | The text is beyond doubt, and the paper itself shows what was meant |
+| doubtful text | Our copy is wrong there, but the fault may be the extraction's or the note-taker's |
+| remark | Wording, a convention, a choice or a degenerate case |
+
+Only errors and misprints are errata."""
+
+
+def _findings(claims: list[Any]) -> list[str]:
+    rows = (f"| {_cell(c.name)} | {c.kind} | {_cell(c.rests_on)} | {_cell(c.reason)} |" for c in claims)
+    return ["| Place | Kind | Rests on | Finding |", "|---|---|---|---|", *rows, ""] if claims else []
 
 
 def errata() -> str:
-    lines = ["# Errata", "", f"The errors that `toricrisk verify` finds in the bundled papers. {_NOTICE}", ""]
-    for name in bundled_papers():
-        paper = import_module(f"toricrisk.papers.{name}")
-        wrong = [claim for claim in paper.claims() if claim.correction is not None]
-        lines += [
-            f"## {name}",
-            "",
-            _summary(paper),
-            "",
-            "| Place | Printed | Correct | Why |",
-            "|---|---|---|---|",
-        ]
-        lines += [
-            f"| {_cell(c.name)} | {_figure(c.printed)} | {_figure(c.correction)} | {_cell(c.reason)} |"
-            for c in wrong
-        ]
-        lines += ["", "Out of scope:", ""]
-        lines += [*(f"- {_cell(place)}: {_cell(reason)}" for place, reason in paper.OUT_OF_SCOPE.items()), ""]
-    return "\n".join(lines)
+    papers = {name: import_module(f"toricrisk.papers.{name}") for name in bundled_papers()}
+    claims = {name: paper.claims() for name, paper in papers.items()}
+    lines = ["# Errata", "", _WHAT_WE_READ, _NOTICE, "", "## Findings that change a result", ""]
+    for name, paper in papers.items():
+        by_name = {claim.name: claim for claim in claims[name]}
+        for place in getattr(paper, "CHANGES_A_RESULT", ()):
+            lines.append(f"- [{name}](#{name}), {_cell(place)}. {_cell(by_name[place].reason)}")
+    for name, paper in papers.items():
+        checked = [c for c in claims[name] if c.computed and c.printed is not None]
+        own = sum(claim.checks == "print" for claim in checked)
+        tally = f"Of {len(checked)} claims that are computed, {own} only check the print against itself."
+        lines += ["", f"## {name}", "", " ".join([_summary(paper), *[tally] * bool(own)]), ""]
+        lines += _findings(sorted((c for c in claims[name] if c.kind), key=lambda c: KINDS.index(c.kind)))
+        lines += ["Out of scope:", ""]
+        lines += [f"- {_cell(place)}: {_cell(reason)}" for place, reason in paper.OUT_OF_SCOPE.items()]
+    return "\n".join([*lines, ""])
 
 
 PAGES = {"reference.md": reference, "errata.md": errata}

@@ -5,19 +5,12 @@ import toricrisk as tr
 ERRATA = {
     "Text: any PDs and correlations can be matched",
     "Theorem 1: (5) and (6) are sufficient",
-    "Theorem 1: (6) is needed for all pairs",
-    "Remark 1: the even-odd binomial holds, M = 1",
-    "Remark 1: the even-odd binomial holds, M = 2",
     "Remark 1: multilinear binomials in all 16 variables of K4",
-    "Example 1, the parametrization",
     "Example 1, f(2) in the mean and the variance",
     "Example 1, variance",
     "Example 2, a hypersurface: codimension",
     "Example 2, independent rows",
-    "Example 2, further binomial, first",
-    "Example 2, further binomial, second",
-    "Example 2, its logarithm, first",
-    "Example 2, its logarithm, second",
+    "Example 2, the two further binomials and their logarithms",
 }
 
 

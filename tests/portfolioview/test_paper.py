@@ -8,9 +8,6 @@ import toricrisk as tr
 def test_no_claim_fails_and_the_errata_are_those_known():
     report = tr.verify(claims())
     assert report.passed
-    assert [finding.claim for finding in report if finding.verdict == "erratum"] == [
-        "Section 2.4, entries of the covariance matrix",
-        "Section 2.3, step 3, a row's sum once negative entries are 0 (made-up row, r = 5)",
-        "Section 2.4, panel refit, macro2, upper end",
-    ]
-    assert all("panel" in finding.claim for finding in report if finding.verdict == "unverifiable")
+    assert report.counts()["erratum"] == 0
+    assert all("panel" in f.claim or f.kind == "doubtful text" for f in report if f.verdict == "unverifiable")
+    assert sum(finding.checks == "print" for finding in report) == 58 + 9

@@ -5,10 +5,13 @@ from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any
 
-from toricrisk.arithmetic import Number, non_negative, positive
+from toricrisk.arithmetic import Number, choice, non_negative, positive
 from toricrisk.arithmetic.base import require_number
 from toricrisk.errors import InputError, shown
-from toricrisk.verification.agreement import check_printed
+from toricrisk.verification.agreement import EVIDENCE, check_printed
+
+ERRATA = ("error", "misprint")
+KINDS = (*ERRATA, "doubtful text", "remark")
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,16 @@ class Claim:
         How many standard errors (the printed and the computed one combined) still count as agreement.
     paper : str, optional
         The paper's name, for reports.
+    tolerance : number, optional
+        How far the value may be from the print, in place of the last digit. Text such as "1%" is relative.
+    kind : "error", "misprint", "doubtful text" or "remark", optional
+        What a correction or a reason points out. Only the first two are errata; a correction alone is an error.
+    rests_on : str, optional
+        The words or the figure in the paper on which the finding rests.
+    checks : "result" or "print"
+        Whether the computation reproduces a result, or only checks the print against itself.
+    evidence : "proved", "sampled" or "statistical", optional
+        What an agreement amounts to, where the comparison cannot tell, as for a statement.
     """
 
     name: str
@@ -47,14 +60,25 @@ class Claim:
     standard_error: Number = None
     sigmas: Number = 3
     paper: str | None = None
+    tolerance: Number = None
+    kind: str | None = None
+    rests_on: str | None = None
+    checks: str = "result"
+    evidence: str | None = None
 
     def __post_init__(self) -> None:
         place = f"Claim {shown(self.name)}"
         check_printed(self.printed, f"{place}: printed")
         check_printed(self.correction, f"{place}: correction")
         require_number(positive(self.sigmas, f"{place}: sigmas"))
-        if self.standard_error is not None:
-            require_number(non_negative(self.standard_error, f"{place}: standard_error"))
+        for name in ("standard_error", "tolerance"):
+            if getattr(self, name) is not None:
+                require_number(non_negative(getattr(self, name), f"{place}: {name}"))
+        for name, options in {"kind": KINDS, "checks": ("result", "print"), "evidence": EVIDENCE}.items():
+            if getattr(self, name) is not None or name == "checks":
+                choice(getattr(self, name), f"{place}: {name}", options)
+        if self.kind in ERRATA and self.correction is None:
+            raise InputError(f"{place} is called {shown(self.kind)}, so it needs a `correction`.")
         if self.computed is not None and not callable(self.computed):
             raise InputError(f"{place}: computed must be a function, such as `lambda precision: ...`.")
         if self.computed is None and not self.reason:
@@ -74,12 +98,16 @@ class Claim:
         reason: str | None = None,
         sigmas: Number = 3,
         paper: str | None = None,
+        tolerance: Number = None,
+        kind: str | None = None,
+        checks: str = "result",
     ) -> list["Claim"]:
         """Make one claim for each entry of a printed table.
 
         `printed` is a mapping or a Series from keys to entries, or a DataFrame, whose keys are
         (row, column) and whose blank cells are left out. `computed(key, precision)` gives one entry.
-        `corrections` and `standard_errors` take the same forms, with the same keys.
+        `corrections` and `standard_errors` take the same forms, with the same keys. `reason` and `kind` are
+        those of the corrections.
         """
         place = f"Table {shown(name)}"
         if not callable(computed):
@@ -102,6 +130,9 @@ class Claim:
                 standard_error=standard_errors.get(key),
                 sigmas=sigmas,
                 paper=paper,
+                tolerance=tolerance,
+                kind=kind if key in corrections else None,
+                checks=checks,
             )
             for key, entry in entries.items()
         ]

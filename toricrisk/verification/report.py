@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,18 +12,30 @@ from toricrisk.arithmetic import Precision, exact, resolve_precision
 from toricrisk.distribution import Estimate
 from toricrisk.errors import InputError, shown
 from toricrisk.progress import track
-from toricrisk.verification.agreement import agrees, printed_digits
+from toricrisk.verification.agreement import Allowance, agreement, difference, printed_digits
 from toricrisk.verification.claim import Claim
 
 if TYPE_CHECKING:
     import pandas as pd
 
 VERDICTS = ("confirmed", "erratum", "derived", "unverifiable", "failed")
+_WHEN_CORRECTED = {"doubtful text": "unverifiable", "remark": "derived"}
 
 
 @dataclass(frozen=True)
 class Finding:
-    """The verdict on one claim, with the values that led to it."""
+    """The verdict on one claim, with the values that led to it.
+
+    Attributes
+    ----------
+    paper, claim, verdict, printed, computed, correction, reason
+    kind, rests_on, checks
+        As in the `Claim`. A correction that was not needed leaves no kind.
+    evidence : "proved", "sampled", "statistical" or None
+        What the agreement with the print, or with its correction, amounts to.
+    difference
+        The computed value less the printed one.
+    """
 
     paper: str | None
     claim: str
@@ -32,6 +44,11 @@ class Finding:
     computed: Any
     correction: Any
     reason: str | None
+    kind: str | None = None
+    rests_on: str | None = None
+    evidence: str | None = None
+    checks: str | None = None
+    difference: Any = None
 
 
 @dataclass(frozen=True)
@@ -81,7 +98,8 @@ def verify(claims: Iterable[Any], *, precision: Precision = 30) -> Report:
 
     The verdict is ``confirmed`` if the computation agrees with the print, ``erratum`` if it agrees with
     the stated correction instead, ``derived`` if nothing is printed, ``unverifiable`` if there is no
-    computation, and otherwise ``failed``. A number of digits is raised for a figure printed with more.
+    computation, and otherwise ``failed``. A correction of doubtful text gives ``unverifiable``, and one that
+    is a remark ``derived``. A number of digits is raised for a figure printed with more.
 
     Examples
     --------
@@ -105,16 +123,30 @@ def flatten(claims: Any) -> Iterator[Claim]:
 
 
 def _judge(claim: Claim, precision: Precision) -> Finding:
-    def finding(verdict: str, value: Any = None, reason: str | None = None) -> Finding:
-        correction = claim.correction if verdict in ("erratum", "failed") else None
-        return Finding(claim.paper, claim.name, verdict, claim.printed, value, correction, reason)
+    def finding(
+        verdict: str, value: Any = None, reason: str | None = None, evidence: str | None = None
+    ) -> Finding:
+        found = Finding(
+            claim.paper, claim.name, verdict, claim.printed, value, None, reason, rests_on=claim.rests_on
+        )
+        if verdict != "confirmed" or claim.correction is None:
+            kind = claim.kind or (None if claim.correction is None else "error")
+            found = replace(found, correction=claim.correction, kind=None if verdict == "failed" else kind)
+        if claim.printed is None or value is None:
+            return found
+        gap = difference(claim.printed, value)
+        if verdict == "confirmed" and getattr(gap, "free_symbols", None) and claim.tolerance is None:
+            gap = gap * 0
+        return replace(
+            found, evidence=evidence and (claim.evidence or evidence), checks=claim.checks, difference=gap
+        )
 
     if claim.computed is None:
         return finding("unverifiable", reason=claim.reason)
     if isinstance(precision, int):
         precision = max(precision, printed_digits(claim.printed) + 10, printed_digits(claim.correction) + 10)
     error, sigmas = float(exact(claim.standard_error or 0, "")), float(exact(claim.sigmas, ""))
-    value = None
+    allowance, value = Allowance(error, sigmas, claim.tolerance), None
     try:
         value = claim.computed(precision)
         is_nan = isinstance(value, float | np.floating | Estimate) and np.isnan(float(value))
@@ -122,10 +154,13 @@ def _judge(claim: Claim, precision: Precision) -> Finding:
             return finding("failed", value, "The computation gave no value.")
         if claim.printed is None:
             return finding("derived", value, claim.reason)
-        if agrees(claim.printed, value, error, sigmas):
-            return finding("confirmed", value, None if claim.correction is not None else claim.reason)
-        if claim.correction is not None and agrees(claim.correction, value, 0.0, sigmas):
-            return finding("erratum", value, claim.reason)
+        if evidence := agreement(claim.printed, value, allowance):
+            return finding(
+                "confirmed", value, None if claim.correction is not None else claim.reason, evidence
+            )
+        exactly = replace(allowance, standard_error=0.0)
+        if claim.correction is not None and (evidence := agreement(claim.correction, value, exactly)):
+            return finding(_WHEN_CORRECTED.get(claim.kind or "", "erratum"), value, claim.reason, evidence)
     except (Exception, SystemExit) as failure:  # one broken claim must not hide the verdicts on the rest
         return finding("failed", value, f"{type(failure).__name__}: {failure}")
     also = "" if claim.correction is None else ", and from the correction"

@@ -26,7 +26,7 @@ def verify(
             help="Bundled papers by name (default: all), or Python files that define `claims`.",
         ),
     ] = None,
-    digits: options.Digits = 30,
+    digits: Annotated[int, typer.Option("--digits", metavar="N", help="Compute to N digits.")] = 30,
     json: options.Json = False,
 ) -> None:
     """Check what papers print. Exits with 1 if a claim fails.
@@ -117,19 +117,37 @@ def _print(report: Any) -> None:
         )
         return "(formula: see --json)" if is_long_formula else text
 
+    def evidence(finding: Any) -> str:
+        return (finding.evidence or "") + ", print only" * bool(
+            finding.evidence and finding.checks == "print"
+        )
+
+    def gap(finding: Any) -> str:
+        return (
+            f"{finding.difference:.2g}"
+            if isinstance(finding.difference, float)
+            else brief(finding.difference)
+        )
+
     for paper in dict.fromkeys(finding.paper for finding in report):
         findings = [finding for finding in report if finding.paper == paper]
         render.print_table(
-            [paper, "Verdict", "Printed", "Computed"],
-            ([f.claim, f.verdict, brief(f.printed), brief(f.computed)] for f in findings),
+            [paper, "Verdict", "Evidence", "Printed", "Computed", "Difference"],
+            (
+                [f.claim, f.verdict, evidence(f), brief(f.printed), brief(f.computed), gap(f)]
+                for f in findings
+            ),
         )
         notes: dict[tuple[str, str], list[str]] = {}
         for finding in findings:
-            if finding.reason and finding.verdict in ("erratum", "unverifiable", "failed"):
-                notes.setdefault((finding.verdict, finding.reason), []).append(finding.claim)
+            if finding.reason and (finding.kind or finding.verdict in ("unverifiable", "failed")):
+                why = f"It rests on: {finding.rests_on}. " * bool(finding.rests_on) + finding.reason
+                notes.setdefault((finding.kind or finding.verdict, why), []).append(finding.claim)
         for (verdict, reason), names in notes.items():
             others = f" and {len(names) - 1} more" * (len(names) > 1)
             print(render.printable(f"{names[0]}{others} ({verdict}): {reason}"))
         if notes:
             print()
     print(", ".join(f"{count} {verdict}" for verdict, count in report.counts().items()))
+    if own := sum(f.verdict == "confirmed" and f.checks == "print" for f in report):
+        print(f"Of those confirmed, {own} only check the print against itself, and reproduce no result.")
