@@ -9,7 +9,7 @@ import numbers
 import os
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import BrokenExecutor, Executor, Future
+from concurrent.futures import BrokenExecutor, Executor, Future, wait
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
@@ -126,6 +126,10 @@ def _in_order(
         raise ToricRiskError(
             f"The executor broke down ({error}). Run again on a new one, with the same seed."
         ) from error
+    except GeneratorExit:
+        if hasattr(executor, "_client"):  # Dask logs a traceback for a future that is cancelled as it ends
+            wait(pending)
+        raise
     finally:
         for future in pending:
             future.cancel()

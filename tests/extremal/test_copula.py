@@ -5,7 +5,7 @@ import pytest
 import sympy
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 
 import toricrisk as tr
 from tests.digits import assert_digits
@@ -23,13 +23,13 @@ copulas = st.builds(
     ("rho", "dof", "u", "v"), [(0.3, 4, 0.01, 0.02), (-0.6, 2.5, 0.3, 0.9), (0.8, 30, 1e-9, 0.4)]
 )
 def test_cdf_matches_the_conditional_t_law(rho, dof, u, v):
-    k = stats.t.ppf(v, dof)
+    h, k = (optimize.brentq(lambda x, p=p: stats.t.cdf(x, dof) - p, -99, 99, xtol=1e-15) for p in (u, v))
 
     def given_first(x):
         spread = math.sqrt((dof + x * x) * (1 - rho**2) / (dof + 1))
         return stats.t.pdf(x, dof) * stats.t.cdf((k - rho * x) / spread, dof + 1)
 
-    expected = integrate.quad(given_first, -np.inf, stats.t.ppf(u, dof), epsabs=0, epsrel=1e-12)[0]
+    expected = integrate.quad(given_first, -np.inf, h, epsabs=0, epsrel=1e-12)[0]
     assert tr.Copula(asset_correlation=rho, dof=dof).cdf(u, v) == pytest.approx(expected, rel=1e-10, abs=0)
 
 

@@ -205,7 +205,7 @@ def test_command(saved, command, tmp_path):
     assert document["power"]["error"] == document["generator"]["error"]
     assert "'diagonal' was used" in result.err
     result = command("migration", saved(CLEAN), "--repair", "weighted", "--plot", tmp_path / "plot.png")
-    assert (result.status, result.err.splitlines()[1:]) == (0, ["Not used: nothing."])
+    assert (result.status, result.err.splitlines()[-1]) == (0, "Not used: nothing.")
     assert "Embeddable: no" in result.out
     assert (tmp_path / "plot.png").stat().st_size > 0
     for arguments in (

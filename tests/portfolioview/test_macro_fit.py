@@ -126,7 +126,7 @@ def test_dates_are_sorted_and_their_gaps_and_repeats_named(dates):
         with pytest.raises(tr.InputError, match=f"gap between '?{dates[6]}'? and '?{dates[8]}"):
             fit(broken)
     with pytest.raises(tr.InputError, match="twice"):
-        fit(pd.concat([table, table[3:4]]))
+        fit(pd.concat([table, table.iloc[3:4]]))
 
 
 def test_a_column_of_dates_is_checked_after_rows_were_dropped():

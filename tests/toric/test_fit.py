@@ -202,6 +202,7 @@ def test_parameters_on_the_boundary_are_limits():
 
 @each_engine
 @each_precision
+@pytest.mark.filterwarnings("ignore:Rounding to multiples")
 def test_awkward_exposures_are_not_rounded(engine, precision):
     planted, amounts = plant(1, graph=nx.cycle_graph(4)), ["1234567.89", 1 / 3, "0.01", 10**12]
     law = planted.fit(engine, precision).losses(amounts)

@@ -2,6 +2,7 @@
 
 import math
 import operator
+import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -23,6 +24,7 @@ from toricrisk.errors import InputError, shown
 PRECISION_LOCK = threading.RLock()
 """Held by all N-digit and exact work, since flint's and mpmath's precisions are process-wide."""
 
+_outer_precisions: list[tuple[int, int]] = []
 _METHODS = {
     sympy.exp: "exp",
     sympy.log: "log",
@@ -42,12 +44,27 @@ _METHODS = {
 @contextmanager
 def working_bits(bits: int) -> Iterator["Balls"]:
     """Set flint's and mpmath's precision for a block, and yield the arithmetic of that many bits."""
-    with PRECISION_LOCK, mpmath.workprec(bits):
-        before, flint.ctx.prec = flint.ctx.prec, bits
+    with PRECISION_LOCK:
+        _outer_precisions.append((flint.ctx.prec, mpmath.mp.prec))
         try:
+            flint.ctx.prec = mpmath.mp.prec = bits
             yield Balls(bits)
         finally:
-            flint.ctx.prec = before
+            flint.ctx.prec, mpmath.mp.prec = _outer_precisions.pop()
+
+
+def _after_fork() -> None:
+    """The thread that held the lock is not in the child, so nothing else would free it or restore the precisions."""
+    if PRECISION_LOCK.acquire(blocking=False):
+        PRECISION_LOCK.release()
+        return
+    PRECISION_LOCK._at_fork_reinit()  # type: ignore[attr-defined]
+    while _outer_precisions:
+        flint.ctx.prec, mpmath.mp.prec = _outer_precisions.pop()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 @dataclass(frozen=True)

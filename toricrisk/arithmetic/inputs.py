@@ -50,6 +50,14 @@ def rational(value: Number, name: str) -> Fraction:
         if value.is_Rational:
             return Fraction(int(value.p), int(value.q))
         raise InputError(f"{name} is {shown(value)}, but must be a decimal or a fraction here.")
+    if type(value).__name__ in ("fmpz", "fmpq"):
+        return Fraction(int(value.numerator), int(value.denominator))
+    if type(value).__name__ == "arb":
+        if not (value.is_finite() and (value.is_exact() or value.rel_accuracy_bits() >= 40)):
+            raise InputError(
+                f"{name} is {shown(value)}, a ball too wide to stand for one number. Give its mid()."
+            )
+        return _printed(value.str(max(15, math.floor(value.bits() * math.log10(2))), radius=False), name)
     if hasattr(value, "_mpf_"):
         # An mpf keeps its digits after the context that made it has dropped back.
         digits = max(value.context.dps, mpmath.libmp.prec_to_dps(value._mpf_[3]))

@@ -4,8 +4,10 @@ from typing import Any
 
 import sympy
 
+from toricrisk.arithmetic.lambdified import Lambdified
 
-class NormalQuantile(sympy.Function):
+
+class NormalQuantile(Lambdified, sympy.Function):
     """The inverse of the standard normal distribution function.
 
     SymPy's own `erfinv(2 p - 1)` evaluates to wrong digits, or to infinity, once p is tiny.
@@ -14,6 +16,12 @@ class NormalQuantile(sympy.Function):
     @classmethod
     def eval(cls, p: sympy.Expr) -> sympy.Expr | None:
         return {sympy.S.Zero: -sympy.oo, sympy.S.Half: sympy.S.Zero, sympy.S.One: sympy.oo}.get(p)
+
+    @classmethod
+    def _of_floats(cls, *arguments: Any) -> Any:
+        from scipy.special import ndtri
+
+        return ndtri(*arguments)
 
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
         return sympy.sqrt(2 * sympy.pi) * sympy.exp(self**2 / 2)

@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeAlias
 import mpmath
 import numpy as np
 import sympy
-from flint import arb
+from flint import arb, fmpz
 
 from toricrisk.arithmetic.balls import PRECISION_LOCK, Balls, midpoint, working_bits
 from toricrisk.arithmetic.base import EXACT, FLOAT64, Arithmetic, NeedsMoreDigits, require_number
@@ -70,7 +70,7 @@ def evaluate(
     """
     if precision == "exact":
         with PRECISION_LOCK:
-            return _map(EXACT.number, kernel(EXACT), object)
+            return _map(_printable, kernel(EXACT), object)
     if precision != "float64":
         balls = _enclose(kernel, precision, spare_bits, allow_zero=isinstance(precision, Enclosed))
         if isinstance(precision, Enclosed):
@@ -127,6 +127,33 @@ def _enclose(
         '`enclosure` holds that interval; more digits narrow it, and precision="exact" may settle it.',
         enclosure,
     )
+
+
+class _LongInteger(int):
+    """Python refuses to print a plain integer of over 4,300 digits."""
+
+    def __repr__(self) -> str:
+        return str(fmpz(int(self)))
+
+
+class Rational(sympy.Rational):
+    """A fraction of such integers. It has SymPy's name for it, and so SymPy's hash."""
+
+    __slots__ = ()
+
+    def _latex(self, printer: Any) -> str:
+        return "- " * (self.p < 0) + rf"\frac{{{fmpz(abs(self.p))}}}{{{fmpz(int(self.q))}}}"
+
+
+def _printable(value: Any) -> sympy.Expr:
+    number = EXACT.number(value)
+    if not isinstance(number, sympy.Rational) or max(number.p.bit_length(), number.q.bit_length()) < 14_000:
+        return number
+    long = sympy.Expr.__new__(sympy.Integer if number.is_Integer else Rational)
+    long.p = _LongInteger(number.p)
+    if not number.is_Integer:
+        long.q = _LongInteger(number.q)
+    return long
 
 
 def _as_ball(K: Balls, value: Any) -> arb:

@@ -6,6 +6,7 @@ import sympy
 
 from toricrisk.arithmetic.balls import Balls
 from toricrisk.arithmetic.base import Scalar
+from toricrisk.arithmetic.lambdified import Lambdified
 from toricrisk.arithmetic.precision import evaluate
 from toricrisk.errors import ToricRiskError
 
@@ -24,6 +25,10 @@ class SelfEnclosing:
         except ToricRiskError:  # None is SymPy's way to say that there are no digits
             return None
         return sympy.Float(digits, precision=prec)
+
+
+class EnclosedFunction(SelfEnclosing, Lambdified, sympy.Function):
+    """A function of our own, which `evalf` and `lambdify` take through its enclosure."""
 
 
 def enclosed_constants(K: Balls, expression: sympy.Expr) -> dict[sympy.Expr, Scalar]:

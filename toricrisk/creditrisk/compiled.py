@@ -1,10 +1,11 @@
 """The inner loop of `recursion`, compiled. It is imported only for jobs that repay loading Numba."""
 
-import numba
 import numpy as np
 
+from toricrisk.arithmetic.compiled import compiled
 
-@numba.njit(cache=True, nogil=True)
+
+@compiled
 def fill(
     window: np.ndarray,
     start: int,

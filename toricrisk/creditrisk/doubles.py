@@ -58,7 +58,8 @@ class Doubles:
             return self._tables[row]
         sectors, bands = self.bounds.rates.shape
         rows = sectors if row else 1
-        most = min(MAX_POINTS, MAX_CELLS // rows, MAX_TERMS // (sectors * bands))
+        # It takes over from a full grid where that is too noisy, and must reach further than the grid does.
+        most = min(3 * MAX_POINTS // 2, MAX_CELLS // rows, MAX_TERMS // (sectors * bands))
         if length > most or 2 * sectors * min(length, self.bounds.sizes[-1]) > MAX_CELLS:
             raise LimitError(
                 f"This question needs a recursion over {length:,} points, each of {bands * sectors:,} terms, "

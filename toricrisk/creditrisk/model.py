@@ -28,7 +28,7 @@ from toricrisk.creditrisk.law import CompoundDistribution, CompoundLaw
 from toricrisk.creditrisk.paper_routes import PaperLaw
 from toricrisk.creditrisk.spreadsheet import Spreadsheet, spreadsheet_unit
 from toricrisk.distribution import Distribution, FiniteLaw
-from toricrisk.distribution.law import exact_level
+from toricrisk.distribution.law import exact_level, of_exposures
 from toricrisk.errors import InputError, LimitError, shown, warn
 from toricrisk.portfolio import Banding, Portfolio, round_unit
 
@@ -260,7 +260,7 @@ class CreditRiskPlus:
         `method` is ``"auto"``, ``"positive"`` (the recursion of positive terms alone), or one of the
         paper's own: ``"recursion"`` or ``"fft"``. All keep the promise of the precision.
         """
-        return self._distribution("loss", method, precision)
+        return of_exposures(self._distribution("loss", method, precision), self.portfolio.exposure)
 
     def _distribution(self, quantity: str, method: str, precision: Precision | None) -> Distribution:
         precision, unit = self._precision(precision), self._scale(quantity)

@@ -8,11 +8,12 @@ import numpy as np
 
 from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits, Number, Precision, Scalar, evaluate
 from toricrisk.arithmetic.precision import SPARE_BITS, Enclosed
+from toricrisk.arithmetic.vectors import objects
 from toricrisk.distribution.grid import float_points, floor, floors, infinite_sign, integer_array, position
 from toricrisk.distribution.integer_laws import IntegerLaw
 from toricrisk.distribution.law import Law, as_array, elementwise, exact_level, is_array
 from toricrisk.distribution.quantile import FLOAT64_TAIL, quantile
-from toricrisk.errors import InputError, shown
+from toricrisk.errors import InputError, LimitError, shown
 from toricrisk.plotting import plot_tail
 
 if TYPE_CHECKING:
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 # Tables and plots of a law without a last point stop once this little is left.
 _SHOWN_LEVEL = 1 - Fraction(1, 10**6)
 _EXACT_ROWS = 10
+MAX_ROWS = 10_000_000
 _PLOTTED_POINTS = 4000
 
 
@@ -60,7 +62,10 @@ class Distribution(Law):
         flat = places.ravel()
         ends = np.zeros(len(flat), int) if flat.dtype.kind in "iu" else np.array([*map(infinite_sign, flat)])
         asked = np.flatnonzero(ends == 0)
-        k, on_grid = floors(flat[asked], self.unit)
+        k, on_grid = floors(
+            flat[asked] if flat.dtype.kind in "iuf" else objects(map(self._in_currency, flat[asked])),
+            self.unit,
+        )
         if table == self._law.mass:
             k, asked = k[on_grid], asked[on_grid]
 
@@ -128,7 +133,7 @@ class Distribution(Law):
 
     def mean_excess(self, x: Number) -> Any:
         def at(x: Number) -> Any:
-            place = position(x, self.unit)
+            place = position(self._in_currency(x), self.unit)
 
             def kernel(K: Arithmetic) -> Scalar:
                 past_the_end = self._law.count_up_to(floor(place)) == self._law.size
@@ -145,8 +150,12 @@ class Distribution(Law):
 
     def tranche_loss(self, attach: Number, detach: Number) -> Any:
         def at(attach: Number, detach: Number) -> Any:
-            low = position(attach, self.unit, "attach")
-            high = None if infinite_sign(detach) > 0 else position(detach, self.unit, "detach")
+            low = position(self._in_currency(attach), self.unit, "attach")
+            high = (
+                None
+                if infinite_sign(detach) > 0
+                else position(self._in_currency(detach), self.unit, "detach")
+            )
             if high is not None and high < low:
                 raise InputError(f"detach is {shown(detach)}, below attach, {shown(attach)}. Swap them.")
             return self._evaluate(lambda K: K.number(self.unit) * self._layer(K, low, high))
@@ -171,16 +180,16 @@ class Distribution(Law):
         depths = K.array(inside - (first + 1)) + K.number(first + 1 - low)
         return np.sum(depths * self._law.mass(K, inside)) + K.number(high - low) * above
 
-    def _shown_points(self, up_to: Number = None) -> np.ndarray:
+    def _shown_count(self, up_to: Number = None) -> int:
         if up_to is not None:
-            count = self._law.count_up_to(floor(position(up_to, self.unit, "up_to")))
+            count = self._law.count_up_to(floor(position(self._in_currency(up_to), self.unit, "up_to")))
         elif self._law.size is not None:
             count = self._law.size
         elif self.precision == "exact":
             count = _EXACT_ROWS
         else:
             count = self._law.count_up_to(quantile(self._law, _SHOWN_LEVEL, "float64"))
-        return self._law.points(0, count)
+        return count
 
     def to_frame(self, *, up_to: Number = None, numeric: bool = False) -> "pd.DataFrame":
         """Return `pmf`, `cdf` and `sf` at each point; `numeric` turns the values into floats.
@@ -189,7 +198,12 @@ class Distribution(Law):
         """
         import pandas as pd
 
-        k, law = self._shown_points(up_to), self._law
+        count, law = self._shown_count(up_to), self._law
+        if count > (law.size or MAX_ROWS):
+            raise LimitError(
+                f"This table would have {count:,} rows; the limit is {MAX_ROWS:,}. Give a lower up_to."
+            )
+        k = law.points(0, count)
         columns = self._evaluate(
             lambda K: {"pmf": law.mass(K, k), "cdf": law.at_most(K, k), "sf": law.above(K, k)}
         )
@@ -209,10 +223,11 @@ class Distribution(Law):
 
     def plot(self, ax: Any = None, label: str | None = None) -> Any:
         law = self._law
-        k = self._shown_points() if self.precision != "exact" or law.size else np.arange(0)
-        if not len(k):
-            k = law.points(0, law.count_up_to(quantile(law, _SHOWN_LEVEL, "float64")))
-        k = k[np.unique(np.linspace(0, len(k) - 1, _PLOTTED_POINTS).astype(int))]
+        count = law.size or law.count_up_to(quantile(law, _SHOWN_LEVEL, "float64"))
+        rows = np.unique(np.linspace(0, count - 1, _PLOTTED_POINTS).astype(int))
+        if count > (law.size or MAX_ROWS):  # a tail this long falls slowly, and each point costs an integral
+            rows = np.unique(np.geomspace(1, count, _PLOTTED_POINTS // 100).astype(int)) - 1
+        k = np.concatenate([law.points(row, row + 1) for row in rows.tolist()])
         tails = self._evaluate(lambda K: law.above(K, k))
         if self.precision != "float64":
             tails = np.array([self._plain_float(tail) for tail in tails])

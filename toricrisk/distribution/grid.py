@@ -54,8 +54,20 @@ def infinite_sign(x: Number) -> int:
     return int(x is sympy.oo) - int(x is -sympy.oo)
 
 
+def is_percentage(x: Number) -> bool:
+    return isinstance(x, str) and x.rstrip().endswith("%")
+
+
+def require_amount(x: Number, name: str) -> None:
+    if is_percentage(x):
+        raise InputError(
+            f"{name} is {shown(x)}, but there is no exposure here for it to be a share of. Give the amount."
+        )
+
+
 def position(x: Number, unit: Fraction, name: str = "x") -> Fraction | sympy.Expr:
     """Return x / unit exactly."""
+    require_amount(x, name)
     if isinstance(x, sympy.Expr) and not x.is_Number:
         if x.free_symbols:
             raise InputError(f"{name} is {shown(x)}, but a symbol has no place on the grid. Give a number.")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits, Scalar, cached
+from toricrisk.arithmetic.memory import require_memory
 from toricrisk.errors import LimitError
 
 # One minus a float64 sum keeps nine digits only down to about here.
@@ -104,6 +105,13 @@ class Sums:
         return self.excesses[at] + K.array(np.maximum(self.points[at] - k, 0)) * self.onward[at]
 
 
+def _require_table(K: Arithmetic, points: int) -> None:
+    """The masses, their sums and what builds them are about ten numbers a point."""
+    require_memory(
+        K, 10 * points, f"A law of {points:,} points", "Ask for fewer digits, or use a larger unit."
+    )
+
+
 class FiniteLaw(IntegerLaw):
     """A law with finitely many points.
 
@@ -122,6 +130,7 @@ class FiniteLaw(IntegerLaw):
         self._sums = cached(self._tabulate)
 
     def _tabulate(self, K: Arithmetic) -> Sums:
+        _require_table(K, len(self._points))
         return Sums.of(K, self._points, np.asarray(self._masses(K), dtype=K.dtype))
 
     def points(self, start: int, stop: int) -> np.ndarray:
@@ -197,6 +206,7 @@ class UnboundedLaw(IntegerLaw):
                     "Ask about a smaller value or level, or use a larger unit."
                 )
             length = min(max(needed, 2 * have), self._max_points)
+            _require_table(K, length)
             masses, points = np.asarray(self._head(K, length), dtype=K.dtype), np.arange(length)
             given = None if self._rest is None else self._rest(K, length)
             rest = given or (

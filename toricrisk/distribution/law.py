@@ -5,11 +5,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from decimal import Context
 from fractions import Fraction
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from toricrisk.arithmetic import Number, between, rational
+from toricrisk.distribution.grid import is_percentage
 from toricrisk.errors import InputError, ToricRiskError
 
 if TYPE_CHECKING:
@@ -69,6 +70,8 @@ def level_label(level: Number) -> str:
 class Law(ABC):
     """The law of a number of defaults, a loss or a time. Arguments may be single values or arrays.
 
+    For the loss of a book, an amount such as "3%" is that share of the book's total exposure.
+
     Attributes
     ----------
     quantity : str
@@ -76,6 +79,13 @@ class Law(ABC):
     """
 
     quantity: str
+    _exposures: Iterable[Any] | None = None
+
+    def _in_currency(self, x: Number) -> Number:
+        """Turn a percentage into that share of the total exposure, if there is one."""
+        if self._exposures is None or not is_percentage(x):
+            return x
+        return rational(x, "x") * sum(self._exposures)
 
     @abstractmethod
     def cdf(self, x: Number) -> Any:
@@ -145,3 +155,12 @@ class Law(ABC):
             f"<tr><th>{name}</th><td>{html.escape(str(value))}</td></tr>" for name, value in figures.items()
         )
         return f"<table><caption>{html.escape(repr(self))}</caption>{rows}</table>"
+
+
+L = TypeVar("L", bound=Law)
+
+
+def of_exposures(law: L, exposures: Iterable[Any]) -> L:
+    """Tell a new law of a loss the exact exposures, of whose sum a percentage is a share."""
+    law._exposures = exposures
+    return law

@@ -99,7 +99,7 @@ class SimulatedDistribution(Law):
         if infinite_sign(x):
             return (infinite_sign(x) * math.inf,) * 2
         require_number(exact(x, name))
-        place = position(x, self._unit or Fraction(1), name)
+        place = position(self._in_currency(x), self._unit or Fraction(1), name)
         if abs(place) > 10**300:
             return (math.inf if place > 0 else -math.inf,) * 2
         return float(place), float(place if self._unit is None else floor(place))

@@ -23,7 +23,7 @@ from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, NeedsMoreDig
 from toricrisk.arithmetic.balls import widened
 from toricrisk.arithmetic.normal import NormalQuantile
 from toricrisk.arithmetic.quadrature import from_floats, normal_density, rough, tolerance_bits
-from toricrisk.arithmetic.unevaluated import SelfEnclosing
+from toricrisk.arithmetic.unevaluated import EnclosedFunction
 from toricrisk.distribution.grid import infinite_sign
 from toricrisk.errors import InputError, shown
 from toricrisk.extremal.book import Book
@@ -80,7 +80,7 @@ def _ball_root(K: Balls, level: arb, masses: np.ndarray, offsets: np.ndarray) ->
     raise NeedsMoreDigits
 
 
-class BreakEven(SelfEnclosing, sympy.Function):
+class BreakEven(EnclosedFunction):
     """``BreakEven(x, m1, u1, m2, u2, ...)`` is the y at which the sum of m_j Phi(y - u_j) is x."""
 
     def fdiff(self, argindex: int = 1) -> sympy.Expr:

@@ -17,7 +17,7 @@ from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, NeedsMoreDigits, Nu
 from toricrisk.arithmetic.inputs import ExactValue
 from toricrisk.arithmetic.precision import sign
 from toricrisk.arithmetic.vectors import Vector
-from toricrisk.distribution.grid import infinite_sign
+from toricrisk.distribution.grid import infinite_sign, require_amount
 from toricrisk.distribution.simulated import in_whole_units
 from toricrisk.errors import InputError, LimitError, listed, shown
 
@@ -67,6 +67,7 @@ class Book:
 
     def level(self, x: Number, of_excess: bool) -> tuple[sympy.Expr, int]:
         """Return x made exact, and -1 if every loss exceeds it, 1 if none can, and else 0."""
+        require_amount(x, "x")
         side, level = infinite_sign(x), sympy.S.Zero
         if not side or (of_excess and side < 0):
             level = exact(x, "x")

@@ -14,7 +14,7 @@ from flint import arb
 from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, NeedsMoreDigits, Scalar, working_bits
 from toricrisk.arithmetic.balls import widened
 from toricrisk.arithmetic.quadrature import from_floats, integrate, normal_density
-from toricrisk.arithmetic.unevaluated import SelfEnclosing
+from toricrisk.arithmetic.unevaluated import EnclosedFunction
 
 _MOST_BITS = 2**17
 _HIGH_ORDER = 300  # from here on the confluent series lose thousands of bits
@@ -105,7 +105,7 @@ def _confluent(K: Balls, power: arb, m: arb) -> arb:
     return normal_density(K, m) * arb(2) ** (power / 2 - 1) * (even - arb(2).sqrt() * m * odd)
 
 
-class PartialMoment(SelfEnclosing, sympy.Function):
+class PartialMoment(EnclosedFunction):
     """``PartialMoment(order, m)`` is E[max(Z - m, 0)^order]. For a whole order, `expand_func` spells it out.
 
     Examples

@@ -20,7 +20,7 @@ from toricrisk.arithmetic import (
 )
 from toricrisk.arithmetic.balls import widened
 from toricrisk.arithmetic.normal import NormalQuantile
-from toricrisk.arithmetic.unevaluated import SelfEnclosing
+from toricrisk.arithmetic.unevaluated import EnclosedFunction
 from toricrisk.errors import LimitError, shown
 
 DOF_RANGE = (sympy.Rational(1, 2), 10_000)
@@ -107,11 +107,14 @@ def float_quantile(p: np.ndarray, dof: float) -> np.ndarray:
         # SciPy's own quantile gives up in the far tail, where the leading term is exact to rounding.
         log_constant = _log_density(FLOAT64, 0.0, dof) + (dof - 1) / 2 * np.log(dof)
         far = -np.exp((log_constant - np.log(tail)) / dof)
-        lower = np.where(far < -1e10, far, special.stdtrit(dof, tail))
+        near = special.stdtrit(dof, tail)
+        # One Newton step, since older versions of SciPy stop at ten digits.
+        step = (special.stdtr(dof, near) / tail - 1) * np.exp(np.log(tail) - _log_density(FLOAT64, near, dof))
+        lower = np.where(far < -1e10, far, near - np.where(np.abs(step) < 1e-6 * np.abs(near), step, 0))
     return np.where(p > 0.5, -lower, np.where(p == 0.5, 0.0, lower))
 
 
-class StudentCDF(SelfEnclosing, sympy.Function):
+class StudentCDF(EnclosedFunction):
     """``StudentCDF(x, dof)``: the distribution function of Student's t."""
 
     @classmethod
@@ -132,7 +135,7 @@ class StudentCDF(SelfEnclosing, sympy.Function):
         return _typeset(self, printer, "", exp)
 
 
-class StudentQuantile(SelfEnclosing, sympy.Function):
+class StudentQuantile(EnclosedFunction):
     """``StudentQuantile(p, dof)``: the inverse of `StudentCDF`."""
 
     @classmethod

@@ -17,7 +17,7 @@ from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, NeedsMoreDig
 from toricrisk.arithmetic.balls import widened
 from toricrisk.arithmetic.normal import NormalQuantile
 from toricrisk.arithmetic.quadrature import integrate_between, tolerance_bits
-from toricrisk.arithmetic.unevaluated import SelfEnclosing
+from toricrisk.arithmetic.unevaluated import EnclosedFunction
 from toricrisk.errors import InputError
 
 _PAIRS_AT_ONCE = 4096
@@ -86,7 +86,7 @@ def default_correlations(first: Any, second: Any, asset_correlation: Any) -> np.
     return np.minimum(result, 1).reshape(arrays[0].shape)
 
 
-class AssetCorrelation(SelfEnclosing, sympy.Function):
+class AssetCorrelation(EnclosedFunction):
     """The asset correlation at which two obligors with the PD p have the default correlation d."""
 
     @classmethod

@@ -21,7 +21,7 @@ from toricrisk.arithmetic import (
 )
 from toricrisk.distribution import Distribution
 from toricrisk.distribution.continuous import infinity, without_float64
-from toricrisk.distribution.law import as_array, elementwise, is_array
+from toricrisk.distribution.law import as_array, elementwise, is_array, of_exposures
 from toricrisk.errors import InputError, shown
 from toricrisk.merton.book import OneFactorBook
 from toricrisk.merton.conditional import binomial_mixture, conditional_pd
@@ -154,7 +154,7 @@ class Merton(Parametrized):
         law = OneFactorBook(self._groups(portfolio, banding.units, banding.pd)).law()
         if unit is None:
             warn_if_rounded(banding)
-        return IntegralDistribution(law, precision, unit=banding.unit)
+        return of_exposures(IntegralDistribution(law, precision, unit=banding.unit), portfolio.exposure)
 
     def simulate_losses(
         self,
@@ -167,7 +167,8 @@ class Merton(Parametrized):
         """Simulate a portfolio's loss without rounding; this also takes a matrix of asset correlations."""
         from toricrisk.merton.assets import simulate_book
 
-        return simulate_book(_book(portfolio), self.asset_correlation, samples, rng=rng, executor=executor)
+        law = simulate_book(_book(portfolio), self.asset_correlation, samples, rng=rng, executor=executor)
+        return of_exposures(law, portfolio.exposure)
 
     def default_correlation(self, other_pd: Number = None, *, precision: Precision | None = None) -> Any:
         """Return the correlation of two default indicators; the second obligor may have another PD.

@@ -8,7 +8,7 @@ from flint import arb
 from toricrisk.arithmetic import Balls, Scalar
 from toricrisk.arithmetic.balls import widened
 from toricrisk.arithmetic.quadrature import tolerance_bits
-from toricrisk.arithmetic.unevaluated import SelfEnclosing, enclosed_constants
+from toricrisk.arithmetic.unevaluated import EnclosedFunction, SelfEnclosing, enclosed_constants
 from toricrisk.errors import LimitError
 
 MAX_TERMS = 16_384
@@ -16,7 +16,7 @@ _WRITTEN_OUT = 12
 _LARGEST_POWER = 1_000
 
 
-class Logarithm(SelfEnclosing, sympy.Function):
+class Logarithm(EnclosedFunction):
     """The logarithm of a fraction, which SymPy will not fold into a power."""
 
     def _eval_is_extended_real(self) -> bool:
@@ -36,7 +36,7 @@ def power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
     return base**exponent
 
 
-class PowerSum(SelfEnclosing, sympy.Function):
+class PowerSum(EnclosedFunction):
     """H(n, s), the sum of k**-s for k from 1 to n. SymPy's `harmonic` would write out a million terms."""
 
     @classmethod

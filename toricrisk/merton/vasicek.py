@@ -30,8 +30,8 @@ from toricrisk.distribution.continuous import (
     TransformedNormal,
     without_float64,
 )
-from toricrisk.distribution.law import as_array, elementwise
-from toricrisk.errors import InputError
+from toricrisk.distribution.law import as_array, elementwise, of_exposures
+from toricrisk.errors import InputError, warn
 from toricrisk.merton.book import OneFactorBook
 from toricrisk.merton.conditional import conditional_score
 from toricrisk.merton.correlation import covariance, pair_covariance, threshold
@@ -134,7 +134,8 @@ class Vasicek(Parametrized):
             return ContinuousDistribution(self._law, chosen)
         constant = self.asset_correlation == 0 and self.pd != 0
         unit = rational(self.pd, "With no correlation the loss is constant. pd") if constant else Fraction(1)
-        return Distribution(OneFactorBook([(1, 1, 1 if constant else self.pd, 1)]).law(), chosen, unit=unit)
+        law = OneFactorBook([(1, 1, 1 if constant else self.pd, 1)]).law()
+        return of_exposures(Distribution(law, chosen, unit=unit), [1])
 
     def granularity_adjustment(
         self,
@@ -147,12 +148,14 @@ class Vasicek(Parametrized):
         """Return what a finite portfolio adds to a risk measure of the loss share, to order 1 / obligors.
 
         `obligors` is a number, or a `Portfolio`, which counts as one over the Herfindahl index of its
-        losses (its PDs are not used). `measure` may also be ``"expected_shortfall"``.
+        losses (its PDs are not used, and a warning says so if they differ).
+        `measure` may also be ``"expected_shortfall"``.
         """
         choice(measure, "measure", ("value_at_risk", "expected_shortfall"))
         if hasattr(obligors, "require_pd"):
             if not obligors.loss.nonzero.any():
                 raise InputError("The portfolio can lose nothing, so it has no loss share.")
+            _question_pds(obligors)
             obligors = sum(obligors.loss.exact) ** 2 / sum(obligors.loss.exact**2)
         n, law = between(obligors, "obligors", 1), self._law
         chosen = self._precision(precision, n, *as_array(level).flat)
@@ -201,3 +204,11 @@ class Vasicek(Parametrized):
         from toricrisk.merton.derivations import derive_vasicek
 
         return derive_vasicek()
+
+
+def _question_pds(book: Any) -> None:
+    if book.pd is not None and (pds := book.pd.floats[book.loss.nonzero]).max() > pds.min():
+        warn(
+            "The portfolio's PDs differ, but the adjustment takes them as equal, and can then be wrong many times "
+            "over. For its own figure, use Merton.losses."
+        )

@@ -10,13 +10,15 @@ import numpy as np
 import sympy
 
 from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, NeedsMoreDigits, cached
-from toricrisk.errors import LimitError, shown
+from toricrisk.arithmetic.matrices import ball_product, from_flint
+from toricrisk.errors import LimitError, shown, warn
 from toricrisk.progress import track
 
 # Rounding the entries moves a float64 tail by about sqrt(1400 steps) units in the last place.
 FLOAT64_STEPS = 10**8
 MAX_EXACT_BITS = 2_000_000
 MAX_SYMBOLIC_STEPS = 60
+_MOST_TRAPS = 4
 MAX_BALL_PRODUCTS = 2 * 10**9
 
 
@@ -35,14 +37,6 @@ def tidy(values: Any) -> Any:
     return one(values)
 
 
-def to_balls(matrix: np.ndarray) -> Any:
-    return flint.arb_mat(*matrix.shape, matrix.ravel().tolist())
-
-
-def from_flint(matrix: Any) -> np.ndarray:
-    return np.array(matrix.entries(), dtype=object).reshape(matrix.nrows(), matrix.ncols())
-
-
 def to_fractions(matrix: np.ndarray) -> Any:
     return flint.fmpq_mat(*matrix.shape, [flint.fmpq(x.p, x.q) for x in matrix.flat])
 
@@ -57,7 +51,7 @@ def multiply(K: Arithmetic, first: np.ndarray, second: np.ndarray) -> np.ndarray
     if K is FLOAT64:
         return first @ second
     if isinstance(K, Balls):
-        return from_flint(to_balls(first) * to_balls(second))
+        return ball_product(first, second)
     if all(x.is_Rational for matrix in (first, second) for x in matrix.flat):
         product = from_flint(to_fractions(first) * to_fractions(second))
         return np.frompyfunc(lambda x: sympy.Rational.from_coprime_ints(int(x.p), int(x.q)), 1, 1)(product)
@@ -194,7 +188,9 @@ class Chain:
         """Say which states must end in these absorbing ones."""
         return ~(self.reach & ~self.reach[:, list(targets)].any(axis=1)).any(axis=1)
 
-    def until_exit(self, K: Arithmetic, inside: np.ndarray, rewards: np.ndarray) -> np.ndarray:
+    def until_exit(
+        self, K: Arithmetic, inside: np.ndarray, rewards: np.ndarray, pivots: dict[int, Any] | None = None
+    ) -> np.ndarray:
         """Return the mean total of each column of `rewards`, collected each period spent `inside`.
 
         Every state inside must have a way out. This is Gaussian elimination with each pivot taken as the
@@ -208,6 +204,8 @@ class Chain:
             sources = np.flatnonzero(support[:, k] & remaining & inside)
             exits[k] = targets = np.flatnonzero(support[k] & remaining)
             pivot = P[k, targets].sum()
+            if pivots is not None:
+                pivots[int(k)] = pivot
             if K is FLOAT64 and P[k, targets].min() < 1e-150:  # products of these would underflow
                 raise NeedsMoreDigits
             P[k, targets], totals[k] = tidy(P[k, targets] / pivot), tidy(totals[k] / pivot)
@@ -220,10 +218,45 @@ class Chain:
 
     def hitting(self, K: Arithmetic, targets: Sequence[int]) -> np.ndarray:
         """Return the probability of ending in each of these absorbing states, from every state."""
-        chances = self.until_exit(K, self.leads_to(targets), self.values(K)[:, list(targets)])
+        pivots: dict[int, Any] = {}
+        chances = self.until_exit(K, self.leads_to(targets), self.values(K)[:, list(targets)], pivots)
         for column, target in enumerate(targets):
             chances[self.is_certain([target]), column] = K.number(1)
-        return at_most_one(chances)
+        return (
+            self._with_traps(chances, pivots, targets)
+            if K is EXACT and self.symbols
+            else at_most_one(chances)
+        )
+
+    def _with_traps(self, chances: np.ndarray, pivots: dict[int, Any], targets: Sequence[int]) -> np.ndarray:
+        """Add the cases in which a symbol's value shuts a state's way out, where a formula would hide them."""
+        exits = {k: sympy.numer(sympy.cancel(pivot)) for k, pivot in pivots.items()}
+        exits = {
+            k: x
+            for k, x in exits.items()
+            if x.free_symbols
+            and not x.is_nonzero
+            and not (x.as_coeff_Add()[0] > 0 and min(x.as_coefficients_dict().values()) > 0)
+        }
+        if len(exits) > _MOST_TRAPS:
+            warn(
+                f"These formulas assume that no state becomes a trap, as at {shown(min(exits.values(), key=str))} = 0."
+            )
+            return chances
+        trapped = {k: self._absorbing_at(k).hitting(EXACT, targets) for k in exits}
+        for cell, usual in np.ndenumerate(chances):
+            shows_it = {
+                k: sympy.denom(sympy.cancel(sympy.denom(usual) / x)).is_number for k, x in exits.items()
+            }
+            if any(trapped[k][cell] != usual and not shows_it[k] for k in exits):
+                cases = [(trapped[k][cell], sympy.Eq(x, 0)) for k, x in exits.items()]
+                chances[cell] = sympy.Piecewise(*cases, (usual, True))
+        return chances
+
+    def _absorbing_at(self, state: int) -> "Chain":
+        entries = self.values(EXACT).copy()
+        entries[state] = identity(EXACT, self.size)[state]
+        return Chain.given(entries)
 
 
 def at_most_one(values: Any) -> Any:

@@ -9,9 +9,10 @@ from flint import acb, acb_mat, arb
 
 from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, NeedsMoreDigits, working_bits
 from toricrisk.arithmetic.balls import widened
+from toricrisk.arithmetic.matrices import from_flint, to_arb_mat
 from toricrisk.errors import LimitError, PrecisionError
 from toricrisk.migration import spectral
-from toricrisk.migration.chain import Chain, from_flint, identity, to_balls, to_fractions
+from toricrisk.migration.chain import Chain, identity, to_fractions
 
 MAX_STATES = 60
 _ZERO_BITS = 1_700
@@ -43,7 +44,7 @@ def _ball_logarithm(K: Balls, P: np.ndarray) -> np.ndarray:
 
     The Denman-Beavers iteration keeps Y^2 = A M, so log A = 2 log Y - log M wherever it is stopped.
     """
-    A, one = to_balls(P), to_balls(identity(K, len(P)))
+    A, one = to_arb_mat(P), to_arb_mat(identity(K, len(P)))
     scale, error, budget = arb(2), arb(0), _MAX_ITERATIONS + K.bits
     while not _norm(A - one) < 0.125:
         M, gap, is_improving = A, _norm(A - one), True
@@ -88,7 +89,7 @@ def exponential(K: Arithmetic, rates: np.ndarray, periods: Any, support: np.ndar
         raise NeedsMoreDigits
     if K is EXACT:
         return restricted(K, spectral.matrix_function(rates, spectral.exponential(periods)), support)
-    return restricted(K, from_flint((to_balls(rates) * K.number(periods)).exp()), support)
+    return restricted(K, from_flint((to_arb_mat(rates) * K.number(periods)).exp()), support)
 
 
 def restricted(K: Arithmetic, P: np.ndarray, support: np.ndarray) -> np.ndarray:
@@ -129,6 +130,6 @@ def eigenvalues(chain: Chain, K: Balls) -> list[tuple[Any, int | None]]:
     if has_exact_spectrum(chain):
         return list(to_fractions(chain.values(EXACT)).charpoly().complex_roots())
     noise = arb(2) ** (-K.bits // 4)
-    rough = [x.mid() for x in acb_mat(to_balls(chain.values(K))).eig(algorithm="approx")]
+    rough = [x.mid() for x in acb_mat(to_arb_mat(chain.values(K))).eig(algorithm="approx")]
     rough = [acb(0) if abs(x) < noise else acb(x.real) if abs(x.imag) < noise else x for x in rough]
     return [(x, 1 if sum(abs(x - other) < noise.sqrt() for other in rough) == 1 else None) for x in rough]

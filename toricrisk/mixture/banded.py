@@ -3,8 +3,11 @@
 Obligors with one loss are counted first, and that count is then convolved in with the loss as its stride.
 """
 
+from functools import partial
+
 import numpy as np
-from numba import njit
+
+from toricrisk.arithmetic.compiled import compiled
 
 # Laws are stored times this, so that the products of two tails are seldom subnormal.
 _SCALE = 2.0**500
@@ -12,7 +15,7 @@ _SMALLEST = 1e-318 * _SCALE
 _TAPS = 8
 _TILE = 1024
 
-_compiled = njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
+_compiled = partial(compiled, fastmath={"contract"}, error_model="numpy")
 
 
 @_compiled
@@ -95,6 +98,7 @@ def add_laws(
     weights: np.ndarray,
     p: np.ndarray,
     q: np.ndarray,
+    interrupted: np.ndarray,
 ) -> None:
     """Add each node's law, times its weight, to `total`. The classes are sorted by loss."""
     law, next_law, padded = np.empty(len(total)), np.empty(len(total)), np.empty(3 * len(total))
@@ -108,6 +112,8 @@ def add_laws(
         law[0], low, high, least = _SCALE, 0, 1, 0
         count[0], first, last, fewest = _SCALE, 0, 1, 0
         for j in range(len(sizes)):
+            if interrupted[0]:
+                return
             if sizes[j] == 1:
                 length = _add_obligor(next_count, count[first:last], p[node, j], q[node, j])
             else:

@@ -12,6 +12,7 @@ import flint
 import numpy as np
 
 from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls
+from toricrisk.arithmetic.compiled import interruptibly
 from toricrisk.errors import LimitError
 
 MAX_POINTS = 5_000_000
@@ -77,7 +78,9 @@ class Classes:
         elif K is FLOAT64 and (sizes.max() > 1000 or self.points * np.sum(sizes + 1) > _COMPILED_FROM):
             from toricrisk.mixture.banded import add_laws
 
-            add_laws(law, sizes, losses, *(np.ascontiguousarray(part) for part in (weights, p, q)))
+            interruptibly(
+                add_laws, law, sizes, losses, *(np.ascontiguousarray(part) for part in (weights, p, q))
+            )
         elif isinstance(K, Balls) and len(sizes) > 1:
             coefficients = _by_polynomials(sizes.tolist(), losses.tolist(), weights, p, q)
             law[: len(coefficients)] = coefficients
@@ -130,7 +133,11 @@ def _by_rows(
             logs = np.array([math.log(count) for count in _binomial_coefficients(n)])
             binomial = np.exp(logs + xlogy(k, p[:, [j]]) + xlogy(n - k, q[:, [j]]))
         else:
-            counts = K.array(_binomial_coefficients(n))
+            # As whole numbers they would take n^2 bits.
+            steps = K.array(np.arange(n, 0, -1)) / K.array(np.arange(1, n + 1))
+            counts = (
+                K.array(_binomial_coefficients(n)) if n < 2048 else np.cumprod(np.append(K.ones(1), steps))
+            )
             binomial = counts * _powers(K, p[:, j], n) * _powers(K, q[:, j], n)[:, ::-1]
         grown = K.zeros((len(rows), rows.shape[1] + n * loss))
         if j == 0:

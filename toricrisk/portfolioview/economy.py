@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from toricrisk.arithmetic import Number
+from toricrisk.distribution.law import of_exposures
 from toricrisk.distribution.tally import Tally
 from toricrisk.errors import LimitError, warn
 from toricrisk.montecarlo import MAX_KEPT_BYTES, Moments, Seed, batch_size_for, batches, sample_count
@@ -197,7 +198,7 @@ class Economy(ABC):
         """
         sampler, count = self._sampler(periods(horizon), stress), sample_count(samples)
         book = RatedBook(portfolio, self.sectors, None if shift is None else self._transitions(shift), values)
-        return self._law(book, "loss", sampler, count, rng, executor)
+        return of_exposures(self._law(book, "loss", sampler, count, rng, executor), portfolio.exposure)
 
     def defaults(
         self,

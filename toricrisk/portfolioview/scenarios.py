@@ -9,6 +9,7 @@ import pandas
 
 from toricrisk.arithmetic import Number, integer
 from toricrisk.distribution import Estimate
+from toricrisk.distribution.law import of_exposures
 from toricrisk.distribution.simulated import SimulatedDistribution
 from toricrisk.distribution.tally import Tally
 from toricrisk.errors import LimitError
@@ -60,7 +61,7 @@ class Scenarios:
         tally.add(
             *np.unique(self.pd[:, period - 1, position(sector, self.sectors, "sector")], return_counts=True)
         )
-        return SimulatedDistribution(tally, quantity="default rate", bounds=(0, 1))
+        return of_exposures(SimulatedDistribution(tally, quantity="default rate", bounds=(0, 1)), [1])
 
     def matrices(self, shift: Any, sector: Hashable = None) -> np.ndarray:
         """Return a sector's migration matrix over the whole horizon, for each scenario."""

@@ -67,8 +67,7 @@ class ToricLaw(FittedLaw):
             firm_values(self._graph, exposure, "exposure", None),
             firm_values(self._graph, lgd, "lgd", 1, 1),
         )
-        amounts = [amount if share == 1 else amount * share for amount, share in zip(*columns, strict=True)]
-        return LossGrid.of(amounts, self.precision, unit, rounding)
+        return LossGrid.of(*columns, self.precision, unit, rounding)
 
     def _event(self, state: Any) -> list[tuple[int, int]]:
         """Read a whole state, as text or a sequence, or a mapping from some firms to their states."""

@@ -21,12 +21,15 @@ from toricrisk.arithmetic import (
     evaluate,
     working_bits,
 )
+from toricrisk.arithmetic.memory import require_memory
 from toricrisk.arithmetic.precision import Enclosed
+from toricrisk.arithmetic.vectors import nearest_float, readable
 from toricrisk.distribution import Distribution, FiniteLaw
 from toricrisk.distribution.grid import floor, integer_array, position
-from toricrisk.distribution.law import exact_level
+from toricrisk.distribution.law import exact_level, of_exposures
 from toricrisk.distribution.quantile import quantile
 from toricrisk.errors import InputError, LimitError, PrecisionError, listed, warn
+from toricrisk.figures import figure_text
 from toricrisk.montecarlo import sample_count, seed_sequence
 from toricrisk.toric import contributions as split
 from toricrisk.toric.derivatives import Derivatives, Event, Gradient
@@ -106,7 +109,22 @@ class FittedLaw(ABC):
             Round each firm's loss to a multiple of this. Without it, nothing is rounded.
         rounding : "up" or "nearest"
         """
-        return self._distribution(self._grid(exposure, lgd, unit, rounding), "loss")
+        grid = self._grid(exposure, lgd, unit, rounding)
+        if unit is not None:
+            self._question_rounding(grid)
+        return of_exposures(self._distribution(grid, "loss"), grid.exposures)
+
+    def _question_rounding(self, grid: LossGrid) -> None:
+        pds = (
+            np.array([nearest_float(pd) for pd in self._marginals.pd])
+            * self._multiplicities[: len(grid.units)]
+        )
+        before, after = pds @ grid.unrounded, pds @ grid.units.astype(float) * float(grid.unit)
+        if abs(after - before) > before / 100:
+            warn(
+                f"Rounding to multiples of {readable(grid.unit)} moves the expected loss by {after / before - 1:+.1%}, "
+                f"from {figure_text(float(before))} to {figure_text(float(after))}. A smaller unit moves it less."
+            )
 
     def contributions(
         self,
@@ -181,13 +199,14 @@ class FittedLaw(ABC):
             raise LimitError(
                 f"{count:,} samples do not fit; draw up to {MAX_SAMPLED // (names + 40):,} at a time."
             )
+        require_memory(FLOAT64, count * names, f"{count:,} samples", "Draw fewer at a time.")
         generator = np.random.default_rng(seed_sequence(rng))
         try:
             draws = self._measure(FLOAT64).sample(generator, count)
         except NeedsMoreDigits:
             with working_bits(256) as K:
                 draws = self._measure(K).sample(generator, count)
-        return pd.DataFrame(draws, columns=self._index())
+        return pd.DataFrame(draws.astype(np.int64), columns=self._index(), copy=False)
 
     @staticmethod
     def _refuse_unused(losses: dict[str, Any]) -> None:

@@ -23,6 +23,7 @@ from toricrisk.arithmetic import (
 )
 from toricrisk.arithmetic.precision import sign
 from toricrisk.distribution import Distribution, FiniteLaw
+from toricrisk.distribution.law import of_exposures
 from toricrisk.errors import InfeasibleError, InputError, LimitError
 from toricrisk.mixture import Classes
 from toricrisk.toric.calibration.reasons import rounded_range
@@ -135,7 +136,10 @@ class HubModel:
         self, exposure: Number, lgd: Number = 1, *, precision: Precision | None = None
     ) -> Distribution:
         """Return the law of the loss when each firm has this exposure and LGD."""
-        return self._law(precision, non_negative(exposure, "exposure") * probability(lgd, "lgd"), "loss")
+        amount = non_negative(exposure, "exposure")
+        return of_exposures(
+            self._law(precision, amount * probability(lgd, "lgd"), "loss"), [self.size * amount]
+        )
 
 
 class _HubLaw(FiniteLaw):

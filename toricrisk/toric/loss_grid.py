@@ -9,6 +9,7 @@ import numpy as np
 
 from toricrisk.arithmetic import Number, Precision, choice, positive, rational
 from toricrisk.arithmetic.inputs import ExactValue
+from toricrisk.arithmetic.vectors import nearest_float
 from toricrisk.distribution.grid import ROUNDINGS, common_unit
 from toricrisk.errors import LimitError
 from toricrisk.toric.calibration.dense import MAX_FIRMS
@@ -25,18 +26,25 @@ class LossGrid:
     unit: Fraction
     units: np.ndarray
     points: np.ndarray
+    exposures: Sequence[ExactValue]
+    """Of each firm, or of all the firms of each sector."""
+    unrounded: np.ndarray
     has_gaps: bool = False
 
     @classmethod
     def of(
         cls,
-        amounts: Sequence[ExactValue],
+        exposures: Sequence[ExactValue],
+        lgds: Sequence[ExactValue],
         precision: Precision,
         unit: Number = None,
         rounding: str = "up",
         sizes: Sequence[int] | None = None,
     ) -> "LossGrid":
         """Without a `unit`, keep the amounts exact. `sizes` counts the firms that share each amount."""
+        amounts = [
+            amount if share == 1 else amount * share for amount, share in zip(exposures, lgds, strict=True)
+        ]
         # Keyed by identity, since one value often stands for all and fractions hash slowly.
         distinct = {id(amount): amount for amount in amounts}
         losses = {key: rational(amount, "exposure times lgd") for key, amount in distinct.items()}
@@ -45,10 +53,15 @@ class LossGrid:
         multiples = {key: whole(loss / step) for key, loss in losses.items()}
         units = [multiples[id(amount)] for amount in amounts]
         total = sum(units) if sizes is None else sum(n * units[k] for k, n in enumerate(sizes))
+        floats = {key: nearest_float(loss) for key, loss in losses.items()}
+        given = (
+            exposures if sizes is None else [n * x for n, x in zip(sizes, exposures, strict=True)],
+            np.array([floats[id(amount)] for amount in amounts]),
+        )
         limit = MAX_POINTS if precision == "float64" else MAX_POINTS_WITH_DIGITS
         is_small = sizes is None and len(units) <= MAX_FIRMS
         if total < (min(max(4 << len(units), 1024), 2**16) if is_small else limit):
-            return cls(step, np.array(units, dtype=np.int64), np.arange(total + 1))
+            return cls(step, np.array(units, dtype=np.int64), np.arange(total + 1), *given)
         if is_small:
             kind, limit = (np.int64, limit) if total < 2**62 else (object, MAX_POINTS_WITH_DIGITS)
             points = np.zeros(1, dtype=kind)
@@ -58,7 +71,7 @@ class LossGrid:
                 if len(points) > limit:
                     break
             else:
-                return cls(step, np.array(units, dtype=kind), points, has_gaps=True)
+                return cls(step, np.array(units, dtype=kind), points, *given, has_gaps=True)
         rough = step * total / _SUGGESTED_POINTS
         suggestion = Fraction(10) ** math.ceil(math.log10(rough.numerator) - math.log10(rough.denominator))
         raise LimitError(

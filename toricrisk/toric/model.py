@@ -5,12 +5,14 @@ from functools import cached_property
 from typing import Any
 
 from toricrisk.arithmetic import Precision, resolve_precision
+from toricrisk.errors import InfeasibleError
 from toricrisk.toric.algebra.budget import DEFAULT_SECONDS
 from toricrisk.toric.algebra.model import ToricAlgebra
 from toricrisk.toric.arguments import graph_marginals
 from toricrisk.toric.calibration.engine import Engine
 from toricrisk.toric.calibration.graph_solution import choose_engine, solve_graph
 from toricrisk.toric.fit import ToricFit
+from toricrisk.toric.rounded_counts import explained, question_face
 
 
 class ToricModel(ToricAlgebra):
@@ -80,8 +82,13 @@ class ToricModel(ToricAlgebra):
         engine = self._engine
         marginals = graph_marginals(self._graph, pd, joint, default_correlation)
         precision = resolve_precision(precision, marginals.inputs())
-        if precision == "exact":
-            from toricrisk.toric.exact_fit import exact_fit
+        try:
+            if precision == "exact":
+                from toricrisk.toric.exact_fit import exact_fit
 
-            return exact_fit(self._graph, marginals, time_limit)
-        return ToricFit(self._graph, marginals, solve_graph(marginals, engine), precision)
+                return exact_fit(self._graph, marginals, time_limit)
+            solved = solve_graph(marginals, engine)
+        except InfeasibleError as error:
+            raise explained(error, marginals) from None
+        question_face(marginals, solved)
+        return ToricFit(self._graph, marginals, solved, precision)

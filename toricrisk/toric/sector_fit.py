@@ -103,8 +103,7 @@ class SectorFit(Parameters):
             by_name(exposure, names, "exposure", None, "sector"),
             by_name(1 if lgd is None else lgd, names, "lgd", 1, "sector"),
         )
-        amounts = [amount * share for amount, share in zip(*columns, strict=True)]
-        return LossGrid.of(amounts, self.precision, unit, rounding, list(self.sizes.values()))
+        return LossGrid.of(*columns, self.precision, unit, rounding, list(self.sizes.values()))
 
     def defaults(self, sector: Hashable | None = None) -> Distribution:
         """Return the law of the number of defaults: in all, or in one sector."""

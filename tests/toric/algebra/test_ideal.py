@@ -96,7 +96,8 @@ def test_the_order_of_the_edges_does_not_matter():
 def test_compiled_and_interpreted_kernels_agree():
     graph = FirmGraph(nx.house_graph())
     first, second = (
-        markov.markov_basis(graph, k, Budget(None, "")) for k in (kernels.INTERPRETED, kernels.compiled())
+        markov.markov_basis(graph, k, Budget(None, ""))
+        for k in (kernels.INTERPRETED, kernels.compiled_kernels())
     )
     assert first == second
 

@@ -118,7 +118,7 @@ class Equations:
         while True:
             with counter("Complex solutions") as advance:
                 fibre.grow(3, self._budget, advance)
-            start, end = fibre.random_marginals(), np.array([float(x) for x in self.marginals])
+            start, end = fibre.random_marginals(), np.array([int(x.p) / int(x.q) for x in self.marginals])
             eta = fibre.system.moved(fibre.points, start, self._budget)
 
             def steps(points: np.ndarray, _: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

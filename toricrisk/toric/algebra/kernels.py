@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
+from toricrisk.arithmetic.compiled import compiled
 from toricrisk.toric.algebra import completion, fibres
 
 MAX_INTERPRETED_FIRMS = 4
@@ -23,12 +24,11 @@ INTERPRETED = Kernels(
 
 
 def kernels_for(firms: int) -> Kernels:
-    return INTERPRETED if firms <= MAX_INTERPRETED_FIRMS else compiled()
+    return INTERPRETED if firms <= MAX_INTERPRETED_FIRMS else compiled_kernels()
 
 
 @cache
-def compiled() -> Kernels:
-    import numba
+def compiled_kernels() -> Kernels:
     from numba.extending import register_jitable
 
     # The loops allocate nothing, and counting references to their slices would dominate the time.
@@ -36,10 +36,4 @@ def compiled() -> Kernels:
     for helper in (*completion.HELPERS, *fibres.HELPERS):
         register_jitable(**options)(helper)
 
-    def jit(function: Callable[..., Any]) -> Any:
-        try:
-            return numba.njit(cache=True, nogil=True, **options)(function)
-        except RuntimeError:  # there is no folder in which the cache may be written
-            return numba.njit(nogil=True, **options)(function)
-
-    return Kernels(*map(jit, INTERPRETED))
+    return Kernels(*(compiled(kernel, **options) for kernel in INTERPRETED))

@@ -54,7 +54,7 @@ class Paths:
 
         marginals, firms = self.marginals, len(self.marginals.names)
         weights = np.tile(marginals.rough_cells().ravel(), 2) + 1e-310  # SciPy may take a 0 for no arc
-        graph = csr_array((weights, arcs(marginals)), shape=(2 * firms, 2 * firms))
+        graph = csr_array((weights, np.array(arcs(marginals), dtype=np.int32)), shape=(2 * firms, 2 * firms))
         involved = np.zeros(firms)
         np.add.at(involved, marginals.ends.ravel(), np.tile(np.abs(suspicion[firms:]), 2))
         found = []

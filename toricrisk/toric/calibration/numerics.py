@@ -5,9 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from flint import arb, arb_mat
+from flint import arb
 
 from toricrisk.arithmetic import NeedsMoreDigits
+from toricrisk.arithmetic.matrices import ball_product, from_flint, to_arb_mat
 
 Solver = Callable[[np.ndarray], np.ndarray]
 
@@ -48,21 +49,11 @@ def add_at(totals: np.ndarray, places: np.ndarray, terms: np.ndarray) -> None:
             totals[first : first + len(sums)] += sums
 
 
-def _as_array(matrix: arb_mat) -> np.ndarray:
-    entries = np.empty(matrix.nrows() * matrix.ncols(), dtype=object)
-    entries[:] = matrix.entries()
-    return entries.reshape(matrix.nrows(), matrix.ncols())
-
-
-def _as_matrix(array: np.ndarray) -> arb_mat:
-    return arb_mat(*array.shape, array.ravel().tolist())
-
-
 def product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Multiply two matrices. For balls, Arb's product beats a loop unless they are tiny."""
     if first.dtype != object and second.dtype != object:
         return first @ second
-    return _as_array(_as_matrix(first) * _as_matrix(second))
+    return ball_product(first, second)
 
 
 def _unit_scale(matrix: np.ndarray) -> np.ndarray:
@@ -74,7 +65,7 @@ def enclosed_inverse(matrix: np.ndarray) -> np.ndarray:
     """Return balls that hold the inverse of a positive definite matrix of balls."""
     scale = _unit_scale(matrix)
     try:
-        inverse = _as_array(_as_matrix(matrix * np.outer(scale, scale)).inv())
+        inverse = from_flint(to_arb_mat(matrix * np.outer(scale, scale)).inv())
     except ZeroDivisionError:
         raise NeedsMoreDigits from None
     return inverse * np.outer(scale, scale)
@@ -99,14 +90,14 @@ def direct_solver(matrix: np.ndarray) -> Solver:
 
 def _ball_solver(matrix: np.ndarray) -> Solver:
     scale = _unit_scale(matrix)
-    scaled = _as_matrix(centres(matrix * np.outer(scale, scale)))
+    scaled = to_arb_mat(centres(matrix * np.outer(scale, scale)))
 
     def solve(vector: np.ndarray) -> np.ndarray:
         try:
-            solution = scaled.solve(_as_matrix((scale * vector)[:, None]), algorithm="approx")
+            solution = scaled.solve(to_arb_mat((scale * vector)[:, None]), algorithm="approx")
         except ZeroDivisionError:
             raise NeedsMoreDigits from None
-        return centres(scale * _as_array(solution)[:, 0])
+        return centres(scale * from_flint(solution)[:, 0])
 
     return solve
 

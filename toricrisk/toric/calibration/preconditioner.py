@@ -17,7 +17,8 @@ def _strongest_forest(firms: int, u: np.ndarray, v: np.ndarray, strength: np.nda
     from scipy.sparse.csgraph import minimum_spanning_tree
 
     order = np.argsort(-strength)
-    ranked = coo_array((np.arange(1.0, len(u) + 1), (u[order], v[order])), shape=(firms, firms))
+    ends = u[order].astype(np.int32), v[order].astype(np.int32)  # csgraph took no others before SciPy 1.17
+    ranked = coo_array((np.arange(1.0, len(u) + 1), ends), shape=(firms, firms))
     chosen = np.zeros(len(u), dtype=bool)
     chosen[order[minimum_spanning_tree(ranked.tocsr()).data.astype(int) - 1]] = True
     return chosen

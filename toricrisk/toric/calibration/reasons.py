@@ -15,6 +15,10 @@ from toricrisk.errors import InfeasibleError, listed, shown
 from toricrisk.toric.calibration.engine import Inequality
 from toricrisk.toric.marginals import Marginals
 
+_LATEX = str.maketrans(
+    {mark: "\\" + mark for mark in "#$%&_{} "}
+    | {"\\": r"\backslash{}", "^": r"\wedge{}", "~": r"\sim{}", "<": "{<}", ">": "{>}", "\n": r"\ "}
+)
 _TERMS_SHOWN = 40
 
 
@@ -24,6 +28,22 @@ def _approximately(value: ExactValue, digits: int = 6, rounding: str = decimal.R
     context = decimal.Context(prec=digits, rounding=rounding, Emin=decimal.MIN_EMIN)
     rounded = context.divide(value.numerator, value.denominator).normalize(context)
     return f"{rounded:f}" if rounded.adjusted() >= 0 else f"{rounded:g}"
+
+
+class Symbol(sympy.Symbol):
+    """SymPy's symbol of that name, and equal to it, except that LaTeX shows the firms' names as text."""
+
+    __slots__ = ()
+    __hash__ = sympy.Symbol.__hash__
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) in (Symbol, sympy.Symbol) and self._hashable_content() == other._hashable_content()  # type: ignore[attr-defined]
+
+    def _eval_subs(self, old: sympy.Basic, new: sympy.Basic) -> sympy.Basic | None:
+        return new if self == old else None
+
+    def _latex(self, printer: object) -> str:
+        return rf"P(\mathrm{{{self.name[2:-1].translate(_LATEX)}}})"
 
 
 def _probability_name(marginals: Marginals, feature: int) -> str:
@@ -44,7 +64,7 @@ def stated(marginals: Marginals, weights: dict[int, int], level: int) -> tuple[s
         words = [name if weight == 1 else f"{weight} {name}" for weight, name in terms[:_TERMS_SHOWN]]
         words += [f"... ({len(terms):,} terms)"] * (len(terms) > _TERMS_SHOWN)
         texts.append(" + ".join([str(constant)] * bool(constant) + words) or "0")
-        expressions.append(sympy.Add(constant, *(weight * sympy.Symbol(name) for weight, name in terms)))
+        expressions.append(sympy.Add(constant, *(weight * Symbol(name) for weight, name in terms)))
     return " <= ".join(texts), sympy.Le(*expressions, evaluate=False)
 
 
