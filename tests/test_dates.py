@@ -33,6 +33,9 @@ def means(model, **options):
         {"fiscal_year": range(1961, 2021)},
         {"Jahrgang": range(1961, 2021)},
         {"when": pd.date_range("2001-01-31", periods=60, freq="ME").strftime("%d/%m/%Y")},
+        {"first": pd.date_range("2001-01-01", periods=60, freq="QS").strftime("%d/%m/%Y")},
+        {"FQ": [f"{t % 4 + 1}Q{t // 4 + 10}" for t in range(60)]},
+        {"Monat": pd.date_range("2001-01-01", periods=60, freq="MS").strftime("%b-%y")},
         {"yyyymm": [100 * (2001 + t // 12) + t % 12 + 1 for t in range(60)]},
         {"Year": [2001 + t // 4 for t in range(60)], "Quarter": [f"Q{t % 4 + 1}" for t in range(60)]},
     ],
@@ -55,7 +58,7 @@ def test_a_dated_stress_and_history_are_put_in_order():
     right = means(model, stress={"g": [-4, 1]})
     assert [round(x, 3) for x in right] == [0.121, 0.011]
     table = pd.DataFrame({"year": [2026, 2025], "g": [1, -4]})
-    for stress in ({"g": pd.Series([1, -4], [2026, 2025])}, {"g": {2026: 1, 2025: -4}}, table):
+    for stress in ({"g": pd.Series([1, -4], [2026, 2025])}, {"g": {"2026F": 1, "2025E": -4}}, table):
         assert means(model, stress=stress) == right
     dated = tr.MacroModel(*PARTS, history={"g": pd.Series([2, -1], [2024, 2023])})
     assert means(dated) == means(tr.MacroModel(*PARTS, history={"g": [-1, 2]}))
@@ -70,6 +73,18 @@ def test_a_stress_follows_the_last_date_of_the_fit(economy):
         means(fit, stress={"g": path[2:]})
     with pytest.raises(tr.InputError, match="is yearly, but the model's other dates are quarterly"):
         means(fit, stress={"g": pd.Series([-4], [2025])})
+
+
+def test_labels_that_may_be_dates_are_not_dropped_in_silence(economy):
+    with pytest.warns(tr.ToricRiskWarning, match="'week 0'.* could not be read as dates"):
+        fitted(economy.assign(label=[f"week {t}" for t in range(60)]))
+    with pytest.warns(tr.ToricRiskWarning, match="could not be read as dates"):
+        means(tr.MacroModel(*PARTS), stress={"g": pd.Series([1, -4], ["Y2", "Y1"])})
+
+
+def test_percentages_are_no_counts():
+    with pytest.warns(tr.ToricRiskWarning, match="its heading says more"):
+        tr.DefaultHistory.from_frame(pd.DataFrame({"Defaults (%)": COUNTS, "Obligors": 500}))
 
 
 def test_leftover_row_numbers_are_no_years():

@@ -187,6 +187,7 @@ def test_a_row_of_units_sets_the_scale(read):
         assert_is_the_graph(read(links=",Åsa,B,C\n,%,%,%\nÅsa,100\nB,25,100\nC,,0,100\n"))
 
 
+@pytest.mark.filterwarnings("ignore:.*its heading says more")
 def test_a_percentage_in_a_title_or_heading_is_no_unit(read):
     links = "Default correlations for the 99% run\n,Åsa,B\nB,0.25\nC,,0\n"
     assert_is_the_graph(read(firms=FIRMS.replace("pd", "pd (upper 95%)"), links=links))

@@ -78,13 +78,15 @@ def test_headings_are_matched_by_their_words(read, header):
         ),
         (with_column("Downturn LGD", 0.5, 0.5, 0.7), "each fit lgd; 'LGD' was read"),
         (PLAIN + "Portfolio,505,0.02,0.4\n", "skipped as a row of totals"),
+        (PLAIN + "Portfolio,506,0.02,0.4\n", "skipped as a row of totals"),
+        (with_column("PD (5Y)", 0.1, 0.2, 0.1).replace(",PD,", ",12m PD,"), "'12m PD' was read"),
         (PLAIN + "Total book,505,,\n", "skipped as a row of totals"),
         (PLAIN + ",505,0.0238,0.41\n", "skipped as a row of totals"),
         (PLAIN + "Summe,505,0.02,0.4\nAverage,168.33,0.02,0.47\n", "totals(.|\n)*averages"),
         (PLAIN.replace("Ash", "All obligors,505,0.02,0.4\nAsh"), "skipped as a row of totals"),
         (PLAIN.replace("Oak", "Subtotal,430,0.02,0.4\nOak") + "Subtotal,75,0.02,0.6\n", "totals"),
         (with_column("Currency", "EUR", "JPY", "EUR"), "holds 'EUR', 'JPY', but the exposures were added up"),
-        (with_column("As of date", "2025-06-30", "2025-12-31", "2025-12-31"), "snapshots of one book"),
+        (with_column("As of date", "2025-06-30", "2025-12-31", "2025-12-31"), "versions of one book"),
         (with_column("Client segment", "SME", "SME", "Large"), "'Client segment' may hold sector"),
     ],
 )
@@ -98,6 +100,12 @@ def test_what_is_left_out_is_said(read, said, text, message):
     ("text", "message"),
     [
         (PLAIN + "Nordbank,505,0.02,0.4\n", "'EAD' is the sum of other rows"),
+        (PLAIN.replace("PD", "PD (lifetime)"), "read as plain pd, though its heading says more"),
+        (PLAIN.replace("Oak", "of which SME"), "'of which SME' was read like the other"),
+        (with_column("Scenario", "Base", "Base", "Adverse"), "versions of one book"),
+        (with_column("Number of loans", 1, 40, 7), "split a pool"),
+        (with_column("PD.1", 0.1, 0.1, 0.1), "each fit pd"),
+        (with_column("Undrawn", 5, 0, 9).replace("EAD", "Balance"), "what would be drawn"),
         (PLAIN + "Total,999,0.02,0.4\n", "'Total' was read as a name"),
         (PLAIN.replace("LGD", "Verlustquote"), "every LGD is 1. If 'Verlustquote' holds it"),
         (PLAIN.replace("LGD", "Stressed recovery"), "may hold recovery"),
@@ -157,6 +165,12 @@ def test_fractions_under_a_percent_heading(saved, said):
     )
     with pytest.raises(tr.InputError, match="no value is above 1"):
         tr.Portfolio.from_frame(pd.read_csv(saved(text)))
+
+
+def test_units_outside_the_cells(saved):
+    with pytest.warns(tr.ToricRiskWarning, match="says 'PDs in %', but 'PD', 'LGD' was read as fractions"):
+        tr.read_portfolio(saved("PDs in %\n" + PLAIN))
+    assert tr.read_portfolio(saved("EAD,PD (\u2030)\n$-,3\n")).pd[0] == Fraction(3, 1000)
 
 
 def test_firms_that_only_sound_like_totals(read):

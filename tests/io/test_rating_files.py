@@ -79,6 +79,34 @@ def test_a_matrix_says_what_was_read(saved):
     assert (reading.columns["to"], reading.unused, reading.rows) == (["A", "B", "D"], ("Issuers",), [3, 4])
 
 
+def test_repayment_is_not_default(saved):
+    matrix = tr.read_matrix(
+        saved("From,Current,Late,Charged Off,Paid Off\nCurrent,90,4,1,5\nLate,30,48,20,2\n")
+    )
+    assert (matrix.default, matrix.default_probability("Late", 1)) == ("Charged Off", 0.2)
+    assert tr.read_matrix(saved("From,S1,S2,Repaid\nS1,85,5,10\nS2,30,68,2\n")).default is None
+
+
+def test_the_margins_of_a_crosstab(said):
+    table = pd.crosstab(pd.Series(list("AAABBBB")), pd.Series(list("AABABBD")), margins=True)
+    fit, warnings = said(tr.MigrationMatrix.fit, table)
+    assert (fit.matrix().default_probability("B", 1), warnings.count("skipped as totals")) == (0.25, 2)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("id,date,rating,default_flag\n1,202001,B,0\n1,202101,B,1\n", "'default_flag' holds '0', '1'"),
+        ("id,valid_from,rating\n1,Jan-20,BBB\n1,31DEC2021:00:00:00,Baa2\n", "mix two agencies' scales"),
+        ("id,year,rating\n1,2020,B\n1,2021,PIF\n", "'PIF' are not agency grades"),
+        ("id,year,rating\n1.2345E+11,2020,B\n1.2345E+11,2021,A\n", "has cut an id"),
+    ],
+)
+def test_events_that_may_mean_something_else(saved, text, message):
+    with pytest.warns(tr.ToricRiskWarning, match=message):
+        assert tr.read_rating_events(saved(text)).set_aside.empty
+
+
 def test_a_diagonal_that_cancels_below_zero():
     assert tr.MigrationMatrix([[1 - 0.9 - 0.1, 0.9, 0.1], [0.2, 0.7, 0.1]], "ABD").entries[0, 0] == 0
 

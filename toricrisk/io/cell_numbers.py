@@ -14,6 +14,7 @@ MISSING = frozenset({"", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "na", "n/a", "
 _FULL_WIDTH = {0xFEE0 + ord(character): character for character in "0123456789.,+-"}
 _SPACES = " \xa0\u202f\u2009"
 _CURRENCY = re.compile(CURRENCY)
+_ACCOUNTING_ZERO = re.compile(rf"(?:{CURRENCY}) *-|- *(?:{CURRENCY})")
 _ERROR = re.compile(
     r"#(?:N/A\b.*|NV|N/[BD]|\u041d/\u0414|[\xa1\xbf]?[^\W\d][\w/]{1,15}[!?]|UNCALCULATED|MERGED|ERROR|#{2,})|Err:\d{3}",
     re.IGNORECASE,
@@ -68,6 +69,8 @@ def readings(cell: str, place: str = "A cell") -> dict[str, Fraction]:
     if type(cell) is Stored or re.fullmatch(r"[0-9]+(/[0-9]+)?", cell):
         return dict.fromkeys(".,", _plain(cell, place))
     text = cell.translate(_FULL_WIDTH).replace("\N{MINUS SIGN}", "-").removeprefix("'")
+    if _ACCOUNTING_ZERO.fullmatch(text):
+        return dict.fromkeys(".,", Fraction(0))
     bracketed = text.startswith("(") and text.endswith(")")
     match = _DRESSED.fullmatch(text[1:-1] if bracketed else text)
     signs = "" if match is None else match["sign"] + match["inner"] + match["trailing"] + "-" * bracketed

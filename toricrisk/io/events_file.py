@@ -1,5 +1,6 @@
 """Files of dated rating events."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
@@ -10,7 +11,7 @@ import pandas as pd
 
 from toricrisk.arithmetic import choice
 from toricrisk.distribution.law import is_array
-from toricrisk.errors import InputError, shown, warn
+from toricrisk.errors import InputError, listed, shown, warn
 from toricrisk.io.cell_numbers import is_missing, is_number
 from toricrisk.io.matrix_grid import FROM, TO
 from toricrisk.io.sheet import FilePath
@@ -41,7 +42,7 @@ _DATE = Role(
     "date",
     (
         *("rating date", "rating action date", "action date", "event date", "effective date"),
-        *("as of", "as of date", "time"),
+        *("as of", "as of date", "time", "valid from"),
     ),
     weaker=("year",),
     required=True,
@@ -63,6 +64,7 @@ _AGENCY = Role(
 )
 EVENT_COLUMNS = (_OBLIGOR, _DATE, replace(_RATING, required=True))
 _ROLES = (_OBLIGOR, _DATE, _RATING, _FROM, _TO, _AGENCY)
+_TELLING_WORDS = {"default", "defaulted", "withdrawn", "end", "until", "expiry", "type", "action", "status"}
 _LAST_YEAR = 3_000
 _FAR = 2**53
 
@@ -124,6 +126,11 @@ def read_rating_events(
         )
     except InputError as error:
         raise InputError(f"{table.source}: {error}") from None
+    for position, texts in table.varying(_TELLING_WORDS).items():
+        warn(
+            f"{table.source}: column {shown(table.heading(position))} holds {listed(texts, 4)}, but was not read. A "
+            "default or a withdrawal must be a rating, D or NR; name a column of kinds of rating as the agency."
+        )
     history.reading = table.account(served=["rating", "from", "to"])
     return history
 
@@ -174,6 +181,8 @@ def _obligors(table: SheetTable) -> list[str]:
     """Return the names with their spaces made plain. Letter case may matter in a code, so it only warns."""
     cells = table.texts("obligor", optional=True, errors_as_blanks=True)
     plain = {cell: " ".join(cell.split()) for cell in dict.fromkeys(cells)}
+    for name in [name for name in plain if re.fullmatch(r"\d[.,]\d+E\+\d+", name)][:1]:
+        warn(f"{table.source}: a spreadsheet has cut an id to {name}, so several obligors may count as one.")
     seen: dict[str, str] = {}
     for name in plain.values():
         if (other := seen.setdefault(name.casefold(), name)) != name:

@@ -12,7 +12,14 @@ from toricrisk.io.remarks import is_footnote, report_skipped
 from toricrisk.io.sheet import Row, Sheet
 from toricrisk.io.table import FileOptions, SheetTable, find_header
 from toricrisk.migration.cells import check_size
-from toricrisk.tables.grades import agency_rank, means_default, means_withdrawn, rating_key
+from toricrisk.tables.grades import (
+    agency_rank,
+    means_default,
+    means_repaid,
+    means_withdrawn,
+    means_written_off,
+    rating_key,
+)
 from toricrisk.tables.headings import heading_key
 from toricrisk.tables.reading import ABOVE_HEADER, Reading
 from toricrisk.tables.roles import Role
@@ -246,7 +253,10 @@ def _state_columns(
         if i in taken or (is_known and state_key(cell) not in names):
             continue
         is_numeric = any(is_number(row[i]) for row in rows)
-        is_state = state_key(cell) in names or is_default(cell) or means_withdrawn(name) or agency_rank(name)
+        is_state = (
+            state_key(cell) in names or is_default(cell) or means_withdrawn(name) or bool(agency_rank(name))
+        )
+        is_state = is_state or means_repaid(name) or (lacks_default and means_written_off(name))
         if cell and (is_state or (lacks_default and is_numeric and i == last_row_state + 1)):
             state = names.get(state_key(cell), name)
             if state in columns.values():

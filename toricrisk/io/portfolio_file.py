@@ -52,4 +52,7 @@ def scale_table(pd_by_rating: Any, settings: FileOptions) -> Any:
     def is_scale(sheet: Sheet) -> bool:
         return find_header(sheet, SCALE, shared) is not None and find_header(sheet, BOOK, shared) is None
 
-    return SheetTable(shared.read(pd_by_rating, is_scale), SCALE, shared)
+    sheet = shared.read(pd_by_rating, is_scale)
+    if find_header(sheet, SCALE, shared) is None:  # `columns` is the book's, so it is no way out here
+        raise InputError(f"{sheet.name} is no rating scale. Head two of its columns 'rating' and 'pd'.")
+    return SheetTable(sheet, SCALE, shared)

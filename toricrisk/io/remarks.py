@@ -7,8 +7,10 @@ from toricrisk.io.cell_numbers import is_number
 from toricrisk.io.sheet import Row, Sheet
 from toricrisk.tables.headings import CURRENCY
 
-_FOOTNOTE = re.compile(r"#|\*|(sources?|notes?|generated|exported|printed|end of|page \d)\b", re.IGNORECASE)
-_CERTAIN_FOOTNOTE = re.compile(r"[#*]+\s|[^:]*:")
+_FOOTNOTE = re.compile(
+    r"#|\*|\(\d+ rows?\b|(sources?|notes?|generated|exported|printed|end of|page \d)\b", re.IGNORECASE
+)
+_CERTAIN_FOOTNOTE = re.compile(r"[#*]+\s|[^:]*:|\(")
 _UNIT_WORDS = (
     r"units?|in|p\.a\.|pct|per ?cent|percentage|bps?|basis points|decimal|fraction|ratio|share|text|number|"
     r"years?|[dmy]{2,4}|k|m|mn|mio|bn|'?000s?|thousands?|millions?"

@@ -19,7 +19,7 @@ from toricrisk.io.cell_numbers import (
 from toricrisk.io.remarks import is_footnote, is_units, opens_like_a_note
 from toricrisk.io.sheet import FilePath, Row, Sheet, read_sheet
 from toricrisk.io.sheet_marks import UNCALCULATED
-from toricrisk.tables.headings import currencies, plain_name
+from toricrisk.tables.headings import currencies, heading_scale, plain_name
 from toricrisk.tables.reading import ABOVE_HEADER, Reading
 from toricrisk.tables.roles import Role, cast, check_keys, needed
 from toricrisk.tables.table import Column, Table
@@ -287,7 +287,19 @@ class SheetTable(Table):
         return [self.heading(i) for i in sorted([*self.other_columns(), *unheaded])]
 
     def account(self, *assumed: str, served: Collection[str] = ()) -> Reading:
-        """Also warn of a column that was read though the workbook hides it."""
+        """Also warn of a column that was read though the workbook hides it, and of a unit in a title or a note."""
+        shares = [key for key in self.positions if self.roles[key].kind == "share" and len(self)]
+        plain = [key for key in shares if self.scale(key) == 1 and not self.has_own_signs(key)]
+        remarks = (row for row in self.sheet.rows if self.skipped.get(row.number) in (ABOVE_HEADER, "a note"))
+        for cell in (
+            [x for row in remarks for x in row.cells if heading_scale(x) != 1][:1]
+            if plain and self.skipped
+            else ()
+        ):
+            warn(
+                f"{self.source} says {shown(cell)}, but {listed(map(self.heading, plain))} was read as fractions. For "
+                f"percentages, pass percent=['{plain[0]}'] (--percent {plain[0]})."
+            )
         spans = self.sheet.hidden_columns
         if hidden := [self.heading(i) for i in self.positions.values() if any(i in span for span in spans)]:
             warn(f"{self.source}, column {listed(hidden)} is hidden, and was read like the others.")

@@ -19,7 +19,7 @@ from toricrisk.migration.layout import Layout
 from toricrisk.migration.matrix import MigrationMatrix
 from toricrisk.migration.process import path_rows
 from toricrisk.migration.records import Events, Scale
-from toricrisk.tables.grades import stray_grades
+from toricrisk.tables.grades import mixes_agencies, stray_grades
 from toricrisk.tables.reading import Reading
 
 MAX_COHORTS = 100_000
@@ -83,6 +83,8 @@ class RatingHistory:
                 f"The ratings {listed(strays)} are not agency grades like the others, but were taken as grades. "
                 "Correct them, name them as default= or not_rated=, or give states= to set them aside."
             )
+        if states is None and agency is None and mixes_agencies(scale.states):
+            warn("The ratings mix two agencies' scales, so a change of scale counts as a move. Give agency=.")
         if same_day == "worst" and not scale.is_ordered:
             raise InputError(
                 "same_day='worst' needs the order of the grades. Give states, from best to worst."

@@ -13,7 +13,8 @@ from toricrisk.arithmetic.precision import sign
 from toricrisk.errors import InputError, listed, shown, warn
 from toricrisk.migration.cells import cells_of
 from toricrisk.migration.states import position_of
-from toricrisk.tables.grades import agency_rank, means_default, means_withdrawn
+from toricrisk.tables.grades import agency_rank, means_default, means_repaid, means_withdrawn
+from toricrisk.tables.summaries import label_kind
 
 WITHDRAWN_RULES = {
     "proportional": "shared among all other entries of its row, in proportion",
@@ -54,7 +55,23 @@ class Layout:
                 if key not in known:
                     known[key] = check(cell, f"{source}, row {shown(rows[i])}, column {shown(columns[j])}")
                 values[i, j] = known[key]
-        return cls(values, rows, columns, source)
+        layout = cls(values, rows, columns, source)
+        layout._drop_totals()
+        return layout
+
+    def _drop_totals(self) -> None:
+        """Drop a last row and a last column that are called like totals and add up, as a crosstab's margins do."""
+        for axis, name in enumerate(("rows", "states")):
+            labels, lines = getattr(self, name), np.moveaxis(self.values, axis, 0)
+            is_margin = len(labels) > 2 and isinstance(labels[-1], str) and label_kind(labels[-1])
+            if is_margin and all(
+                _near(x - y, 0, _MOST_ROUNDING) for x, y in zip(lines[:-1].sum(0), lines[-1], strict=True)
+            ):
+                warn(
+                    f"{self.source}: the {('row', 'column')[axis]} {shown(labels[-1])} was skipped as totals."
+                )
+                self.values = np.moveaxis(lines[:-1], 0, axis)
+                setattr(self, name, labels[:-1])
 
     @classmethod
     def of_rates(cls, table: Any, states: Any, default: Any) -> "Layout":
@@ -93,7 +110,7 @@ class Layout:
             self.default = None if default is False else self.states[position_of(default, self.states)]
             return
         named = [state for state in self.states if means_default(state)]
-        grades = [state for state in self.states if not means_withdrawn(state)]
+        grades = [state for state in self.states if not means_withdrawn(state) and not means_repaid(state)]
         stuck = [state for state in grades if not self._is_left(state)]
         if len(named) > 1:
             raise InputError(f"{self.source}: {listed(named)} could each be default. Choose with default=.")
@@ -130,7 +147,7 @@ class Layout:
         self.values, self.rows = square, self.states
 
     def _may_be_empty(self, state: Hashable) -> bool:
-        return state == self.default or means_withdrawn(state)
+        return state == self.default or means_withdrawn(state) or means_repaid(state)
 
     def make_stochastic(self, normalize: Any) -> None:
         """Read percentages, and rescale rows that miss 1 by no more than their rounding explains."""

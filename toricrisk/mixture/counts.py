@@ -12,7 +12,7 @@ from toricrisk.errors import InputError, listed, shown, warn
 from toricrisk.tables.frame import FrameTable
 from toricrisk.tables.reading import Reading
 from toricrisk.tables.roles import Role
-from toricrisk.tables.summaries import label_kind
+from toricrisk.tables.summaries import is_total, label_kind
 from toricrisk.tables.timeline import timeline_of
 
 MAX_COUNT = 10**9
@@ -47,6 +47,9 @@ def count_table(
     roles = [replace(_PERIOD, key=period), replace(_GRADE, key=grade), _OBLIGORS, _DEFAULTS]
     keys = [role.key for role in roles]
     read = FrameTable(table, [replace(x, required=x.key not in (*optional, period)) for x in roles], columns)
+    if period in read and (totals := [is_total(str(x)) for x in read.series(period)]).count(True):
+        warn(f"The table's rows whose {period} is a total were skipped.")
+        return count_table(table[~np.array(totals)], columns, period=period, grade=grade, optional=optional)
     found = {key: read.series(key).array for key in keys if key in read}
     if period not in read.chosen and (period not in read or _repeats(found, period, grade)):
         dates = timeline_of(table, [read.heading(key) for key in found if key != period])

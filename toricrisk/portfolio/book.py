@@ -27,6 +27,7 @@ from toricrisk.tables.frame import FrameTable
 from toricrisk.tables.reading import Reading
 from toricrisk.tables.summaries import SUMMARY_WORD, Label, label_kind, summing_rows
 from toricrisk.tables.table import Table
+from toricrisk.tables.timeline import are_row_numbers
 
 
 class Portfolio:
@@ -293,7 +294,9 @@ def book_of(table: Table, sectors: Any, pd_by_rating: Any, kind: type[Portfolio]
     """Return the portfolio that a table with the roles of a book holds."""
     given, reading = book_arguments(table, sectors, pd_by_rating)
     if isinstance(table, FrameTable):
-        given.setdefault("names", table.frame.index)
+        index = table.frame.index
+        is_stacked = are_row_numbers(index) and index.has_duplicates  # as pandas.concat leaves them
+        given.setdefault("names", pandas.RangeIndex(len(index)) if is_stacked else index)
     book = kind(**given)
     book.reading = reading
     return book

@@ -19,7 +19,20 @@ from toricrisk.tables.reading import Reading
 from toricrisk.tables.roles import Role
 from toricrisk.tables.table import Table
 
-_ESTIMATES = ("final", "irb", "regulatory", "estimated", "assigned", "expected", "mean", "average", "avg")
+_ESTIMATES = (
+    "final",
+    "irb",
+    "regulatory",
+    "estimated",
+    "assigned",
+    "expected",
+    "mean",
+    "average",
+    "avg",
+    "mid",
+    "ttc",
+    "pit",
+)
 
 NAME = Role(
     "name",
@@ -28,7 +41,7 @@ NAME = Role(
         *("obligor", "borrower", "counterparty", "company", "firm", "issuer", "entity", "customer", "client"),
         *("ticker", "id", "obligor id", "firm id", "issuer id", "loan id"),
     ),
-    weaker=("debtor", "cpty", "facility id", "account id", "deal id", "lei", "isin"),
+    weaker=("debtor", "cpty", "loan", "facility", "facility id", "account id", "deal id", "lei", "isin"),
     qualifiers=("legal", "full", "short", "client", "entity", "debtor", "cpty"),
     ranked=True,
 )
@@ -36,7 +49,21 @@ EXPOSURE = Role(
     "exposure",
     ("ead", "exposure at default"),
     weaker=("notional", "amount", "balance", "outstanding", "principal", "nominal"),
-    qualifiers=("amount", "amt", "value", "total", "net", "gross", "loan", "credit", "outstanding", "final"),
+    qualifiers=(
+        "amount",
+        "amt",
+        "value",
+        "total",
+        "net",
+        "gross",
+        "loan",
+        "credit",
+        "outstanding",
+        "final",
+        "carrying",
+        "post",
+        "crm",
+    ),
     hints=("exposure", "notional", "balance", "amount", "outstanding"),
     kind="amount",
     otherwise="there are no losses, only defaults",
@@ -48,7 +75,7 @@ PD = Role(
         *("prob default", "default prob", "one year pd", "pd 1y", "1y pd"),
     ),
     weaker=("probability", "edf"),
-    qualifiers=(*_ESTIMATES, "annual", "ttc", "pit"),
+    qualifiers=(*_ESTIMATES, "annual"),
     kind="share",
     otherwise="the book has no PDs",
 )
@@ -110,14 +137,20 @@ SCALE = (replace(RATING, required=True), replace(PD, required=True), PD_STD)
 
 _PD_FLOOR = 3e-4  # Basel's
 _RARE_MEDIAN_PD = 0.3
-_AS_OF = (
-    {"as", "of"},
-    {"asof"},
-    {"reporting", "date"},
-    {"report", "date"},
-    {"snapshot"},
-    {"reference", "date"},
-)
+_CURRENCIES = {"currency", "ccy", "cur", "curr", "währung", "devise", "unit", "units"}
+_VERSIONS = {
+    "as",
+    "asof",
+    "reporting",
+    "report",
+    "snapshot",
+    "cob",
+    "scenario",
+    "date",
+    "month",
+    "quarter",
+    "period",
+}
 
 
 def book_arguments(table: Table, sectors: Any, pd_by_rating: Any) -> tuple[dict[str, Any], Reading]:
@@ -149,7 +182,8 @@ def account(table: Table, given: Mapping[str, Any], assumed: list[str]) -> Readi
         if likely and not is_settled:
             warn(
                 f"{table.source} has no column for lgd, so {LGD.otherwise}. If {listed(likely)} holds it, name it "
-                f"with {LGD.option}; or confirm that there is none with columns={{'lgd': None}} (--column lgd=)."
+                f"with {LGD.option}, or as 'recovery'; or confirm that there is none with "
+                f"columns={{'lgd': None}} (--column lgd=)."
             )
     served = [*given, *["sector"] * ("weights" in given), *["lgd", "recovery"] * is_settled]
     return table.account(*assumed, served=served)
@@ -257,7 +291,7 @@ def _by_rating(table: Table, scale: Any) -> dict[str, Any]:
 
 
 def _scale_key(rating: Hashable) -> str:
-    return rating_key(str(int(rating) if isinstance(rating, float) and rating.is_integer() else rating))
+    return rating_key(str(rating)).removesuffix(".0")
 
 
 def rating_scale(scale: Any) -> dict[str, dict[Hashable, Any]]:
@@ -274,6 +308,8 @@ def rating_scale(scale: Any) -> dict[str, dict[Hashable, Any]]:
         raise InputError(
             f"pd_by_rating is {shown(scale)}; give a mapping, like {{'BBB': '0.2%'}}, or a table."
         )
+    if not len(scale):
+        raise InputError(f"{scale.source} has a header but no ratings.")
     ratings = scale.names("rating")
     columns = {k: dict(zip(ratings, scale.shares(k), strict=True)) for k in ("pd", "pd_std") if k in scale}
     _question_scales(scale)
@@ -283,6 +319,7 @@ def rating_scale(scale: Any) -> dict[str, dict[Hashable, Any]]:
 
 def _question_scales(table: Table) -> None:
     """Warn of columns that can be read, but are probably out by a factor of 100."""
+    rare = _RARE_MEDIAN_PD / (6 if table.percent else 1)  # percentages seldom come alone
     for key in (key for key in ("pd", "lgd", "recovery") if key in table):
         values = table.floats(key)
         if not len(values := values[values > 0]):
@@ -298,12 +335,7 @@ def _question_scales(table: Table) -> None:
                 f"{table.source}: as read, no value of {heading} is above {100 * largest:g}%. They look like "
                 "fractions marked as percentages; if so, drop the percent sign or the option."
             )
-        elif (
-            key == "pd"
-            and median > _RARE_MEDIAN_PD
-            and table.scale(key) == 1
-            and not table.has_own_signs(key)
-        ):
+        elif key == "pd" and median > rare and table.scale(key) == 1 and not table.has_own_signs(key):
             warn(
                 f"{table.source}: as read, half of the PDs in {heading} are {100 * median:.3g}% or more. If the "
                 "column is in percent, add % to its heading, or pass percent=['pd'] (--percent pd)."
@@ -321,28 +353,23 @@ def _question_deviations(table: Table) -> None:
 
 
 def _question_mixtures(table: Table) -> None:
-    """Warn of amounts that another column shows to be in several currencies or units, or of several dates."""
-    has_unit = names_money(heading_text(table.heading("exposure")))
-    for position, heading in table.other_columns().items():
+    """Warn of other columns that show the exposures not to be those of one book in one currency."""
+    mends: dict[int, str] = {}
+    if not names_money(heading_text(table.heading("exposure"))):
+        for i, texts in table.varying(_CURRENCIES).items():
+            if len(currencies({x.upper() for x in texts if not x[0].isdigit() or "000" in x})) > 1:
+                mends[i] = "Convert them to one unit, and name it in the heading, as in 'EAD (EUR)'"
+    for i in table.varying(_VERSIONS):
+        if {*heading_words(heading_text(table.heading(i)))} <= {*_VERSIONS, "of", "end", "name"}:
+            mends[i] = "If these are versions of one book, keep the rows of one"
+    for i, heading in table.other_columns().items():
         words = {*heading_words(heading)}
-        if words & {"currency", "ccy", "cur", "curr", "währung", "devise", "unit", "units"} and not has_unit:
-            texts = table.distinct_texts(position)
-            found, mend = (
-                currencies({x.upper() for x in texts if len(x) < 12}),
-                "Convert them to one, and name it ",
-            )
-            mend += "in the heading, as in 'EAD (EUR)'"
-        elif any(marks <= words for marks in _AS_OF) or heading.casefold() == "date":
-            found, mend = (
-                table.distinct_texts(position),
-                "If these are snapshots of one book, keep one date's rows",
-            )
-        else:
-            continue
-        if len(found) > 1 and not all(
-            x.replace(".", "").replace(",", "").isdigit() and len(x) < 4 for x in found
-        ):
-            warn(
-                f"{table.source}: column {shown(heading)} holds {listed(found)}, but the exposures were added up "
-                f"as they stand. {mend}."
-            )
+        if words & {"number", "no", "count"} and words & {"loans", "obligors", "borrowers", "accounts"}:
+            mends[i] = "Each row defaults as one obligor; split a pool into its loans"
+        elif "undrawn" in words and table.is_guessed("exposure"):
+            mends[i] = "Add what would be drawn at default, in a column headed EAD"
+    for i, mend in mends.items():
+        warn(
+            f"{table.source}: column {shown(table.heading(i))} holds {listed(table.distinct_texts(i), 4)}, but the "
+            f"exposures were added up as they stand. {mend}."
+        )

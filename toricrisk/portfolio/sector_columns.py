@@ -19,7 +19,8 @@ _WEIGHT = re.compile(
     r"(?:w|weight|sector[ _]weight)[ _.:]+(.*?)[ _]*(?:[(\[]?(?:in )?%[)\]]?)?", re.IGNORECASE
 )
 _OF_THE_BOOK = re.compile(
-    r"(?:(?:in|of|by|within)[ _].+|[(\[]?(?:portfolio|book|index|total|exposure|ead|pct|percent|bps?)[)\]]?)",
+    r"(?:(?:in|of|by|within|avg|average)[ _].+|"
+    r"[(\[]?(?:portfolio|book|index|total|exposure|ead|pct|percent|bps?)[)\]]?)",
     re.IGNORECASE,
 )
 _SPECIFIC = ("specific", "idiosyncratic")

@@ -9,7 +9,7 @@ import sympy
 
 from toricrisk.errors import InputError, listed, shown, warn
 from toricrisk.portfolioview.names import exact_list, named, position
-from toricrisk.tables.timeline import Timeline, timeline_of
+from toricrisk.tables.timeline import Timeline, timeline_of, unread_labels
 
 Paths = dict[Hashable, list[sympy.Expr]]
 
@@ -100,6 +100,10 @@ def _dated_paths(
             path = pd.Series(path, dtype=object).rename_axis("date")
         if (own := timeline_of(path) if isinstance(path, pd.Series) else None) is not None:
             path, own = path.iloc[own.order], own.take(own.order)
+        elif isinstance(path, pd.Series) and (labels := unread_labels(path)):
+            warn(
+                f"{listed(labels, 3)} could not be read as dates, so the {what} of {shown(name)} was taken in order."
+            )
         if is_table and what == "stress":  # blanks at the end pad a shorter path
             path = path[path.notna()[::-1].cummax()[::-1].to_numpy()]
         paths[name] = exact_list(path, f"The {what} of {shown(name)}")

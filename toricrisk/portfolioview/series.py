@@ -9,7 +9,7 @@ import pandas as pd
 from toricrisk.arithmetic import rational
 from toricrisk.distribution.law import is_array
 from toricrisk.errors import InputError, listed, shown, warn
-from toricrisk.tables.timeline import Timeline, are_row_numbers, timeline_of
+from toricrisk.tables.timeline import Timeline, are_row_numbers, timeline_of, unread_labels
 
 
 def require_table(table: Any) -> None:
@@ -84,7 +84,9 @@ def in_time_order(
     if found is None and not are_row_numbers(table.index):
         found = Timeline.of_labels(table.index)
     if found is None:
-        if len(np.unique(np.diff(np.sort(table.index)))) > 1:
+        if labels := unread_labels(table):
+            warn(f"{listed(labels, 3)} could not be read as dates, so the first row was taken as the oldest.")
+        elif len(np.unique(np.diff(np.sort(table.index)))) > 1:
             warn(
                 "The table has no dates, and its row numbers have gaps. The rows were taken as successive periods; "
                 "if they are not, name a column of dates with dates=."

@@ -12,7 +12,7 @@ from toricrisk.errors import InputError, shown
 ORDERS = {"day-first": "dmy", "month-first": "mdy", "year-first": "ymd"}
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _TIME = re.compile(
-    r"(?:T|,? +)(?P<hour>[0-9]{1,2}):(?P<minute>[0-9]{2})(?::(?P<second>[0-9]{2})(?:[.,][0-9]+)?)?"
+    r"(?:T|,? +|(?<=[0-9]{4}):)(?P<hour>[0-9]{1,2}):(?P<minute>[0-9]{2})(?::(?P<second>[0-9]{2})(?:[.,][0-9]+)?)?"
     r" ?(?P<half>[ap]m)? ?(?:Z|UTC|GMT|[+-][0-9]{2}(?::?[0-9]{2})?)?$",
     re.IGNORECASE,
 )
@@ -21,12 +21,18 @@ _THREE_PARTS = re.compile(r"([0-9]{1,4}|[a-z]+)[-/., ]{1,3}([0-9]{1,2}|[a-z]+)[-
 _PERIODS = (
     re.compile(r"(?P<year>[12][0-9]{3})(?:[-/ ]|(?=q))(?P<part>[0-9]{2}|q[1-4])"),
     re.compile(r"(?P<part>[0-9]{2}|q[1-4]|[a-z]{3,9})[-/ ](?P<year>[12][0-9]{3})"),
+    re.compile(r"(?P<year>(?:19|20)[0-9]{2})(?P<part>[01][0-9])"),
+    re.compile(r"(?P<part>q[1-4]|[a-z]{3})[-' ]{1,2}(?P<year>[0-9]{2})"),
 )
 _EXCEL_START = np.datetime64("1899-12-30", "s")
 
 
 def _month_of(word: str) -> int | None:
     return next((i for i, name in enumerate(_MONTHS, 1) if len(word) >= 3 and name.startswith(word)), None)
+
+
+def full_year(digits: str) -> int:
+    return int(digits) + (0 if len(digits) == 4 else 1900 if int(digits) >= 69 else 2000)
 
 
 def _date(parts: Sequence[str], order: str) -> datetime.datetime | None:
@@ -38,10 +44,9 @@ def _date(parts: Sequence[str], order: str) -> datetime.datetime | None:
         or (month.isdigit() and len(month) > 2)
     ):
         return None
-    century = 0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000
     try:
         return datetime.datetime(
-            century + int(year), int(month) if month.isdigit() else _month_of(month) or 0, int(day)
+            full_year(year), int(month) if month.isdigit() else _month_of(month) or 0, int(day)
         )
     except ValueError:
         return None
@@ -51,7 +56,7 @@ def _period_end(text: str) -> datetime.datetime | None:
     """Return the last day of a month or a quarter, such as 2001-03, mar 2001 or 2001q1."""
     if not (match := next(filter(None, (form.fullmatch(text) for form in _PERIODS)), None)):
         return None
-    year, part = int(match["year"]), match["part"]
+    year, part = full_year(match["year"]), match["part"]
     month = (
         int(part)
         if part.isdigit()

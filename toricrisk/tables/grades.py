@@ -7,6 +7,10 @@ from typing import Any
 
 _DEFAULT = {"d", "def", "default", "defaults", "defaulted", "dflt", "indefault", "sd", "rd", "dsd", "sdd"}
 _WITHDRAWN = {"nr", "wr", "wd", "notrated", "unrated", "withdrawn", "withdrawal", "withdrawals"}
+_REPAID = re.compile(
+    r"(?:pre|re)?pa(?:id|yment)(?:off|infull|out)?|pif|derecogni[sz]ed|matured|exit(?:ed)?|closed|sold"
+)
+_WRITTEN_OFF = re.compile(r"(?:charged?|writ(?:e|ten))offs?|loss|npl")
 _LETTERS = ["aaa", "aa", "a", "bbb", "baa", "bb", "ba", "b", "ccc", "caa", "cc", "ca", "c"]
 _NOTCHES = {"+": 0, "1": 0, "(high)": 0, "(h)": 0, "": 1, "2": 1, "-": 2, "3": 2, "(low)": 2, "(l)": 2}
 _GRADE = re.compile(r"([abc]{1,3})([+123-]?|\((?:high|low|h|l)\))(?:[/.-][abc]{1,3})?")
@@ -27,6 +31,20 @@ def means_default(state: Hashable) -> bool:
 
 def means_withdrawn(state: Hashable) -> bool:
     return _letters(state) in _WITHDRAWN
+
+
+def means_repaid(state: Hashable) -> bool:
+    return _REPAID.fullmatch(_letters(state)) is not None
+
+
+def means_written_off(state: Hashable) -> bool:
+    return _WRITTEN_OFF.fullmatch(_letters(state)) is not None
+
+
+def mixes_agencies(grades: Iterable[Hashable]) -> bool:
+    """Say whether some grades are written as Moody's does, and others as S&P does."""
+    letters = {_LETTERS[rank[0]] for rank in map(agency_rank, grades) if rank}
+    return not letters.isdisjoint({"baa", "ba", "caa"}) and not letters.isdisjoint({"bbb", "bb", "ccc"})
 
 
 def rating_key(rating: str) -> str:
@@ -82,4 +100,4 @@ def stray_grades(grades: Iterable[Hashable]) -> list[Hashable]:
     ranks = {grade: agency_rank(grade) for grade in grades}
     strays = [grade for grade, rank in ranks.items() if not rank]
     is_agency_scale = any(rank and _LETTERS[rank[0]] not in ("a", "b", "c") for rank in ranks.values())
-    return strays if is_agency_scale and 2 * len(strays) < len(ranks) else []
+    return strays if is_agency_scale and 2 * len(strays) < len(ranks) else [*filter(means_repaid, strays)]

@@ -39,6 +39,12 @@ _A_PERCENTAGE = re.compile(r"(?<![\w.,])[0-9]{1,3}(?:[.,][0-9]+)?%")  # "VaR at 
 _PERCENT = re.compile(r"%|(?<![a-z])(?:in )?(?:pct|percent|per cent|percentage)(?![a-z])")
 _BASIS_POINTS = re.compile(r"(?<![a-z])(?:in )?(?:bps?|basis points)(?![a-z])")
 _REMARK = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
+_ANOTHER_QUANTITY = re.compile(
+    r"\b(?:min|max|minimum|maximum|lower|upper|life ?time|cumulative|monthly|quarterly|sd|std|stdev|vol|volatility|"
+    r"prior|previous|last|stress(?:ed)?|(?:[2-9]|[1-9]\d) ?(?:y|yrs?|years?))\b",
+    re.IGNORECASE,
+)
+_PER_MILLE = re.compile(r"\u2030|per ?mille")
 _CAMEL = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})")
 _MONEY = re.compile(
     rf"(?:(?<![a-z])in )?(?:[$\u20ac\xa3\xa5\u20bd\u20b9](?:k|mn?|bn)?(?![a-z])|(?<![a-z0-9])(?:"
@@ -76,7 +82,7 @@ def heading_words(heading: str) -> tuple[str, ...]:
     (('downturn', 'lgd', 'annual'), ('ead',))
     """
     text = _without_units(_CAMEL.sub(" ", unicodedata.normalize("NFKC", heading[:_LONGEST]))).strip()
-    text = re.sub(r"(?<=[a-z]{2})(?=[0-9])", " ", text)
+    text = re.sub(r"(?<=[a-z]{2})(?=[0-9])|(?<=[a-z])\.[1-9]$", " ", text)  # pandas calls a second PD 'PD.1'
     text = _MONEY.sub(" ", _DATE.sub(" ", _ONE_YEAR.sub(" annual ", text)).strip())
     return tuple(re.findall(r"[^\W_]+", text))[:16]
 
@@ -86,7 +92,14 @@ def heading_scale(heading: str) -> Fraction:
     text = _CAMEL.sub(" ", heading).casefold()
     if _PERCENT.search(_A_PERCENTAGE.sub("", text)):
         return PERCENT
+    if _PER_MILLE.search(text):
+        return Fraction(1, 1000)
     return Fraction(1, 10_000) if _BASIS_POINTS.search(text) else Fraction(1)
+
+
+def has_telling_remark(heading: str) -> bool:
+    """Say whether a remark in brackets makes a column another quantity, as in 'PD (lifetime)'."""
+    return any(map(_ANOTHER_QUANTITY.search, _REMARK.findall(heading[:_LONGEST])))
 
 
 def names_money(heading: str) -> bool:

@@ -6,7 +6,14 @@ from functools import cached_property
 from typing import Literal, NamedTuple
 
 from toricrisk.errors import InputError, listed, shown
-from toricrisk.tables.headings import heading_key, heading_scale, heading_text, heading_words, names_money
+from toricrisk.tables.headings import (
+    has_telling_remark,
+    heading_key,
+    heading_scale,
+    heading_text,
+    heading_words,
+    names_money,
+)
 
 _HARMLESS = frozenset({"the", "of", "in", "current", "obligor", "counterparty", "borrower", "customer"})
 _ABOUT = frozenset({"date", "type", "class", "flag", "source", "method", "model", "agency", "outlook", "id"})
@@ -16,7 +23,8 @@ _ABOUT = frozenset({"date", "type", "class", "flag", "source", "method", "model"
 class Fit(NamedTuple):
     """How well a heading fits a role. Less is better, field by field."""
 
-    has_wrong_unit: bool
+    is_doubtful: bool
+    """Its unit, or a remark, does not suit the role."""
     is_weaker: bool
     looseness: int
     """0 as it stands, 1 without its units and dates, 2 without some harmless words."""
@@ -69,8 +77,10 @@ class Role:
         if not found:
             return None
         is_wrong = names_money(heading) if self.kind == "share" else heading_scale(heading) != 1
+        is_wrong |= self.kind == "count" and names_money(heading)
         if is_wrong and found[0][1]:
             return None
+        is_wrong |= self.kind != "label" and has_telling_remark(heading)
         return min(Fit(is_wrong, self._order[name][0], loose, self._order[name][1]) for name, loose in found)
 
     def resembles(self, heading: str) -> bool:
@@ -94,6 +104,7 @@ class Casting:
     """For each role, the other columns that fit it."""
     ties: dict[str, tuple[list[int], bool]] = field(default_factory=dict)
     """For each role, the columns that fit it equally, and whether they do so as they stand."""
+    doubtful: set[str] = field(default_factory=set)
     guessed: set[str] = field(default_factory=set)
     """The roles whose heading is not, as it stands, one of their stronger names."""
 
@@ -143,6 +154,7 @@ def cast(
             casting.ties[key] = [first, *equals], not best.looseness
             continue
         casting.positions[key], casting.rivals[key] = first, [i for i in found if i != first]
+        casting.doubtful |= {key} if best.is_doubtful else set()
         casting.guessed |= {key} if best.looseness or best.is_weaker else set()
     return casting
 

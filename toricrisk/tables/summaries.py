@@ -7,7 +7,8 @@ from enum import IntEnum
 
 import numpy as np
 
-TOLERANCE = 1e-3  # a printed total is rounded, and so are its terms
+TOLERANCE = 5e-3  # a printed total is rounded, and so are its terms
+_WITHOUT_A_LABEL = 1e-3
 
 _TOTALS = r"(?:grand |sub[ -]?)?(?:totals?|sum|summe|gesamt\w*|totale|totaal|итого|всего)"
 _AVERAGES = r"(?:weighted )?(?:average|mean|avg\.?)"
@@ -19,6 +20,7 @@ _FILLERS = re.compile(
 _TOTAL, _AVERAGE, _WHOLE = (re.compile(rf"\b{x}(?!\w)", re.IGNORECASE) for x in (_TOTALS, _AVERAGES, _WHOLES))
 _COMPANY = re.compile(r"\b(?:s\.?[ae]|plc|ltd|inc|llc|corp|ag|gmbh|[nb]\.?v|s\.?p\.?a)\.?$", re.IGNORECASE)
 SUMMARY_WORD = re.compile(rf"\b(?:{_TOTALS}|{_AVERAGES}|{_WHOLES})(?!\w)", re.IGNORECASE)
+PART_OF_A_ROW = re.compile(r"^\W*(?:of which|o/w|thereof|davon)\b.*", re.IGNORECASE | re.MULTILINE)
 
 
 class Label(IntEnum):
@@ -47,8 +49,8 @@ def label_kind(label: str, groups: Collection[str] = ()) -> Label:
     return Label.DOUBTFUL
 
 
-def _near(first: float, second: float) -> bool:
-    return abs(first - second) <= TOLERANCE * abs(second)
+def _near(first: float, second: float, tolerance: float = TOLERANCE) -> bool:
+    return abs(first - second) <= tolerance * abs(second)
 
 
 def summing_rows(amounts: np.ndarray, labels: Mapping[int, Label]) -> set[int]:
@@ -88,11 +90,7 @@ def summing_rows(amounts: np.ndarray, labels: Mapping[int, Label]) -> set[int]:
 
 
 def _is_no_accident(value: float, terms: int) -> bool:
-    return terms > 2 or (terms == 2 and not _near_exactly(value, float(f"{value:.2g}")))
-
-
-def _near_exactly(first: float, second: float) -> bool:
-    return abs(first - second) <= 1e-12 * abs(second)
+    return terms > 2 or (terms == 2 and not _near(value, float(f"{value:.2g}"), 1e-12))
 
 
 def unlabelled_sums(amounts: np.ndarray) -> Sequence[int]:
@@ -102,7 +100,9 @@ def unlabelled_sums(amounts: np.ndarray) -> Sequence[int]:
         return []
     largest = int(np.argmax(amounts))
     value = amounts[largest]
-    if _near(total - value, value) and _is_no_accident(value, int(np.count_nonzero(amounts)) - 1):
+    if _near(total - value, value, _WITHOUT_A_LABEL) and _is_no_accident(
+        value, int(np.count_nonzero(amounts)) - 1
+    ):
         return [largest]
     below = _subtotals(amounts)
     return below or [len(amounts) - 1 - row for row in reversed(_subtotals(amounts[::-1]))]
@@ -110,11 +110,11 @@ def unlabelled_sums(amounts: np.ndarray) -> Sequence[int]:
 
 def _subtotals(amounts: np.ndarray) -> list[int]:
     before = np.cumsum(amounts) - amounts
-    if not np.any((np.abs(before - amounts) <= TOLERANCE * amounts) & (amounts > 0)):
+    if not np.any((np.abs(before - amounts) <= _WITHOUT_A_LABEL * amounts) & (amounts > 0)):
         return []
     found, block, terms, is_telling = [], 0.0, 0, False
     for row, value in enumerate(amounts.tolist()):
-        if terms and value > 0 and _near(block, value):
+        if terms and value > 0 and _near(block, value, _WITHOUT_A_LABEL):
             found.append(row)
             is_telling, block, terms = is_telling or _is_no_accident(value, terms), 0.0, 0
         else:

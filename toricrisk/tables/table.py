@@ -10,10 +10,17 @@ import numpy as np
 
 from toricrisk.arithmetic.vectors import nearest_float, readable
 from toricrisk.errors import InputError, ToricRiskError, listed, shown, warn
-from toricrisk.tables.headings import PERCENT, heading_scale, heading_text
+from toricrisk.tables.headings import PERCENT, heading_scale, heading_text, heading_words
 from toricrisk.tables.reading import Reading
 from toricrisk.tables.roles import Role, cast, needed
-from toricrisk.tables.summaries import SUMMARY_WORD, Label, label_kind, summing_rows, unlabelled_sums
+from toricrisk.tables.summaries import (
+    PART_OF_A_ROW,
+    SUMMARY_WORD,
+    Label,
+    label_kind,
+    summing_rows,
+    unlabelled_sums,
+)
 
 Column: TypeAlias = str | int
 """The key of a role, or a position."""
@@ -222,6 +229,15 @@ class Table(ABC):
             x for x in dict.fromkeys(map(str, self.cells(position))) if x not in ("", "nan", "None", "NaT")
         ]
 
+    def varying(self, words: Collection[str]) -> dict[int, list[str]]:
+        """Find the unused columns that have one of these words in their heading, and several values."""
+        found = (
+            i
+            for i, heading in self.other_columns().items()
+            if set(heading_words(heading)).intersection(words)
+        )
+        return {i: texts for i in found if len(texts := self.distinct_texts(i)) > 1}
+
     def is_empty(self, index: int, column: Column) -> InputError:
         return InputError(f"{self.place(index, column)} is empty. Fill it, or delete the row.")
 
@@ -305,6 +321,11 @@ class Table(ABC):
         if sums:
             self._keep([i for i in range(len(self)) if i not in sums])
             self._numbers, self._floats = {}, {}
+        for position in self._label_columns():
+            if part := PART_OF_A_ROW.search("\n".join(self._texts(position))):
+                warn(
+                    f"{self.source}: {shown(part[0])} was read like the other rows. If it is part of one, delete it."
+                )
         for key in keys["amount"] if not doubtful else ():
             if rows := unlabelled_sums(self._screened(key)):
                 warn(
@@ -326,7 +347,12 @@ class Table(ABC):
             so = f", so {role.otherwise}" * bool(role.otherwise)
             if key in self:
                 rivals = [i for i in self._casting.rivals[key] if i in others]
-                if rivals and not role.ranked:
+                if key in self._casting.doubtful:
+                    warn(
+                        f"{self.source}: {shown(self.heading(key))} was read as plain {key}, though its heading says "
+                        f"more. Confirm it, or choose another column, with {role.option}."
+                    )
+                elif rivals and not role.ranked:
                     warn(
                         f"{self.source}: {listed(map(self.heading, [self.positions[key], *rivals]))} each fit "
                         f"{key}; {shown(self.heading(key))} was read. Choose with {role.option}."

@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Collection, Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,10 +11,21 @@ import numpy as np
 import pandas as pd
 
 from toricrisk.errors import InputError, listed, shown
-from toricrisk.tables.dates import read_dates, readings
+from toricrisk.tables.dates import ORDERS, full_year, readings
 from toricrisk.tables.headings import heading_key, heading_words
 
-_DATE = re.compile(r"(?:FY ?)?(\d{4})(?:[-/](\d\d?)(?:[-/](\d\d?))?|[- :]?Q([1-4])|M(\d\d?))?", re.IGNORECASE)
+_YEAR = re.compile(r"(?:[FC]Y ?(?=\d)|(?=\d{4}))(?P<year>\d{4}|\d\d) ?[AEFP]?", re.IGNORECASE)
+_FORMS = [
+    _YEAR,
+    *(
+        re.compile(form, re.IGNORECASE)
+        for form in (
+            r"(?P<year>\d{4})[-/M](?P<month>\d\d?)(?:[-/](?P<day>\d\d?))?",
+            r"(?:FY ?)?(?P<year>\d{4}|\d\d)[- :]?[QT](?P<quarter>[1-4])[AEFP]?",
+            r"(?P<quarter>[1-4])[QT][-' ]?(?P<year>\d{4}|\d\d)[AEFP]?",
+        )
+    ),
+]
 _YEAR_WORDS = {"year", "years", "yr", "fy", "jahr", "année", "год"}
 _PARTS = {"quarter": 3, "qtr": 3, "q": 3, "month": 1, "half": 6}
 _DATE_WORDS = {"date", "dates", "quarter", "month", "period", "time", *_YEAR_WORDS}
@@ -44,7 +56,7 @@ class Timeline:
             if texts is None:
                 return cls(labels, np.array(items, dtype=float), False, columns=tuple(columns))
             items = texts
-        are_years = all(isinstance(x, str) and re.fullmatch(r"(?:FY ?)?\d{4}", x.strip()) for x in items)
+        are_years = all(isinstance(x, str) and _YEAR.fullmatch(x.strip()) for x in items)
         return cls(labels, _days(items), True, are_years, tuple(columns))
 
     def __len__(self) -> int:
@@ -125,7 +137,7 @@ def _is_number(value: Any) -> bool:
 
 def _is_date(value: Any) -> bool:
     if isinstance(value, str):
-        return bool(_DATE.fullmatch(value.strip()) or readings(value.strip()))
+        return bool(_day(value) or readings(value.strip()))
     return isinstance(value, datetime.date | pd.Period | np.datetime64)
 
 
@@ -187,6 +199,8 @@ def _with_part_of_year(years: Timeline, columns: list[tuple[Hashable, pd.Series]
     for name, values in columns:
         parts = [re.fullmatch(r"[QMH]?(\d\d?)(?:\.0)?", str(x).strip(), re.IGNORECASE) for x in values]
         months = _PARTS.get((heading_words(str(name)) or ("",))[-1])
+        if isinstance(name, int) and all(parts):  # a level without a name
+            months = {4: 3, 12: 1}.get(values.nunique())
         if months and all(part and 0 < int(part[1]) * months <= 12 for part in parts):
             labels = [
                 f"{year}Q{int(part[1])}" if months == 3 else f"{year}-{int(part[1]) * months:02}"
@@ -200,17 +214,22 @@ def _with_part_of_year(years: Timeline, columns: list[tuple[Hashable, pd.Series]
 def _days(labels: list[Any]) -> np.ndarray:
     days = [_day(label) for label in labels]
     if unread := [i for i, day in enumerate(days) if day is None]:
-        try:
-            dates = read_dates([str(labels[i]).strip() for i in unread], str).astype("datetime64[D]").tolist()
-        except InputError:  # the order of day and month is in doubt
-            dates = [None] * len(unread)
-        for i, date in zip(unread, dates, strict=True):
-            if date is None:
-                raise InputError(
-                    f"The row label {shown(labels[i])} is not a date such as 2001, '2001Q3' or '2001-07-01'. Name "
-                    "the column of dates with dates=, or convert it with pandas.to_datetime."
-                )
-            days[i] = date.toordinal()
+        meanings = [readings(str(labels[i]).strip()) for i in unread]
+        fitting = {
+            tuple(x[order].toordinal() for x in meanings)
+            for order in ORDERS
+            if all(order in x for x in meanings)
+        }
+        if len(fitting) > 1:  # 01/04/2010 is told by the rows around it
+            fitting = {x for x in fitting if len(steps := np.diff(np.unique(x))) > 1 and np.ptp(steps) <= 3}
+        if len(fitting) != 1:
+            label = labels[unread[next((k for k, x in enumerate(meanings) if not x), 0)]]
+            raise InputError(
+                f"The row label {shown(label)} is not a date such as 2001, '2001Q3' or '2001-07-01', or leaves a "
+                "doubt. Convert the dates with pandas.to_datetime; name another column with dates=."
+            )
+        for i, day in zip(unread, fitting.pop(), strict=True):
+            days[i] = day
     return np.array(days, dtype=float)
 
 
@@ -219,11 +238,21 @@ def _day(label: Any) -> int | None:
         label = label.start_time
     if isinstance(label, datetime.date) and label is not pd.NaT:
         return label.toordinal()
-    if match := _DATE.fullmatch(str(label).strip()):
-        year, month, day, quarter, named_month = (int(part) if part else None for part in match.groups())
-        try:
-            first = 3 * quarter - 2 if quarter else named_month or 1
-            return datetime.date(year or 0, first if month is None else month, day or 1).toordinal()
-        except ValueError:
-            pass
+    for match in filter(None, (form.fullmatch(str(label).strip()) for form in _FORMS)):
+        parts = match.groupdict()
+        month = int(parts.get("month") or 3 * int(parts.get("quarter", 1)) - 2)
+        with suppress(ValueError):
+            return datetime.date(full_year(parts["year"]), month, int(parts.get("day") or 1)).toordinal()
     return None
+
+
+def unread_labels(data: pd.DataFrame | pd.Series) -> list[Any]:
+    """Return row labels, or a column's, that differ and hold digits, and so may be dates in an unknown form."""
+    columns = [x for _, x in data.items()] if isinstance(data, pd.DataFrame) else []
+    for labels in (x.tolist() for x in (data.index, *columns)):
+        is_text = all(
+            isinstance(x, str) and re.search(r"\d", x) and re.search(r"[^\d\s.,%+e-]", x) for x in labels
+        )
+        if is_text and len(set(labels)) == len(labels):
+            return labels
+    return []

@@ -77,7 +77,9 @@ def agreement(printed: Any, computed: Any, allowance: Allowance) -> Evidence | N
     if allowance.tolerance is not None:
         is_near = abs(value - figure) <= allowance.around(figure) + noise
     else:
-        was_cut = figure * value >= 0 and 0 <= abs(value) - abs(figure) < last
+        was_cut = (value < 0) == str(printed).lstrip().startswith(("-", "\N{MINUS SIGN}")) and 0 <= abs(
+            value
+        ) - abs(figure) < last
         is_near = abs(value - figure) <= last / 2 + noise or was_cut
     return None if not is_near else "statistical" if noise else "proved"
 

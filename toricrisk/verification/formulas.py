@@ -57,16 +57,19 @@ def _same_series(printed: sympy.Expr, computed: sympy.Expr) -> Evidence | None:
 
 def same_equation(printed: sympy.Equality, computed: sympy.Equality) -> Evidence | None:
     """Equations are one if they differ by a denominator, or by a factor that does not add a solution."""
-    first, second = (sympy.numer(sympy.together(x.lhs - x.rhs)) for x in (printed, computed))
+    first, second = (sympy.numer(sympy.cancel(x.lhs - x.rhs)) for x in (printed, computed))
     ratio = sympy.cancel(first / second) if second != 0 else sympy.S.Zero
 
-    def is_harmless(factor: sympy.Expr, other: sympy.Expr) -> bool:
-        is_a_parameter = factor.free_symbols and other.free_symbols and not other.has(*factor.free_symbols)
-        return bool(factor.is_nonzero or (is_a_parameter and factor.is_Symbol))
+    def is_harmless(factor: sympy.Expr, own: sympy.Equality, other: sympy.Equality) -> bool:
+        """A symbol that multiplies both sides, and is not in the other equation, is taken for a parameter."""
+        is_a_parameter = (
+            factor.is_Symbol and own.lhs.has(factor) and own.rhs.has(factor) and not other.has(factor)
+        )
+        return bool(factor.is_nonzero or is_a_parameter)
 
-    sides = zip(sympy.fraction(sympy.factor(ratio)), (second, first), strict=True)
+    sides = zip(sympy.fraction(sympy.factor(ratio)), [(printed, computed), (computed, printed)], strict=True)
     is_one = all(
-        is_harmless(x.as_base_exp()[0], other) for side, other in sides for x in sympy.Mul.make_args(side)
+        is_harmless(x.as_base_exp()[0], *pair) for side, pair in sides for x in sympy.Mul.make_args(side)
     )
     if is_one and not first.is_nonzero and first.has(*second.free_symbols):
         return "proved"
