@@ -15,7 +15,7 @@ from tests.creditrisk.books import mixed_masses, small_model
 from tests.digits import assert_close, assert_digits
 from toricrisk.arithmetic import series, working_bits
 from toricrisk.creditrisk import compiled, recursion
-from toricrisk.creditrisk.doubles import Doubles
+from toricrisk.creditrisk.float_law import FloatLaw
 
 ROUTES = [
     (method, precision)
@@ -137,9 +137,9 @@ def random_model(rng):
 )
 def test_the_error_bound_of_the_fft_holds(seed):
     compound = random_model(np.random.default_rng(seed))._bands("loss").compound
-    doubles, trusted = Doubles(compound), Doubles(compound, use_fourier=False)
+    float_law, trusted = FloatLaw(compound), FloatLaw(compound, use_fourier=False)
     for row in (1, 0):
-        table = doubles._spectrum.table(row)
+        table = float_law._spectrum.table(row)
         points = np.unique(np.linspace(0, len(table) - 1, 400).astype(int))
         for question in ("excess", "above", "mass", "at_most"):
             (values, errors), truth = table.read(question, points), trusted.answer(question, points, row)

@@ -9,7 +9,7 @@ import toricrisk as tr
 from tests.digits import assert_close, assert_digits
 from tests.extremal.models import BENCHMARK, benchmark, from_pds, three_classes
 from toricrisk.arithmetic import FLOAT64
-from toricrisk.extremal.partial_moment import PartialMoment, log_partial_moment
+from toricrisk.factor.partial_moment import PartialMoment, log_partial_moment
 
 
 @pytest.mark.parametrize("dof", BENCHMARK)

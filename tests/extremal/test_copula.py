@@ -9,7 +9,7 @@ from scipy import integrate, optimize, stats
 
 import toricrisk as tr
 from tests.digits import assert_digits
-from toricrisk.extremal.student import StudentCDF, StudentQuantile, float_quantile
+from toricrisk.factor.student import StudentCDF, StudentQuantile, float_quantile
 
 levels = st.sampled_from([0, 1e-12, 0.003, 0.25, 0.5, 0.75, 0.999, 1])
 copulas = st.builds(

@@ -8,8 +8,13 @@ from scipy import integrate, stats
 
 import toricrisk as tr
 from tests.extremal.models import BENCHMARK, METHODS, THREE_CLASSES, benchmark, from_pds, three_classes
-from toricrisk.extremal.conditional import Conditional
-from toricrisk.extremal.twists import ExponentialTwist, draw_twisted_shock, log_laplace, log_second_moments
+from toricrisk.factor.sampling.conditional import Conditional
+from toricrisk.factor.sampling.twists import (
+    ExponentialTwist,
+    draw_twisted_shock,
+    log_laplace,
+    log_second_moments,
+)
 from toricrisk.montecarlo import moments
 
 SHARP = METHODS[1:]

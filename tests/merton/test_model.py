@@ -14,7 +14,7 @@ from sympy import Rational
 
 import toricrisk as tr
 from tests.digits import assert_close, assert_digits
-from toricrisk.merton.correlation import default_correlations
+from toricrisk.factor.correlation import default_correlations
 
 MERTON = tr.Merton(pd="0.01", asset_correlation="0.2")
 MASSES = {

@@ -15,7 +15,7 @@ from toricrisk.comparison.toric_model import book_graph, toric
 from toricrisk.distribution import Distribution, Law
 from toricrisk.distribution.law import USUAL_LEVELS, as_array, exact_level, level_label
 from toricrisk.errors import InputError, PrecisionError, ToricRiskError, recorded_warnings, warn
-from toricrisk.extremal.copula import Copula
+from toricrisk.factor.copula import Copula
 from toricrisk.montecarlo import sample_count, seed_sequence
 from toricrisk.plotting import axes
 from toricrisk.portfolio import Portfolio

@@ -13,10 +13,10 @@ from toricrisk.comparison.pairs import Achieved, PairCorrelation, Pairs
 from toricrisk.creditrisk.model import CreditRiskPlus
 from toricrisk.distribution import Law
 from toricrisk.errors import LimitError
-from toricrisk.extremal.copula import Copula
-from toricrisk.extremal.model import CommonShock
-from toricrisk.merton.correlation import default_correlations
-from toricrisk.merton.model import Merton
+from toricrisk.factor.copula import Copula
+from toricrisk.factor.correlation import default_correlations
+from toricrisk.factor.merton import Merton
+from toricrisk.factor.shock.model import CommonShock
 from toricrisk.portfolio import Banding, Portfolio
 
 _USUAL_DOFS = (4, 8, 16, 32, 64, 128, 256, 512, 1024)

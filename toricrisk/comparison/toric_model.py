@@ -13,7 +13,7 @@ from toricrisk.comparison.factor_models import Matched, Task
 from toricrisk.comparison.pairs import Achieved
 from toricrisk.distribution.simulated import simulate_law
 from toricrisk.errors import InfeasibleError, InputError, LimitError, listed, warn
-from toricrisk.merton.correlation import default_correlations
+from toricrisk.factor.correlation import default_correlations
 from toricrisk.montecarlo import streams
 from toricrisk.toric.calibration.dense import MAX_FIRMS
 from toricrisk.toric.firms import FirmGraph

@@ -15,7 +15,7 @@ def fill(
     rates: np.ndarray,
     v: np.ndarray,
     divisors: np.ndarray,
-    slips: np.ndarray,
+    divisor_errors: np.ndarray,
     ceiling: float,
 ) -> int:
     """Do what `recursion._fill` does."""
@@ -31,7 +31,7 @@ def fill(
             total += weighted
         total /= n + at - start
         for k in range(len(v)):
-            window[at, k] = (v[k] * window[at, k] + (total - slips[k] * window[at, k])) / divisors[k]
+            window[at, k] = (v[k] * window[at, k] + (total - divisor_errors[k] * window[at, k])) / divisors[k]
         if total > ceiling:
             return at + 1
     return stop

@@ -14,7 +14,7 @@ from numpy.fft import irfft, rfft
 
 from toricrisk.arithmetic.vectors import blocks
 from toricrisk.creditrisk.chernoff import Chernoff
-from toricrisk.creditrisk.table import Question, Table
+from toricrisk.creditrisk.masses import Masses, Question
 from toricrisk.progress import track
 
 _EPSILON = np.finfo(float).eps
@@ -96,15 +96,15 @@ class Spectrum:
         terms = np.repeat(tails, np.diff(sizes, prepend=0).astype(np.intp))
         return rfft(terms * np.exp(self.tilt * np.arange(len(terms))), self.length)[self.kept] * self._steps
 
-    def table(self, row: int) -> "FourierTable":
+    def table(self, row: int) -> "FourierMasses":
         """Invert the transform of the law of a row."""
         values, mean, v = self.values, self._scales.sum(), self.bounds.variances[row]
         if v > 0:
             values, mean = values / (1 - v * self._exponent(row)), mean + v * self._scales[row]
         roundings = _ROUNDINGS + self.tilt * self.bounds.sizes[-1]
-        slips = 1.5 * roundings * mean * np.abs(self._steps) + 2 * _ROUNDINGS + abs(self.log_peak)
-        noise = 2 * _EPSILON * float(np.abs(values) @ slips) / self.length + 2 * math.exp(_NEGLIGIBLE)
-        return FourierTable(self, row, self._inverse(values), noise)
+        epsilons = 1.5 * roundings * mean * np.abs(self._steps) + 2 * _ROUNDINGS + abs(self.log_peak)
+        noise = 2 * _EPSILON * float(np.abs(values) @ epsilons) / self.length + 2 * math.exp(_NEGLIGIBLE)
+        return FourierMasses(self, row, self._inverse(values), noise)
 
     def _inverse(self, values: np.ndarray) -> np.ndarray:
         """Transform back. Low frequencies alone need only a short transform for each residue of n."""
@@ -120,7 +120,7 @@ class Spectrum:
         return masses.ravel()
 
 
-class FourierTable(Table):
+class FourierMasses(Masses):
     """Masses whose error is `noise` before the tilt is undone, plus whatever wrapped round."""
 
     def __init__(self, spectrum: Spectrum, row: int, tilted: np.ndarray, noise: float) -> None:

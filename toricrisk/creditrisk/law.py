@@ -10,8 +10,8 @@ from toricrisk.arithmetic import FLOAT64, Arithmetic, Balls, NeedsMoreDigits, Pr
 from toricrisk.arithmetic.balls import widened
 from toricrisk.creditrisk import expansion
 from toricrisk.creditrisk.compound import Compound
-from toricrisk.creditrisk.doubles import MAX_POINTS, Doubles
-from toricrisk.creditrisk.table import Question
+from toricrisk.creditrisk.float_law import MAX_POINTS, FloatLaw
+from toricrisk.creditrisk.masses import Question
 from toricrisk.distribution import Distribution, IntegerLaw, UnboundedLaw
 from toricrisk.distribution.quantile import quantile
 from toricrisk.errors import InputError
@@ -26,27 +26,27 @@ class CompoundLaw(IntegerLaw):
 
     def __init__(self, compound: Compound, use_fourier: bool = True) -> None:
         self.compound, self._use_fourier = compound, use_fourier
-        self._doubles = cached(self._new_doubles)
+        self._float_law = cached(self._new_float_law)
         self._heads = cached(self._new_heads)
         self._rows: dict[int, UnboundedLaw] = {}
 
-    def _new_doubles(self, K: Arithmetic) -> Doubles:
-        return Doubles(self.compound, self._use_fourier)
+    def _new_float_law(self, K: Arithmetic) -> FloatLaw:
+        return FloatLaw(self.compound, self._use_fourier)
 
     def _new_heads(self, K: Arithmetic) -> list[np.ndarray]:
         return [K.zeros(0)]
 
-    def doubles(self) -> Doubles | None:
+    def float_law(self) -> FloatLaw | None:
         """Return the float64 engine, unless a parameter is a symbol or lies outside float64's range."""
         try:
-            return self._doubles(FLOAT64)
+            return self._float_law(FLOAT64)
         except (InputError, NeedsMoreDigits):
             return None
 
     def answer(self, K: Arithmetic, question: Question, k: np.ndarray, row: int = 0) -> np.ndarray:
         """Answer one of `IntegerLaw`'s questions about the law of a row."""
         if K is FLOAT64:
-            return self._doubles(K).answer(question, k, row)
+            return self._float_law(K).answer(question, k, row)
         row = 0 if self.compound.variances(K)[row] == 0 else row
         if row not in self._rows:
             moments = partial(self.compound.moments, row=row)
@@ -66,23 +66,27 @@ class CompoundLaw(IntegerLaw):
 
     def _rest(self, row: int, K: Arithmetic, n: int) -> tuple[Scalar, Scalar] | None:
         """Sum a far tail directly, and widen it by a bound on what is left out."""
-        doubles = self.doubles()
-        if not isinstance(K, Balls) or doubles is None or doubles.bounds.log_bound(n, row) > _LOG_FAR_TAIL:
+        float_law = self.float_law()
+        if (
+            not isinstance(K, Balls)
+            or float_law is None
+            or float_law.bounds.log_bound(n, row) > _LOG_FAR_TAIL
+        ):
             return None
-        log_rest = doubles.bounds.log_bound(n, row) - K.bits * math.log(2)
-        length = doubles.bounds.reach(log_rest, row)
+        log_rest = float_law.bounds.log_bound(n, row) - K.bits * math.log(2)
+        length = float_law.bounds.reach(log_rest, row)
         masses, left_out = self._head(row, K, length)[n:], K.exp(K.number(math.ceil(log_rest)))
         excess = np.sum(masses * K.array(np.arange(len(masses))))
         return widened(np.sum(masses), left_out), widened(excess, 2 * length * left_out)
 
     def _negligible_from(self, K: Arithmetic) -> tuple[float, Scalar]:
         """Return the point from which the tail and its excess lie within rounding of 0, and that ball."""
-        doubles = self.doubles() if isinstance(K, Balls) else None
-        if not isinstance(K, Balls) or doubles is None:
+        float_law = self.float_law() if isinstance(K, Balls) else None
+        if not isinstance(K, Balls) or float_law is None:
             return math.inf, None
         # Summing the bound over all later points divides it by no less than its slope.
-        log_tail = min(math.log(doubles.bounds.slopes[0]), 0) - K.bits
-        return doubles.bounds.reach(log_tail), widened(K.number(0), K.exp(K.number(-K.bits)))
+        log_tail = min(math.log(float_law.bounds.slopes[0]), 0) - K.bits
+        return float_law.bounds.reach(log_tail), widened(K.number(0), K.exp(K.number(-K.bits)))
 
     def negligible_tail(self, K: Arithmetic, k: int) -> Scalar | None:
         start, ball = self._negligible_from(K)
@@ -90,8 +94,8 @@ class CompoundLaw(IntegerLaw):
 
     def screened_quantile(self, level: Fraction) -> int | None:
         """Return the quantile if float64 leaves no doubt about it."""
-        doubles = self.doubles()
-        return None if doubles is None else doubles.quantile(level)
+        float_law = self.float_law()
+        return None if float_law is None else float_law.quantile(level)
 
     def quantile(self, level: Fraction, precision: Precision) -> int:
         """Return the value at risk in units, without probing the far tail, which is slow to reach."""

@@ -118,9 +118,9 @@ class CreditRiskPlus:
 
     def _review_unit(self) -> None:
         """Widen an automatic unit that the tail would not fit, and say so if it is coarse."""
-        doubles = self._law("loss").doubles() if self.bands else None
-        if doubles is not None and doubles.crowding() > 1:
-            self._use(self.portfolio.band(self._wider_unit(doubles.crowding()), self.banding.rounding))
+        float_law = self._law("loss").float_law() if self.bands else None
+        if float_law is not None and float_law.crowding() > 1:
+            self._use(self.portfolio.band(self._wider_unit(float_law.crowding()), self.banding.rounding))
         live = self._units > 0
         before, after = (pds.floats[live].sum() for pds in (self.portfolio.require_pd(), self.banding.pd))
         if after < _COARSE * before:
@@ -272,8 +272,8 @@ class CreditRiskPlus:
         if compound.sizes.dtype == object:
             raise InputError("A symbolic loss has no place on the grid. Use pgf, mgf or cumulant instead.")
         law = self._law(quantity, method)
-        if precision != "exact" and (doubles := law.doubles()) and doubles.crowding() > 1:
-            raise self._too_fine(quantity, doubles.crowding())
+        if precision != "exact" and (float_law := law.float_law()) and float_law.crowding() > 1:
+            raise self._too_fine(quantity, float_law.crowding())
         return CompoundDistribution(law, precision, unit=unit, quantity=quantity)
 
     def _law(self, quantity: str, method: str = "auto") -> CompoundLaw:
@@ -316,8 +316,8 @@ class CreditRiskPlus:
         self._precision("float64")  # refuses symbols
         if not self.bands:
             return 0.0
-        doubles = self._law("loss").doubles()
-        log_bound = 0 if doubles is None else doubles.bounds.log_bound(total + 1)
+        float_law = self._law("loss").float_law()
+        log_bound = 0 if float_law is None else float_law.bounds.log_bound(total + 1)
         return float(f"1e{math.ceil(max(log_bound / math.log(10), -300))}")
 
     def contributions(

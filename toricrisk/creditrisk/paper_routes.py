@@ -18,10 +18,10 @@ from toricrisk.arithmetic.balls import widened
 from toricrisk.creditrisk import fourier
 from toricrisk.creditrisk.chernoff import Chernoff
 from toricrisk.creditrisk.compound import Compound
-from toricrisk.creditrisk.doubles import MAX_POINTS
 from toricrisk.creditrisk.expansion import dense, require_room
+from toricrisk.creditrisk.float_law import MAX_POINTS
 from toricrisk.creditrisk.law import CompoundLaw
-from toricrisk.creditrisk.table import Question
+from toricrisk.creditrisk.masses import Question
 from toricrisk.distribution import UnboundedLaw
 from toricrisk.distribution.quantile import FLOAT64_ERROR
 from toricrisk.errors import InputError, LimitError
@@ -107,7 +107,7 @@ class PaperLaw(CompoundLaw):
         self._own = UnboundedLaw(self._masses, compound.moments, self._fourier_rest, MAX_POINTS)
 
     def _fourier_table(self, length: int) -> np.ndarray:
-        bounds = self._doubles(FLOAT64).bounds
+        bounds = self._float_law(FLOAT64).bounds
         grid = fourier.fast_length(max(fourier.grid_length(bounds, 0), length + 1))
         return fourier.Spectrum(bounds, 0, grid).table(0).masses
 
@@ -116,7 +116,7 @@ class PaperLaw(CompoundLaw):
             return recursion_masses(K, self.compound, length)
         if K is FLOAT64:
             return self._fourier_table(length)[:length]
-        if not isinstance(K, Balls) or self.doubles() is None:
+        if not isinstance(K, Balls) or self.float_law() is None:
             raise InputError(
                 'method "fft" needs numbers within the range of float64. Use the default method.'
             )
@@ -126,7 +126,7 @@ class PaperLaw(CompoundLaw):
         if self._method != "fft" or K is not FLOAT64:
             return None
         # Past this point the cells hold only rounding noise.
-        masses = self._fourier_table(n)[n : self._doubles(K).bounds.reach(-36)]
+        masses = self._fourier_table(n)[n : self._float_law(K).bounds.reach(-36)]
         return masses.sum(), masses @ np.arange(len(masses))
 
     def answer(self, K: Arithmetic, question: Question, k: np.ndarray, row: int = 0) -> np.ndarray:

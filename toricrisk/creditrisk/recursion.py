@@ -17,7 +17,7 @@ from toricrisk.creditrisk.chernoff import Chernoff
 from toricrisk.creditrisk.compound import log_value
 from toricrisk.progress import counter
 
-# Doubles are held times a power of two, between these sizes, so that P(0) cannot underflow.
+# FloatLaw are held times a power of two, between these sizes, so that P(0) cannot underflow.
 _START_BITS, _RESCALE_BITS = 200, 400
 _CEILING = 2.0 ** (_START_BITS + _RESCALE_BITS)
 _BLOCK = 8192
@@ -25,21 +25,21 @@ _SECONDS_TO_LOAD_NUMBA = 0.5
 
 
 def step(
-    earlier: np.ndarray, n: int, sizes: np.ndarray, rates: np.ndarray, v: np.ndarray, slips: Any = 0
+    earlier: np.ndarray, n: int, sizes: np.ndarray, rates: np.ndarray, v: np.ndarray, divisor_errors: Any = 0
 ) -> np.ndarray:
     """Return (1 + v_k mu_k) G_k[n] for each row, given ``earlier[j, k]`` = G_k[n - sizes[j]].
 
-    `rates` is indexed like `earlier`. `slips` makes up for the rounding of 1 + v_k mu_k in float64.
+    `rates` is indexed like `earlier`. `divisor_errors` makes up for the rounding of 1 + v_k mu_k in float64.
     """
     terms = rates * earlier
     sums = terms.sum(axis=0)
-    return v * sums + (np.array([sizes.dot(terms).sum() / n]) - slips * sums)
+    return v * sums + (np.array([sizes.dot(terms).sum() / n]) - divisor_errors * sums)
 
 
 def float_masses(bounds: Chernoff, length: int, rows: int) -> np.ndarray:
     """Return the first `length` masses of the laws of the first `rows` rows."""
     v, masses = bounds.variances, np.zeros((rows, length))
-    divisors, slips, first, shift = _constants(bounds)
+    divisors, divisor_errors, first, shift = _constants(bounds)
     sizes = bounds.sizes[bounds.sizes < length].astype(np.int64)
     rates = np.ascontiguousarray(bounds.rates[:, : len(sizes)].T)
     memory = int(sizes.max(initial=1))
@@ -55,7 +55,7 @@ def float_masses(bounds: Chernoff, length: int, rows: int) -> np.ndarray:
             if at == len(window):
                 window[:memory], at = window[-memory:], memory
             stop = min(len(window), at + min(length - n, _BLOCK))
-            done = fill(window, at, stop, n, sizes, rates, v, divisors, slips, _CEILING) - at
+            done = fill(window, at, stop, n, sizes, rates, v, divisors, divisor_errors, _CEILING) - at
             masses[:, n : n + done] = _unscaled(window[at : at + done, :rows].T, shift)
             n, at = n + done, at + done
             if window[at - 1, 0] > _CEILING:
@@ -80,12 +80,12 @@ def _constants(bounds: Chernoff) -> tuple[np.ndarray, np.ndarray, float, int]:
         counts.append(Fraction(total) + Fraction(math.fsum([*rates, -total])))
     variances = [Fraction(v) for v in bounds.variances]
     exact = [1 + v * mu for v, mu in zip(variances, counts, strict=True)]
-    slips = [float(v * (1 - Fraction(float(d)) / d)) for v, d in zip(variances, exact, strict=True)]
+    divisor_errors = [float(v * (1 - Fraction(float(d)) / d)) for v, d in zip(variances, exact, strict=True)]
     with working_bits(128) as K:
         log_first = log_value(K, zip(-K.array(counts), K.array(variances), strict=True))
         shift = math.floor(float(log_first) / math.log(2)) - _START_BITS
         first = float(K.exp(log_first - shift * K.log(2)))
-    return np.array(exact, dtype=float), np.array(slips), first, shift
+    return np.array(exact, dtype=float), np.array(divisor_errors), first, shift
 
 
 def _fill(
@@ -97,13 +97,13 @@ def _fill(
     rates: np.ndarray,
     v: np.ndarray,
     divisors: np.ndarray,
-    slips: np.ndarray,
+    divisor_errors: np.ndarray,
     ceiling: float,
 ) -> int:
     """Fill the window from point `n` on, and return where it stopped: early, once past `ceiling`."""
     weights = sizes.astype(float)
     for at in range(start, stop):
-        window[at] = step(window[at - sizes], n + at - start, weights, rates, v, slips) / divisors
+        window[at] = step(window[at - sizes], n + at - start, weights, rates, v, divisor_errors) / divisors
         if window[at, 0] > ceiling:
             return at + 1
     return stop

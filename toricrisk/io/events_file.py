@@ -16,7 +16,7 @@ from toricrisk.io.cell_numbers import is_missing, is_number
 from toricrisk.io.matrix_grid import FROM, TO
 from toricrisk.io.sheet import FilePath
 from toricrisk.io.table import FileOptions, SheetTable
-from toricrisk.migration.history import RatingHistory
+from toricrisk.migration.histories.history import RatingHistory
 from toricrisk.tables.dates import ORDERS, from_excel, read_dates, readings
 from toricrisk.tables.grades import rating_key, without_marks
 from toricrisk.tables.roles import Role

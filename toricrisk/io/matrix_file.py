@@ -13,9 +13,9 @@ from toricrisk.io.events_file import EVENT_COLUMNS
 from toricrisk.io.matrix_grid import LONG_COLUMNS, Grid, find_grids, holds_matrix, state_key
 from toricrisk.io.sheet import FilePath, Sheet
 from toricrisk.io.table import FileOptions, find_header
-from toricrisk.migration.estimates import cohort_fit
-from toricrisk.migration.layout import Layout
-from toricrisk.migration.matrix import MigrationMatrix, matrix_of
+from toricrisk.migration.histories.estimates import cohort_fit
+from toricrisk.migration.matrices.layout import Layout
+from toricrisk.migration.matrices.matrix import MigrationMatrix, matrix_of
 from toricrisk.tables.grades import agency_rank, means_default
 from toricrisk.tables.reading import Reading
 

@@ -11,7 +11,7 @@ from toricrisk.io.cell_numbers import is_number
 from toricrisk.io.remarks import is_footnote, report_skipped
 from toricrisk.io.sheet import Row, Sheet
 from toricrisk.io.table import FileOptions, SheetTable, find_header
-from toricrisk.migration.cells import check_size
+from toricrisk.migration.matrices.cells import check_size
 from toricrisk.tables.grades import (
     agency_rank,
     means_default,

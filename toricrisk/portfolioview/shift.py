@@ -30,8 +30,8 @@ from toricrisk.arithmetic.precision import sign
 from toricrisk.distribution.continuous import infinity, without_float64
 from toricrisk.distribution.law import is_array
 from toricrisk.errors import InputError, listed, shown
-from toricrisk.migration.chain import Chain
-from toricrisk.migration.matrix import MigrationMatrix, chain_of, with_chain
+from toricrisk.migration.matrices.chain import Chain
+from toricrisk.migration.matrices.matrix import MigrationMatrix, chain_of, with_chain
 from toricrisk.portfolioview.names import exact_list, labels, position
 from toricrisk.tables.grades import agency_rank
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from toricrisk.arithmetic import non_negative
 from toricrisk.errors import InputError, listed, shown
-from toricrisk.migration.matrix import MigrationMatrix
+from toricrisk.migration.matrices.matrix import MigrationMatrix
 from toricrisk.portfolioview.names import exact_list, floats, for_each, labels, named
 from toricrisk.portfolioview.reference_rate import RateHistory
 from toricrisk.portfolioview.shift import MigrationShift, require_rating_scale

@@ -70,7 +70,7 @@ def migration(
     from toricrisk.io.events_file import read_rating_events
     from toricrisk.io.matrix_file import read_matrix
     from toricrisk.io.output import PICTURE_SUFFIXES, check_target, picture
-    from toricrisk.migration.embedding import REPAIRS
+    from toricrisk.migration.matrices.embedding import REPAIRS
 
     precision = options.precision_of(digits)
     if repair is not None:

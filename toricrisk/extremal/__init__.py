@@ -1,1 +1,0 @@
-"""Extremal dependence: the common-shock (t-copula) model."""

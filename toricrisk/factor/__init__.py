@@ -1,0 +1,1 @@
+"""Defaults driven by a common factor: Merton's model and the t-copula."""

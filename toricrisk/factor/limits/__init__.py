@@ -1,0 +1,1 @@
+"""The limits of Merton's model in a large book."""

@@ -1,0 +1,141 @@
+"""The lognormal intensity, median x exp(alpha Y), and the law of a Poisson count with that intensity."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy
+
+from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, NeedsMoreDigits, Scalar
+from toricrisk.arithmetic.quadrature import (
+    from_floats,
+    integrate,
+    normal_density,
+    normal_mean,
+    tolerance_bits,
+)
+from toricrisk.distribution.continuous import TransformedNormal
+from toricrisk.errors import LimitError
+from toricrisk.factor.correlation import threshold
+from toricrisk.mixture.poisson import MixedPoissonLaw, Question, poisson_given
+
+MAX_COUNT = 10**100
+_FLOAT64_COUNT = 10**9
+_LARGE_COUNT = 20_000
+_STIRLING_FROM = 100
+
+
+@dataclass(frozen=True)
+class Lognormal(TransformedNormal):
+    """The law of the intensity."""
+
+    median: sympy.Expr
+    alpha: sympy.Expr
+
+    def normal_score(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
+        if K is FLOAT64 and K.number(self.alpha) < 1e-3:
+            raise NeedsMoreDigits
+        return K.log(K.number(x / self.median)) / K.number(self.alpha)
+
+    def density(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
+        bell = normal_density(K, self.normal_score(K, x))
+        if K is FLOAT64 and bell < 1e-290:
+            raise NeedsMoreDigits
+        return bell / K.number(self.alpha * x)
+
+    def density_at_end(self, end: sympy.Expr) -> sympy.Expr:
+        return sympy.S.Zero
+
+    def excess_at(self, K: Arithmetic, x: Any, score: Any) -> Any:
+        """Return E[max(X - x, 0)], given x and its normal score."""
+        return K.normal_cdf(K.number(self.alpha) - score) * self.mean(K) - x * K.normal_cdf(-score)
+
+    def excess(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
+        return self.excess_at(K, K.number(x), self.normal_score(K, x))
+
+    def quantile(self, K: Arithmetic, level: sympy.Expr) -> Scalar:
+        return K.number(self.median) * K.exp(K.number(self.alpha) * threshold(K, level))
+
+    def tail_mean(self, K: Arithmetic, level: sympy.Expr) -> Scalar:
+        return self.mean(K) * K.normal_cdf(K.number(self.alpha) - threshold(K, level)) / K.number(1 - level)
+
+    def mean(self, K: Arithmetic) -> Scalar:
+        return K.number(self.median) * K.exp(K.number(self.alpha**2 / 2))
+
+    def variance(self, K: Arithmetic) -> Scalar:
+        return self.mean(K) ** 2 * K.expm1(K.number(self.alpha**2))
+
+
+class PoissonLognormalLaw(MixedPoissonLaw):
+    """The count exceeds k when the intensity exceeds a gamma variable of shape k + 1.
+
+    So each answer is an integral over either of the two. Taking the narrower one, with nodes centred on it,
+    makes a count of a million cost no more than a count of one.
+    """
+
+    def __init__(self, median: sympy.Expr, alpha: sympy.Expr) -> None:
+        self._intensity = Lognormal(median, alpha)
+
+    def mean(self, K: Arithmetic) -> Scalar:
+        return self._intensity.mean(K)
+
+    def variance(self, K: Arithmetic) -> Scalar:
+        return self.mean(K) + self._intensity.variance(K)
+
+    def _averaged(self, K: Arithmetic, question: Question, k: np.ndarray) -> np.ndarray:
+        median, alpha = K.number(self._intensity.median), K.number(self._intensity.alpha)
+
+        def given(y: np.ndarray, counts: np.ndarray) -> np.ndarray:
+            return poisson_given(K, question, counts, K.exp(y[:, np.newaxis] * alpha) * median)
+
+        if K is EXACT:
+            return normal_mean(K, lambda y, weights: weights @ given(y, k), 1)
+        if k[-1] > MAX_COUNT:
+            raise LimitError(f"This question reaches past {MAX_COUNT:.0e} defaults, which is the limit.")
+        if K is FLOAT64 and k[-1] > _FLOAT64_COUNT:
+            raise NeedsMoreDigits
+        # Float64 must look wherever a peak might be; balls see it coming, as they do not underflow.
+        reach = 40 if K is FLOAT64 else math.sqrt(2 * tolerance_bits(K))
+        # The ratio of the two widths. A large count avoids the incomplete gamma function, which is then slow.
+        ratios = float(alpha) * np.sqrt((k + 1).astype(float))
+        values, by_gamma = K.zeros(len(k)), ratios >= np.where(k < _LARGE_COUNT, 0.5, 0.01)
+        if not by_gamma.all():
+            values[~by_gamma] = integrate(
+                K,
+                lambda y: given(y, k[~by_gamma]) * normal_density(K, y)[:, np.newaxis],
+                (-reach, reach),
+                0.8,
+            )
+        if by_gamma.any():
+            width = min(0.3, 0.8 * ratios[by_gamma].min())
+            values[by_gamma] = integrate(
+                K, lambda t: self._over_gamma(K, question, k[by_gamma], t), (-reach, reach), width
+            )
+        return values
+
+    def _over_gamma(self, K: Arithmetic, question: Question, k: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """Return the integrand where the gamma variable is its shape times exp(t / sqrt(shape))."""
+        whole = k if question == "excess" else k + 1
+        shape, scale = K.array(whole), from_floats(K, whole.astype(float) ** -0.5)
+        alpha, v = K.number(self._intensity.alpha), t[:, np.newaxis] * scale
+        density = K.exp(_log_peak(K, shape) - (K.expm1(v) - v) * shape) * scale
+        score = (K.log(shape / K.number(self._intensity.median)) + v) / alpha
+        if question == "mass":
+            return density * normal_density(K, score) / (K.exp(v) * shape * alpha)
+        if question == "excess":
+            if K is FLOAT64 and alpha < 1e-4:  # the two terms of the excess then cancel
+                raise NeedsMoreDigits
+            return density * self._intensity.excess_at(K, K.exp(v) * shape, score)
+        return density * K.normal_cdf(score if question == "at_most" else -score)
+
+
+def _log_peak(K: Arithmetic, shape: np.ndarray) -> np.ndarray:
+    """Return ln(shape^shape exp(-shape) / Gamma(shape))."""
+    direct = shape * K.log(shape) - shape - K.log_gamma(shape)
+    if K is not FLOAT64:
+        return direct
+    stirling = (
+        np.log(shape / (2 * np.pi)) / 2 - (1 / 12 - (1 / 360 - 1 / (1260 * shape**2)) / shape**2) / shape
+    )
+    return np.where(shape < _STIRLING_FROM, direct, stirling)

@@ -1,0 +1,214 @@
+"""Vasicek's law: the default rate of Merton's model as the number of obligors grows."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import sympy
+
+from toricrisk.arithmetic import (
+    EXACT,
+    FLOAT64,
+    Arithmetic,
+    NeedsMoreDigits,
+    Number,
+    Precision,
+    Scalar,
+    between,
+    choice,
+    evaluate,
+    integer,
+    probability,
+    rational,
+)
+from toricrisk.arithmetic.precision import sign
+from toricrisk.arithmetic.quadrature import normal_density
+from toricrisk.distribution import Distribution
+from toricrisk.distribution.continuous import (
+    ContinuousDistribution,
+    TransformedNormal,
+    without_float64,
+)
+from toricrisk.distribution.law import as_array, elementwise, of_exposures
+from toricrisk.errors import InputError, warn
+from toricrisk.factor.book import OneFactorBook
+from toricrisk.factor.conditional import conditional_score
+from toricrisk.factor.correlation import covariance, pair_covariance, threshold
+from toricrisk.factor.merton import Merton
+from toricrisk.factor.parameters import Parametrized, asset_correlation_from, equation
+
+if TYPE_CHECKING:
+    from toricrisk.factor.limits.derivations import Derivation
+
+
+@dataclass(frozen=True)
+class _VasicekLaw(TransformedNormal):
+    pd: sympy.Expr
+    rho: sympy.Expr
+    high = sympy.S.One
+
+    def stress(self, K: Arithmetic, score: Any) -> Any:
+        """Return minus the factor at which the conditional PD is Phi(score)."""
+        if K is FLOAT64 and K.number(self.rho) < 1e-6:
+            raise NeedsMoreDigits
+        return (K.sqrt(K.number(1 - self.rho)) * score - threshold(K, self.pd)) / K.sqrt(K.number(self.rho))
+
+    def score(self, K: Arithmetic, level: sympy.Expr) -> Scalar:
+        """Return the normal quantile of the value at risk."""
+        return conditional_score(K, self.pd, self.rho, -threshold(K, level))
+
+    def density(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
+        z = threshold(K, x)
+        a = self.stress(K, z)
+        return K.sqrt(K.number((1 - self.rho) / self.rho)) * K.exp((z * z - a * a) / 2)
+
+    def density_at_end(self, end: sympy.Expr) -> sympy.Expr:
+        # The exponent is quadratic in the score, and its leading term decides.
+        terms = 2 * self.rho - 1, (self.pd - sympy.S.Half) * (2 * end - 1)
+        cases = [case for term in terms for case in ((sympy.oo, term > 0), (0, term < 0))]
+        return sympy.Piecewise(*cases, (1, True))
+
+    def normal_score(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
+        return self.stress(K, threshold(K, x))
+
+    def _covariance(self, K: Arithmetic, y: Scalar, log_scale: Any = 0) -> Scalar:
+        """Return the covariance of one default and the event that the factor is below y."""
+        loading = K.sqrt(K.number(self.rho))
+        gap = 1 - loading if K is EXACT else K.number(1 - self.rho) / (1 + loading)
+        return covariance(K, threshold(K, self.pd), y, loading, gap, log_scale)
+
+    def excess(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
+        y = -self.stress(K, threshold(K, x))
+        return self._covariance(K, y) + K.number(self.pd - x) * K.normal_cdf(y)
+
+    def quantile(self, K: Arithmetic, level: sympy.Expr) -> Scalar:
+        return K.normal_cdf(self.score(K, level))
+
+    def tail_mean(self, K: Arithmetic, level: sympy.Expr) -> Scalar:
+        y, tail = -threshold(K, level), K.number(1 - level)
+        if K is FLOAT64:
+            return min(1, K.number(self.pd) + self._covariance(K, y, np.log(tail)))
+        return K.number(self.pd) + self._covariance(K, y) / tail
+
+    def mean(self, K: Arithmetic) -> Scalar:
+        return K.number(self.pd)
+
+    def variance(self, K: Arithmetic) -> Scalar:
+        return pair_covariance(K, self.pd, self.pd, self.rho)
+
+
+class Vasicek(Parametrized):
+    """The share of an infinitely fine portfolio that defaults in Merton's model.
+
+    Parameters
+    ----------
+    pd : number
+    asset_correlation, default_correlation : number
+        Give one of them.
+
+    Examples
+    --------
+    >>> Vasicek(pd="0.01", asset_correlation="0.2").losses(precision=22).value_at_risk("0.999")
+    0.1455252661310713334144
+    """
+
+    _fields = ("pd", "asset_correlation")
+
+    def __init__(
+        self, pd: Number, asset_correlation: Number = None, *, default_correlation: Number = None
+    ) -> None:
+        self.pd = probability(pd, "pd")
+        self.asset_correlation = asset_correlation_from(self.pd, asset_correlation, default_correlation)
+        self._law = _VasicekLaw(self.pd, self.asset_correlation)
+        self._is_discrete = self.pd in (0, 1) or self.asset_correlation in (0, 1)
+
+    def _formula(self) -> Any:
+        x = sympy.Symbol("x", positive=True)
+        return None if self._is_discrete else equation("F", x, self._law.at_most(EXACT, x))
+
+    def losses(self, *, precision: Precision | None = None) -> ContinuousDistribution | Distribution:
+        """Return the law of the loss as a share of the total. It is discrete if a parameter is 0 or 1."""
+        chosen = self._precision(precision)
+        if not self._is_discrete:
+            return ContinuousDistribution(self._law, chosen)
+        constant = self.asset_correlation == 0 and self.pd != 0
+        unit = rational(self.pd, "With no correlation the loss is constant. pd") if constant else Fraction(1)
+        law = OneFactorBook([(1, 1, 1 if constant else self.pd, 1)]).law()
+        return of_exposures(Distribution(law, chosen, unit=unit), [1])
+
+    def granularity_adjustment(
+        self,
+        obligors: Any,
+        level: Number,
+        *,
+        measure: str = "value_at_risk",
+        precision: Precision | None = None,
+    ) -> Any:
+        """Return what a finite portfolio adds to a risk measure of the loss share, to order 1 / obligors.
+
+        `obligors` is a number, or a `Portfolio`, which counts as one over the Herfindahl index of its
+        losses (its PDs are not used, and a warning says so if they differ).
+        `measure` may also be ``"expected_shortfall"``.
+        """
+        choice(measure, "measure", ("value_at_risk", "expected_shortfall"))
+        if hasattr(obligors, "require_pd"):
+            if not obligors.loss.nonzero.any():
+                raise InputError("The portfolio can lose nothing, so it has no loss share.")
+            _question_pds(obligors)
+            obligors = sum(obligors.loss.exact) ** 2 / sum(obligors.loss.exact**2)
+        n, law = between(obligors, "obligors", 1), self._law
+        chosen = self._precision(precision, n, *as_array(level).flat)
+        if law.rho == 0 and law.pd not in (0, 1):
+            raise InputError(
+                "With no correlation the gap is of order 1 / sqrt(obligors), so this expansion does not "
+                "apply. Read the finite law from Merton.defaults."
+            )
+
+        def kernel(K: Arithmetic, share: sympy.Expr) -> Scalar:
+            if self._is_discrete or (measure == "value_at_risk" and law.pd == share == sympy.S.Half):
+                return K.number(0)
+            a, z = threshold(K, share), law.score(K, share)
+            x, rest, ratio = K.normal_cdf(z), K.normal_cdf(-z), K.sqrt(K.number((1 - law.rho) / law.rho))
+            spread = x * rest / normal_density(K, z)
+            if measure == "value_at_risk":
+                return ((ratio * a - z) * spread + x - rest) / K.number(2 * n)
+            return ratio * normal_density(K, a) * spread / K.number(2 * n * (1 - share))
+
+        def at(level: Number) -> Any:
+            share = between(level, "level", 0, 1, ends="()")
+            return evaluate(without_float64(lambda K: kernel(K, share)), chosen)
+
+        return elementwise(at, level)
+
+    def distance(self, obligors: Number) -> float:
+        """Return the largest gap between the cdf of this law and that of a finite pool's default rate."""
+        n = integer(obligors, "obligors", 1)
+        finite = Merton(self.pd, self.asset_correlation).defaults(n, precision="float64")
+        if self.pd in (0, 1) or self.asset_correlation == 1:
+            return 0.0
+        if self.asset_correlation == 0:
+            last_below = sympy.ceiling(n * self.pd) - 1
+            return max(finite.cdf(last_below), finite.sf(n * self.pd))
+        steps, scores = finite.cdf(np.arange(n)), FLOAT64.normal_quantile(np.arange(1, n) / n)
+        if sign(self.asset_correlation - sympy.Rational(2, 10**6)) > 0:
+            inner = FLOAT64.normal_cdf(self._law.stress(FLOAT64, scores))
+        else:
+            inner = self.losses(precision="float64").cdf([Fraction(k, n) for k in range(1, n)])
+        limit = np.concatenate([[0], inner, [1]])
+        return float(max(np.abs(steps - limit[:-1]).max(), np.abs(steps - limit[1:]).max()))
+
+    @staticmethod
+    def derivation() -> "Derivation":
+        """Derive the limit, its density, its risk measures and the adjustment, step by step in SymPy."""
+        from toricrisk.factor.limits.derivations import derive_vasicek
+
+        return derive_vasicek()
+
+
+def _question_pds(book: Any) -> None:
+    if book.pd is not None and (pds := book.pd.floats[book.loss.nonzero]).max() > pds.min():
+        warn(
+            "The portfolio's PDs differ, but the adjustment takes them as equal, and can then be wrong many times "
+            "over. For its own figure, use Merton.losses."
+        )

@@ -1,0 +1,1 @@
+"""The t-copula of classes of obligors, and its asymptotes."""

@@ -1,0 +1,1 @@
+"""Yearly default counts whose factor has memory."""

@@ -1,0 +1,1 @@
+"""What every model of a book answers: contributions, stress and simulation, written once."""

@@ -1,1 +1,0 @@
-"""Merton's one-factor model, its limits and its memory."""

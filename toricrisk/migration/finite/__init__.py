@@ -1,0 +1,1 @@
+"""Events and processes on a finite space of outcomes."""

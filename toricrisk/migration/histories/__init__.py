@@ -1,0 +1,1 @@
+"""Matrices estimated from dated ratings."""

@@ -1,0 +1,1 @@
+"""Migration matrices: powers, generators and absorption."""

@@ -1,0 +1,1 @@
+"""The rating walk, which moves one grade at a time."""
