@@ -149,7 +149,7 @@ def test_flint_numbers_are_numbers():
 def test_contributions_on_a_grid_that_is_nearly_full(monkeypatch):
     rng = np.random.default_rng(0)
     model = tr.CreditRiskPlus(tr.Portfolio(rng.integers(1, 20, 50_000), 0.03), variance=1)
-    length = model._law("loss").float_law()._length
+    length = model._law("loss", "float64").float_law()._length
     monkeypatch.setattr("toricrisk.creditrisk.float_law.MAX_POINTS", length + 1)
     shares = model.contributions("expected_shortfall", 0.999)
     assert shares.sum() == pytest.approx(model.losses().expected_shortfall(0.999))

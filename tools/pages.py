@@ -21,10 +21,16 @@ ATTRIBUTE_CLASSES = ("Finding", "Reading", "SecondMode")
 
 INTERNAL = {
     "free_symbols",
+    "Banding.is_coarse",
+    "Banding.rescaled",
+    "Banding.scales",
+    "Banding.severities",
     "Portfolio.describe",
+    "Portfolio.in_order",
     "Portfolio.members",
     "Portfolio.position",
     "Portfolio.require_pd",
+    "Portfolio.with_fixed_lgds",
     "Series",
     "Vector",
 }

@@ -14,6 +14,7 @@ from .factor.histories.history import DefaultHistory as DefaultHistory
 from .factor.limits.poisson_lognormal import PoissonLognormal as PoissonLognormal
 from .factor.limits.vasicek import Vasicek as Vasicek
 from .factor.merton import Merton as Merton
+from .factor.model import FactorModel as FactorModel
 from .factor.shock.model import CommonShock as CommonShock
 from .factor.time_series.memory import ExponentialMemory as ExponentialMemory
 from .factor.time_series.memory import PowerMemory as PowerMemory

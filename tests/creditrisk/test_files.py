@@ -79,7 +79,6 @@ def test_sector_names_and_ratings_alone(saved):
         ("0.1,", "2,", "row 3, column 'pd' is 2, outside.*percent"),
         ("0.1,", ",", "row 3, column 'pd' is empty"),
         ("1,0\n", "1,0.1\n", "row 3: the weights sum to 1.1"),
-        ("=b", "a", "row 3, column 'name': 'a' is already in row 2"),
         ("w_EU", "w_specific", "row 2: the weights sum to 0.75"),
         ("w_EU", "weight US", "name one sector"),
         ("pd,lgd,rating", "x,lgd,y", "no column for pd or rating"),

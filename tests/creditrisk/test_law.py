@@ -136,7 +136,7 @@ def random_model(rng):
     "seed", [*range(10), *(pytest.param(s, marks=pytest.mark.slow) for s in range(10, 60))]
 )
 def test_the_error_bound_of_the_fft_holds(seed):
-    compound = random_model(np.random.default_rng(seed))._bands("loss").compound
+    compound = random_model(np.random.default_rng(seed))._terms("loss").bands[0].compound
     float_law, trusted = FloatLaw(compound), FloatLaw(compound, use_fourier=False)
     for row in (1, 0):
         table = float_law._spectrum.table(row)

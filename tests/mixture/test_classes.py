@@ -9,7 +9,7 @@ from scipy import stats
 from tests.digits import assert_close
 from toricrisk.arithmetic import FLOAT64, evaluate
 from toricrisk.errors import LimitError
-from toricrisk.mixture import Classes
+from toricrisk.mixture.classes import Classes
 
 PDS = st.sampled_from(
     [Fraction(0), Fraction(1, 10**12), Fraction(1, 7), 1 - Fraction(1, 10**20), Fraction(1)]

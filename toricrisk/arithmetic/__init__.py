@@ -1,7 +1,7 @@
 """Exact input, and the three precisions at which one formula can be evaluated."""
 
 from toricrisk.arithmetic.balls import Balls, working_bits
-from toricrisk.arithmetic.base import EXACT, FLOAT64, Arithmetic, NeedsMoreDigits, Scalar, cached
+from toricrisk.arithmetic.base import EXACT, FLOAT64, Arithmetic, Kernel, NeedsMoreDigits, Scalar, cached
 from toricrisk.arithmetic.inputs import (
     Number,
     between,
@@ -20,6 +20,7 @@ __all__ = [
     "FLOAT64",
     "Arithmetic",
     "Balls",
+    "Kernel",
     "NeedsMoreDigits",
     "Number",
     "Precision",

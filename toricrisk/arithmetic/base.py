@@ -57,6 +57,10 @@ class Arithmetic(ABC):
         """Multiply two polynomials, keeping the relative accuracy of small coefficients."""
         return np.convolve(first, second)
 
+    def at_most_one(self, chances: Any) -> Any:
+        """Undo the rounding that lifts a float64 probability above 1."""
+        return chances
+
     @property
     def pi(self) -> Scalar:
         return self.number(sympy.pi)
@@ -146,6 +150,9 @@ class Float64(Arithmetic):
     def _apply(self, name: str, x: Any) -> Any:
         return self._function(name)(x)
 
+    def at_most_one(self, chances: Any) -> Any:
+        return np.minimum(chances, 1)
+
     @property
     def pi(self) -> Scalar:
         return math.pi
@@ -174,6 +181,10 @@ class Exact(Arithmetic):
 
 FLOAT64 = Float64()
 EXACT = Exact()
+
+
+Kernel: TypeAlias = Callable[[Arithmetic], np.ndarray]
+"""Gives some values in any arithmetic."""
 
 
 class cached(Generic[T]):

@@ -27,6 +27,17 @@ def simplest(value: ExactValue) -> ExactValue:
     return Fraction(int(value.p), int(value.q)) if isinstance(value, sympy.Rational) else value
 
 
+def square_root(value: ExactValue) -> ExactValue:
+    if isinstance(value, Fraction):
+        root = Fraction(math.isqrt(value.numerator), math.isqrt(value.denominator))
+        if root * root == value:
+            return root
+    try:
+        return sympy.sqrt(sympy.sympify(value, strict=True))
+    except OverflowError:  # SymPy's search for square factors fails on some numbers past 1e308
+        return sympy.sqrt(sympy.UnevaluatedExpr(sympy.sympify(value, strict=True)))
+
+
 def rational(value: Number, name: str) -> Fraction:
     """Return `value` as a fraction. A float means the decimal that it prints as."""
     if isinstance(value, Fraction):

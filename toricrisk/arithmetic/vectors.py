@@ -261,6 +261,26 @@ def blocks(count: int, size: int = _BLOCK) -> Iterator[slice]:
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
+def group_sums(K: Arithmetic, groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """Add up non-negative values by group; in float64, to the last bit however many there are."""
+    if K is not FLOAT64:
+        sums = K.zeros(count)
+        np.add.at(sums, groups, values)
+        return sums
+    # Parts rounded to the spacing of doubles at twice the group's total add up without error.
+    groups = groups.astype(np.intp, copy=False)
+    pivots = (2 * np.bincount(groups, values, count))[groups]
+    coarse = (values + pivots) - pivots
+    return np.bincount(groups, coarse, count) + np.bincount(groups, values - coarse, count) + 0.0
+
+
+def spans(starts: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Row r owns the positions from `starts[r]` to the next. Return those of `rows`, and whose each one is."""
+    counts = starts[rows + 1] - starts[rows]
+    whose = np.repeat(np.arange(len(rows)), counts)
+    return whose, np.arange(len(whose)) + (starts[rows] - (np.cumsum(counts) - counts))[whose]
+
+
 def readable(value: ExactValue) -> Any:
     """Return an exact value in the form that a person would type, for a message."""
     if not isinstance(value, Fraction):

@@ -8,7 +8,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from toricrisk.arithmetic import Number, Precision, between, rational, resolve_precision
+from toricrisk.arithmetic import Number, Precision, between, choice, rational, resolve_precision
 from toricrisk.comparison import factor_models
 from toricrisk.comparison.factor_models import Matched, Task
 from toricrisk.comparison.toric_model import book_graph, toric
@@ -185,6 +185,8 @@ def compare(
         )
     if dof is not None:
         Copula(asset_correlation=0, dof=dof)  # a bad dof is the user's fault, not the model's refusal
+    choice(rounding, "rounding", ["up", "nearest"])
+    portfolio = portfolio.with_fixed_lgds("compare")
     banding = portfolio.band(unit, rounding, total_units=max(_TOTAL_UNITS, 10 * len(portfolio)))
     if banding.pd.floats.max() > 1:
         raise InputError(

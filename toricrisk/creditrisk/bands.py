@@ -1,20 +1,24 @@
 """From a portfolio to a `Compound`: who falls in which band and sector, and each sector's variance."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import sympy
 
-from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits, cached, non_negative
-from toricrisk.arithmetic.vectors import Packed, Vector, blocks, objects
-from toricrisk.creditrisk.compound import Compound
+from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, NeedsMoreDigits, Scalar, cached, non_negative
+from toricrisk.arithmetic.vectors import Packed, Vector, blocks, group_sums, objects, spans
+from toricrisk.creditrisk.compound import Compound, log_value
+from toricrisk.creditrisk.gamma import GammaQuantile, gamma_mgf
 from toricrisk.distribution.law import is_array
 from toricrisk.distribution.quantile import FLOAT64_TAIL
 from toricrisk.errors import InputError, LimitError, listed, shown
+from toricrisk.joint.groups import specific_label
 from toricrisk.portfolio import Portfolio
 from toricrisk.portfolio.sector_columns import sector_of
+from toricrisk.portfolio.severities import Severities
 
 GENERAL = "general"
 """The one sector of a book that names none, but has a variance."""
@@ -98,61 +102,129 @@ class Sectors:
         return [self._given[name] for name in self.names if name in self._given]
 
     def labels(self) -> list[Hashable]:
-        """Name the rows, without taking a sector's name for the specific share."""
-        specific = "specific"
-        while specific in self.names:
-            specific = f"({specific})"
-        return [specific, *self.names]
+        """Name the rows."""
+        return [specific_label(self.names), *self.names]
+
+    def weights(self, K: Arithmetic, obligors: np.ndarray) -> np.ndarray:
+        """Return some obligors' weights, with a column for each row."""
+        weights = K.zeros((len(obligors), len(self.members)))
+        for row, (members, shares) in enumerate(self.members if len(obligors) else ()):
+            inside = np.isin(obligors, members)
+            weights[inside, row] = shares.take(np.searchsorted(members, obligors[inside])).array(K)
+        return weights
 
 
 class Bands:
-    """Obligors grouped by their loss in `units`. Those who cannot lose anything are left out."""
+    """Obligors grouped by their loss, given that the `absent` ones survive and some factors' `levels`.
 
-    def __init__(self, sectors: Sectors, units: np.ndarray, pds: Vector) -> None:
-        self.sectors, self._pds = sectors, pds
-        self._live = pds.nonzero & (units != 0)
-        sizes, self._band = _distinct(units, self._live)
+    Survival divides a sector's rates by 1 + v m, where m is the survivors' rate in it.
+    """
+
+    def __init__(
+        self,
+        sectors: Sectors,
+        severities: Severities,
+        pds: Vector,
+        absent: np.ndarray | None = None,
+        levels: Iterable[tuple[int, Fraction]] = (),
+    ) -> None:
+        self.sectors, self._severities, self._pds, self._levels = sectors, severities, pds, dict(levels)
+        self._absent = np.arange(0) if absent is None else absent
+        self._live = pds.nonzero & (severities.highest != 0)
+        self._is_point = (
+            self._live if severities.is_certain else self._live[severities.owners] & (severities.units != 0)
+        )
+        sizes, self._band = _distinct(severities.units, self._is_point)
         if len(sizes) * len(sectors.members) > MAX_RATES:
             raise LimitError(
                 f"{len(sizes):,} bands in {len(sectors.names):,} sectors are too many. Use a larger unit."
             )
-        self.compound = Compound(sizes, self._rates, sectors.variances)
+        self._live[self._absent] = False
+        self.is_empty = not self._live.any()
+        self._given = cached(self._given_factors)
+        self.compound = Compound(sizes, self._rates, self._variances)
 
     def __len__(self) -> int:
-        return len(self._band)
+        return len(self._live)
 
-    def parts(self, K: Arithmetic) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
-        """Yield, in pieces: a row, its obligors, their bands, and their weights times their PDs."""
-        pds, everyone = self._pds.array(K), self._live.all()
+    def _given_factors(self, K: Arithmetic) -> tuple[np.ndarray, np.ndarray]:
+        """Return each row's mean factor at the given levels, and the survivors' rate in it."""
+        means = K.ones(len(self.sectors.members))
+        for row, level in self._levels.items():
+            means[row] = K.number(GammaQuantile(EXACT.number(level), self.sectors.variances(EXACT)[row]))
+        pds = self._pds.take(self._absent).array(K)
+        return means, (pds @ self.sectors.weights(K, self._absent) + K.number(0)) * means
+
+    def _variances(self, K: Arithmetic) -> np.ndarray:
+        variances = self.sectors.variances(K).copy()
+        variances[list(self._levels)] = K.number(0)
+        return variances
+
+    def _scales(self, K: Arithmetic) -> np.ndarray:
+        means, absent = self._given(K)
+        return means / (1 + self.compound.variances(K) * absent)
+
+    def chance(self, K: Arithmetic) -> Scalar:
+        """Return the probability that the absent obligors survive."""
+        return self.compound.value(K, -self._given(K)[1])
+
+    def rates_of(self, K: Arithmetic, obligors: np.ndarray) -> np.ndarray:
+        """Return some obligors' expected defaults through each row."""
+        pds = self._pds.take(obligors).array(K) * K.array(self._live[obligors].astype(int))
+        return self.sectors.weights(K, obligors) * np.multiply.outer(pds, self._scales(K))
+
+    def parts(self, K: Arithmetic) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """Yield, in pieces: a row, its obligors, and their expected defaults through it."""
+        pds, everyone, scales = self._pds.array(K), self._live.all(), self._scales(K)
         for row, (members, shares) in enumerate(self.sectors.members):
-            weights = shares.array(K)
+            weights = shares.array(K) if scales[row] == 1 else shares.array(K) * scales[row]
             for block in blocks(len(members), max(2**15, len(self.compound.sizes))):
                 kept = block if everyone else block.start + np.flatnonzero(self._live[members[block]])
                 obligors = members[kept]
                 rates = weights[kept] * pds[obligors]
                 if K is FLOAT64 and rates.min(initial=1) < FLOAT64_TAIL:
                     raise NeedsMoreDigits
-                yield row, obligors, self._band[obligors], rates
+                yield row, obligors, rates
+
+    def _points(self, K: Arithmetic, obligors: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return each loss that these obligors can have: whose it is, its band and its rate."""
+        if self._severities.is_certain:
+            return obligors, self._band[obligors], rates
+        whose, points = spans(self._severities.starts, obligors)
+        whose, points = whose[self._is_point[points]], points[self._is_point[points]]
+        return obligors[whose], self._band[points], rates[whose] * self._severities.chances(K)[points]
 
     def _rates(self, K: Arithmetic) -> np.ndarray:
         sums = K.zeros((len(self.sectors.members), len(self.compound.sizes)))
         sums = sums.astype(np.longdouble) if K is FLOAT64 else sums
-        for row, _, bands, rates in self.parts(K):
+        for row, *part in self.parts(K):
+            _, bands, rates = self._points(K, *part)
             sums[row] += group_sums(K, bands, rates, sums.shape[1])
         return sums.astype(K.dtype)
 
+    def sizes_in_use(self) -> np.ndarray:
+        """Return the losses of those who may default."""
+        return np.unique(self._severities.units[self._is_point & self._live[self._severities.owners]])
 
-def group_sums(K: Arithmetic, groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
-    """Add up non-negative values by group; in float64, to the last bit however many there are."""
-    if K is not FLOAT64:
-        sums = K.zeros(count)
-        np.add.at(sums, groups, values)
-        return sums
-    # Parts rounded to the spacing of doubles at twice the group's total add up without error.
-    groups = groups.astype(np.intp, copy=False)
-    pivots = (2 * np.bincount(groups, values, count))[groups]
-    coarse = (values + pivots) - pivots
-    return np.bincount(groups, coarse, count) + np.bincount(groups, values - coarse, count) + 0.0
+    def allocate(self, K: Arithmetic, factors: np.ndarray, by_row: bool) -> np.ndarray:
+        """Add up rate x factor, which is by row and band, for each obligor or for each row."""
+        if by_row:
+            return np.sum(self.compound.rates(K) * factors, axis=1) + K.number(0)
+        shares = K.zeros(len(self))
+        for row, *part in self.parts(K):
+            obligors, bands, rates = self._points(K, *part)
+            np.add.at(shares, obligors, rates * factors[row][bands])
+        return shares
+
+    def default_probabilities(self, K: Arithmetic) -> np.ndarray:
+        """Return the chance of at least one default, for each obligor who can lose."""
+        survivals, v = (K.ones if K is EXACT else K.zeros)(len(self)), self.compound.variances(K)
+        for row, obligors, rates in self.parts(K):
+            if K is EXACT:
+                survivals[obligors] *= objects(gamma_mgf(-rate, v[row]) for rate in rates)
+            else:
+                survivals[obligors] += log_value(K, [(-rates, v[row])])
+        return 1 - survivals if K is EXACT else 0 - K.expm1(survivals)
 
 
 def _distinct(units: np.ndarray, live: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

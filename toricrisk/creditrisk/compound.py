@@ -68,3 +68,12 @@ class Compound:
 def log_value(K: Arithmetic, pairs: Any) -> Scalar:
     """Return ln G from the pairs (Q_k, v_k)."""
     return sum(q if v == 0 else -K.log1p(-v * q) / v for q, v in pairs)
+
+
+def sums_of(sizes: list[int], length: int, bits: int = 1) -> int:
+    """Return, as bits, the points below `length` that are one of `bits` plus a sum of the sizes."""
+    mask, sums = (1 << length) - 1, 1
+    for size in sizes:
+        for power in range(0 if sums >> size & 1 else (length // size).bit_length()):
+            bits, sums = (bits | bits << (size << power)) & mask, (sums | sums << (size << power)) & mask
+    return bits & mask

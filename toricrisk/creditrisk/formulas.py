@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import sympy
 
-from toricrisk.arithmetic import EXACT, Arithmetic, exact
+from toricrisk.arithmetic import EXACT, Arithmetic, Scalar, exact
 from toricrisk.arithmetic.vectors import Vector, objects
 from toricrisk.creditrisk.bands import Sectors
 from toricrisk.creditrisk.compound import Compound
+from toricrisk.creditrisk.given import Terms
 from toricrisk.distribution.law import is_array
 from toricrisk.errors import InputError, LimitError, listed, shown
 
@@ -73,10 +74,7 @@ def correlations(
     """Return the matrix of p_A p_B sum_k w_Ak w_Bk v_k, divided by the two standard deviations."""
     if len(obligors) > (5000 if K.dtype is not object else 300):
         raise LimitError(f"A matrix for {len(obligors):,} obligors is too large. Name two of them.")
-    weights = K.zeros((len(obligors), len(sectors.members)))
-    for row, (members, shares) in enumerate(sectors.members):
-        inside = np.isin(obligors, members)
-        weights[inside, row] = shares.take(np.searchsorted(members, obligors[inside])).array(K)
+    weights = sectors.weights(K, obligors)
     overlap, p = (weights * sectors.variances(K)).dot(weights.T), pds.take(obligors).array(K)
     spreads = {"counts": 1 + p * overlap.diagonal(), "first-order": K.ones(len(p))}.get(definition)
     if spreads is None:
@@ -85,3 +83,19 @@ def correlations(
     matrix = overlap * np.multiply.outer(scales, scales)
     matrix[np.equal.outer(obligors, obligors)] = K.number(1)
     return matrix
+
+
+def given_correlation(K: Arithmetic, terms: Terms, pair: np.ndarray, definition: str) -> Scalar:
+    """Return the same for two obligors given some evidence, with their expected defaults for their PDs."""
+    if pair[0] == pair[1]:
+        return K.number(1)
+    rates, v = [bands.rates_of(K, pair) for bands in terms.bands], terms.bands[0].compound.variances(K)
+    means = terms.mix(K, (own.sum(axis=1) for own in rates))
+    gaps = [own.sum(axis=1) - means if not terms.is_plain else K.zeros(2) for own in rates]
+    products = terms.mix(
+        K, ((own * v) @ own.T + np.outer(gap, gap) for own, gap in zip(rates, gaps, strict=True))
+    )
+    spreads = (
+        means + {"counts": products.diagonal(), "indicators": -means * means, "first-order": 0}[definition]
+    )
+    return products[0, 1] if products[0, 1] == 0 else products[0, 1] / K.sqrt(spreads[0] * spreads[1])

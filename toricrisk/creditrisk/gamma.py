@@ -7,9 +7,12 @@ and SymPy multiplies it out for a fraction. So it stays a function for as long a
 from typing import Any
 
 import sympy
+from flint import arb
 from sympy.printing.precedence import PRECEDENCE
 
-from toricrisk.arithmetic import Arithmetic, Scalar
+from toricrisk.arithmetic import Arithmetic, Balls, NeedsMoreDigits, Scalar
+from toricrisk.arithmetic.balls import widened
+from toricrisk.arithmetic.unevaluated import EnclosedFunction
 
 _SMALL_VARIANCE = 0.01  # above this, a power in floats loses two digits at most
 _LARGEST_POWER = 1000
@@ -125,3 +128,35 @@ def _is_unwieldy(base: sympy.Expr, exponent: sympy.Rational) -> bool:
     """SymPy writes out whole powers, and factorises what stands under a root."""
     radicand_bits = max(base.p, base.q).bit_length() * (exponent.q - 1) if base.is_Rational else 0
     return max(exponent.p, exponent.q) > _LARGEST_POWER or radicand_bits > _LARGEST_RADICAND_BITS
+
+
+class GammaQuantile(EnclosedFunction):
+    """``GammaQuantile(level, v)``: the quantile of a gamma factor of mean 1 and variance v."""
+
+    @classmethod
+    def eval(cls, level: sympy.Expr, v: sympy.Expr) -> sympy.Expr | None:
+        return sympy.S.One if v.is_zero else -sympy.log(1 - level) if v == 1 else None
+
+    def _eval_is_positive(self) -> bool:
+        return True
+
+    def _as_ball(self, K: Balls) -> Scalar:
+        """Newton's method in ln x on the smaller side, and then a change of sign that proves the root."""
+        from scipy.special import gammainccinv, gammaincinv
+
+        level, shape = self.args[0], K.number(1 / self.args[1])
+        is_low = bool(2 * level < 1)
+        side, inverse = (arb.gamma_lower, gammaincinv) if is_low else (arb.gamma_upper, gammainccinv)
+        target = K.number(level if is_low else 1 - level)
+        x = arb(max(inverse(float(shape), max(float(target), 1e-300)), 1e-300))
+        for _ in range(100):
+            mass = side(x, shape, regularized=1)
+            step = (mass / target).log() * mass * (x - shape * x.log() + shape.lgamma()).exp()
+            if step.contains(0):
+                near = widened(x, x * (8 * step.abs_upper() + arb(2) ** (8 - K.bits)))
+                low, high = (side(end, shape, regularized=1) - target for end in (near.lower(), near.upper()))
+                if low * high < 0:
+                    return near / shape
+                break
+            x = (x * (-step if is_low else step).exp()).mid()
+        raise NeedsMoreDigits

@@ -3,7 +3,9 @@
 import html
 import math
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,33 +17,44 @@ from toricrisk.arithmetic import (
     Arithmetic,
     Number,
     Precision,
+    Scalar,
     choice,
     evaluate,
     integer,
     resolve_precision,
 )
 from toricrisk.arithmetic.vectors import Vector, objects, readable
-from toricrisk.creditrisk import contributions as split
-from toricrisk.creditrisk import formulas
+from toricrisk.creditrisk import formulas, slopes
 from toricrisk.creditrisk.bands import Bands, Sectors
+from toricrisk.creditrisk.compound import Compound
+from toricrisk.creditrisk.contributions import CompoundJoint
+from toricrisk.creditrisk.draws import poisson_draws
+from toricrisk.creditrisk.given import SignedLaw, Terms
 from toricrisk.creditrisk.law import CompoundDistribution, CompoundLaw
 from toricrisk.creditrisk.paper_routes import PaperLaw
 from toricrisk.creditrisk.spreadsheet import Spreadsheet, spreadsheet_unit
-from toricrisk.distribution import Distribution, FiniteLaw
-from toricrisk.distribution.law import exact_level, of_exposures
+from toricrisk.distribution import Distribution, FiniteLaw, IntegerLaw
+from toricrisk.distribution.continuous import without_float64
+from toricrisk.distribution.law import of_exposures
 from toricrisk.errors import InputError, LimitError, shown, warn
+from toricrisk.joint.evidence import Evidence
+from toricrisk.joint.groups import Groups
+from toricrisk.joint.model import SPARE_BITS, BookModel, Slopes, require_portfolio
+from toricrisk.joint.simulation import Defaults, Simulation
 from toricrisk.portfolio import Banding, Portfolio, round_unit
+from toricrisk.portfolio.severities import Severities
 
 METHODS = ("auto", "positive", "recursion", "fft")
 MAX_ORDER = 200
 _COARSE = 0.75
 
 
-class CreditRiskPlus:
+class CreditRiskPlus(BookModel):
     """The CreditRisk+ model of a portfolio. Any parameter may be a symbol.
 
     Obligor A defaults a Poisson number of times, with mean p_A (w_A0 + sum_k w_Ak X_k). The factors X_k
     are independent gammas of mean 1. Losses are banded, and p_A is the PD rescaled to keep the expected loss.
+    In `given`, `joint_pd` and `default_probabilities`, to default is to do so at least once.
 
     Parameters
     ----------
@@ -53,7 +66,7 @@ class CreditRiskPlus:
         The standard deviation of each factor, in place of `variance`.
     unit : number, optional
         The size of a band. By default `Portfolio.band` chooses it.
-    rounding : "up" or "nearest"
+    rounding : "up", "nearest" or "split"
     counted_pd : "given" or "banded", optional
         The PDs behind the number of defaults and the default correlations: the portfolio's own, or those
         that banding rescaled, as in the paper's (2). By default they are "banded" if `unit` is chosen,
@@ -80,6 +93,10 @@ class CreditRiskPlus:
     100/1331
     """
 
+    banding: Banding
+    unit: Fraction
+    _severities: Severities
+
     def __init__(
         self,
         portfolio: Portfolio,
@@ -90,8 +107,7 @@ class CreditRiskPlus:
         rounding: str = "up",
         counted_pd: str | None = None,
     ) -> None:
-        _require_portfolio(portfolio)
-        self.portfolio, pds = portfolio, portfolio.require_pd()
+        super().__init__(portfolio)
         self._sectors = Sectors(portfolio, variance, volatility)
         self._counts_are_implied = counted_pd is None
         if counted_pd is None:
@@ -103,25 +119,27 @@ class CreditRiskPlus:
             if unit is None:
                 self._review_unit()
             return
+        if rounding == "split" or len(portfolio.loans.random):
+            raise InputError(
+                'A symbolic loss cannot be shared among points. Leave out lgd_std and rounding="split".'
+            )
         # With a symbolic loss there is no grid, so only a chosen unit rounds the other losses.
         unknown = np.isnan(losses.floats) | (unit is None)
-        numeric = Portfolio(np.where(unknown, np.array(0), losses.exact), pds, names=portfolio.names)
+        numeric = Portfolio(np.where(unknown, np.array(0), losses.exact), portfolio.pd, names=portfolio.names)
         self._use(numeric.band(1 if unit is None else unit, rounding))
-        units = np.where(unknown, losses.exact / self.unit, self._units.astype(object))
-        self._units: np.ndarray = objects(map(EXACT.number, units))
+        units = np.where(unknown, losses.exact / self.unit, self.banding.units.astype(object))
+        self._severities = Severities(objects(map(EXACT.number, units)))
 
     def _use(self, banding: Banding) -> None:
-        self.banding, self._units = banding, banding.units
-        self.unit: Fraction = banding.unit
-        self._banded: dict[str, Bands] = {}
-        self._laws: dict[tuple[str, str], CompoundLaw] = {}
+        vars(self).update(banding=banding, unit=banding.unit)
+        self._severities, self._kept = banding.severities, {}
 
     def _review_unit(self) -> None:
         """Widen an automatic unit that the tail would not fit, and say so if it is coarse."""
-        float_law = self._law("loss").float_law() if self.bands else None
+        float_law = self._terms("loss").laws[0].float_law() if self.bands else None
         if float_law is not None and float_law.crowding() > 1:
             self._use(self.portfolio.band(self._wider_unit(float_law.crowding()), self.banding.rounding))
-        live = self._units > 0
+        live = self.banding.units > 0
         before, after = (pds.floats[live].sum() for pds in (self.portfolio.require_pd(), self.banding.pd))
         if after < _COARSE * before:
             warn(
@@ -137,7 +155,7 @@ class CreditRiskPlus:
         given = self.portfolio.require_pd()
         if self.counted_pd == "given":
             return given
-        if self._counts_are_implied and (rescaled := int(np.sum(self.banding.changed & given.nonzero))):
+        if self._counts_are_implied and (rescaled := int(np.sum(self.banding.rescaled & given.nonzero))):
             before, after = given.floats.sum(), self.banding.pd.floats.sum()
             effect = "" if np.isnan(before) else f" ({after:.6g} expected defaults, not {before:.6g})"
             warn(
@@ -156,10 +174,10 @@ class CreditRiskPlus:
         precision: Precision | None = None,
     ) -> Spreadsheet:
         """Return the figures of Credit Suisse First Boston's spreadsheet, for reconciling with it."""
-        _require_portfolio(portfolio)
-        return Spreadsheet(
-            cls(portfolio, variance, volatility=volatility, unit=spreadsheet_unit(portfolio)), precision
-        )
+        book = require_portfolio(portfolio).with_fixed_lgds("The spreadsheet")
+        model = cls(book, variance, volatility=volatility, unit=spreadsheet_unit(book))
+        unscaled = Bands(model._sectors, model._severities, book.require_pd())
+        return Spreadsheet(model, model._terms("loss"), unscaled, model._precision(precision))
 
     @property
     def variance(self) -> dict[Hashable, sympy.Expr]:
@@ -169,15 +187,30 @@ class CreditRiskPlus:
     @property
     def bands(self) -> list[Any]:
         """The distinct losses, in units, in the order that `joint_pgf` takes them."""
-        return self._bands("loss").compound.sizes.tolist()
+        return self._terms("loss").bands[0].compound.sizes.tolist()
 
-    def _bands(self, quantity: str) -> Bands:
-        if choice(quantity, "quantity", ("loss", "defaults")) not in self._banded:
-            units, pds = self._units, self.banding.pd
+    def _terms(self, quantity: str) -> Terms:
+        def make() -> Terms:
             if quantity == "defaults":
-                units, pds = np.ones(len(units), dtype=np.int64), self._counted_pds()
-            self._banded[quantity] = Bands(self._sectors, units, pds)
-        return self._banded[quantity]
+                return self._counting(self._counted_pds(), self._evidence)
+            return Terms(self._sectors, self._severities, self.banding.pd, self._evidence)
+
+        return self._keep(choice(quantity, "quantity", ("loss", "defaults")), make)
+
+    def _counting(self, pds: Vector, evidence: Evidence) -> Terms:
+        return Terms(self._sectors, Severities(np.ones(len(pds), dtype=np.int64)), pds, evidence)
+
+    def _compound(self, quantity: str, user: str) -> Compound:
+        if not self._terms(quantity).is_plain:
+            raise InputError(
+                f"Given a default, the model is no longer of the form that {user} needs. Use losses()."
+            )
+        return self._terms(quantity).bands[0].compound
+
+    def _generating(self, quantity: str, marks: Callable[[Compound], list[sympy.Expr]]) -> sympy.Expr:
+        return self._terms(quantity).mean_of(
+            EXACT, lambda each: formulas.generating_function(each, marks(each))
+        )
 
     def _scale(self, quantity: str) -> Fraction:
         return self.unit if quantity == "loss" else Fraction(1)
@@ -187,16 +220,15 @@ class CreditRiskPlus:
 
     def pgf(self, z: Any, quantity: str = "loss") -> sympy.Expr:
         """Return E[z^N], where N is the ``"loss"`` in units or the number of ``"defaults"``."""
-        z, compound = formulas.argument(z, "z"), self._bands(quantity).compound
+        z, compound = formulas.argument(z, "z"), self._terms(quantity).bands[0].compound
         if z.is_number and compound.sizes.dtype != object and compound.sizes.max(initial=0) > 10**6:
             raise LimitError("Powers of z above a million are too long to write out. Use a larger unit.")
-        return formulas.generating_function(compound, [z**size for size in compound.sizes.tolist()])
+        return self._generating(quantity, lambda each: [z**size for size in each.sizes.tolist()])
 
     def mgf(self, t: Any, quantity: str = "loss") -> sympy.Expr:
         """Return E[exp(t L)], with the loss in currency."""
-        compound = self._bands(quantity).compound
         slope = formulas.argument(t, "t") * EXACT.number(self._scale(quantity))
-        return formulas.generating_function(compound, [sympy.exp(slope * n) for n in compound.sizes.tolist()])
+        return self._generating(quantity, lambda each: [sympy.exp(slope * n) for n in each.sizes.tolist()])
 
     def characteristic_function(self, t: Any, quantity: str = "loss") -> sympy.Expr:
         """Return E[exp(i t L)], with the loss in currency."""
@@ -207,16 +239,16 @@ class CreditRiskPlus:
 
         `t` is a sequence in the order of `bands`, or a mapping by band in which those left out get 1.
         """
-        compound = self._bands("loss").compound
-        return formulas.generating_function(compound, formulas.band_marks(compound, t))
+        marks = formulas.band_marks(self._terms("loss").bands[0].compound, t)
+        return self._generating("loss", lambda each: marks)
 
     def log_derivative(self, z: sympy.Symbol, quantity: str = "loss") -> tuple[sympy.Expr, sympy.Expr]:
         """Return the polynomials A(z) and B(z) of G'/G = A/B, eq. (27), with B(0) = 1."""
-        return formulas.log_derivative(self._bands(quantity).compound, z)
+        return formulas.log_derivative(self._compound(quantity, "log_derivative"), z)
 
     def cumulant(self, order: int, quantity: str = "loss", *, precision: Precision | None = None) -> Any:
         """Return a cumulant, in currency: the first is the mean, and the second the variance."""
-        n, compound = integer(order, "order", 1), self._bands(quantity).compound
+        n, compound = integer(order, "order", 1), self._compound(quantity, "cumulant")
         precision = self._precision(precision)
         most = MAX_ORDER if precision != "exact" or not self._has_symbols() else 12
         if n > most:
@@ -238,10 +270,20 @@ class CreditRiskPlus:
         names, pds = self.portfolio.names, self._counted_pds()
         if len(pair) not in (0, 2):
             raise InputError("Name two obligors, or none for the whole matrix.")
+        if self._evidence and not pair:
+            raise InputError("Name two obligors. The whole matrix is of the model before given().")
         rows = np.array([self.portfolio.position(name) for name in pair] or range(len(names)), dtype=int)
         for row in rows[pds.floats[rows] > 0.99] if definition == "indicators" else []:
             if (EXACT.number(pds[row]) - 1).is_nonnegative:
                 raise InputError(f'The PD of {self.portfolio.describe(row)} is not below 1. Use "counts".')
+
+        if self._evidence:
+            if definition == "indicators" and set(rows) & set(self._evidence.rows(1)):
+                raise InputError('An obligor that is given to default has a PD of 1. Use "counts".')
+            given = partial(
+                formulas.given_correlation, terms=self._terms("defaults"), pair=rows, definition=definition
+            )
+            return evaluate(without_float64(given), self._precision(precision), spare_bits=SPARE_BITS)
 
         def kernel(K: Arithmetic) -> Any:
             matrix = formulas.correlations(K, self._sectors, pds, rows, definition)
@@ -263,30 +305,33 @@ class CreditRiskPlus:
         return of_exposures(self._distribution("loss", method, precision), self.portfolio.exposure)
 
     def _distribution(self, quantity: str, method: str, precision: Precision | None) -> Distribution:
-        precision, unit = self._precision(precision), self._scale(quantity)
+        chosen = self._precision(precision)
+        law = self._law(quantity, chosen, method)
+        kind = CompoundDistribution if isinstance(law, CompoundLaw) else Distribution
+        return kind(law, chosen, unit=self._scale(quantity), quantity=quantity)
+
+    def _law(self, quantity: str, precision: Precision, method: str = "auto") -> IntegerLaw:
         if choice(method, "method", METHODS) == "fft" and precision == "exact":
             raise InputError('method "fft" has no exact form. Ask for digits, or use another method.')
-        compound = self._bands(quantity).compound
-        if not len(compound.sizes):
-            return Distribution(FiniteLaw(_certain, 1), precision, unit=unit, quantity=quantity)
-        if compound.sizes.dtype == object:
+        terms = self._terms(quantity)
+        law = terms.laws[0]
+        if law.compound.sizes.dtype == object and len(law.compound.sizes):
             raise InputError("A symbolic loss has no place on the grid. Use pgf, mgf or cumulant instead.")
-        law = self._law(quantity, method)
+        if terms.bands[0].is_empty:
+            return FiniteLaw(_certain, 1)
         if precision != "exact" and (float_law := law.float_law()) and float_law.crowding() > 1:
             raise self._too_fine(quantity, float_law.crowding())
-        return CompoundDistribution(law, precision, unit=unit, quantity=quantity)
-
-    def _law(self, quantity: str, method: str = "auto") -> CompoundLaw:
-        if (quantity, method) not in self._laws:
-            compound, by_paper = self._bands(quantity).compound, method in ("recursion", "fft")
-            law = PaperLaw(compound, method) if by_paper else CompoundLaw(compound, method == "auto")
-            self._laws[quantity, method] = law
-        return self._laws[quantity, method]
-
-    def _quantile(self, level: Fraction, precision: Precision) -> int:
-        """Return the value at risk in units, within the limits of `losses`."""
-        self.losses(precision=precision)
-        return self._law("loss").quantile(level, precision) if self.bands and level else 0
+        if method in ("recursion", "fft"):
+            return self._keep(
+                (quantity, method), lambda: PaperLaw(self._compound(quantity, "this method"), method)
+            )
+        if not terms.is_plain:
+            return SignedLaw(terms)
+        return (
+            law
+            if method == "auto"
+            else self._keep((quantity, method), lambda: CompoundLaw(law.compound, False))
+        )
 
     def _too_fine(self, quantity: str, crowding: float) -> LimitError:
         if quantity == "defaults":
@@ -301,7 +346,7 @@ class CreditRiskPlus:
 
     def _total_units(self) -> int:
         self.portfolio.loss.require_numbers()
-        return sum(self._units.tolist())
+        return sum(self.banding.units.tolist())
 
     def probability_above_exposure(self, *, precision: Precision | None = None) -> Any:
         """Return the chance of losing more than all the banded losses together.
@@ -316,78 +361,67 @@ class CreditRiskPlus:
         self._precision("float64")  # refuses symbols
         if not self.bands:
             return 0.0
-        float_law = self._law("loss").float_law()
-        log_bound = 0 if float_law is None else float_law.bounds.log_bound(total + 1)
+        float_law = self._terms("loss").laws[0].float_law()
+        log_bound = (
+            0
+            if float_law is None or not self._terms("loss").is_plain
+            else float_law.bounds.log_bound(total + 1)
+        )
         return float(f"1e{math.ceil(max(log_bound / math.log(10), -300))}")
 
-    def contributions(
-        self, measure: str, level: Number = None, *, by: str = "obligor", precision: Precision | None = None
-    ) -> pd.Series:
-        """Split a measure of the loss into parts that add up to it.
+    def _joint(self, groups: Groups, precision: Precision) -> CompoundJoint:
+        return CompoundJoint(self._terms("loss"), partial(self._law, "loss", precision), self.unit, groups)
 
-        Parameters
-        ----------
-        measure : "mean", "std", "value_at_risk" or "expected_shortfall"
-        level : number
-            Needed by the last two.
-        by : "obligor", "sector" or "rating"
-            A sector gets the losses that arise through the weights on it, and ``"specific"`` the rest.
-        """
-        is_moment = choice(measure, "measure", split.MEASURES) in ("mean", "std")
-        if is_moment != (level is None):
-            need = "takes no level" if is_moment else "needs a level, such as level='0.99'"
-            raise InputError(f"{shown(measure)} {need}.")
-        precision, bands = self._precision(precision), self._bands("loss")
-        compound, share, point = bands.compound, Fraction(0), 0
-        if not is_moment:
-            share = exact_level(level, "[)" if measure == "expected_shortfall" else "()")
-            point = self._quantile(share, precision)
+    def _groups(self, by: str) -> Groups:
+        return Groups(self.portfolio, by, self._sectors.labels())
 
-        def factors(K: Arithmetic) -> np.ndarray:
-            if not len(compound.sizes) or (measure != "std" and share == 0):
-                return split.mean_factors(K, compound)
-            if measure == "std":
-                return split.variance_factors(K, compound) / K.sqrt(compound.moments(K)[1])
-            if measure == "value_at_risk":
-                return split.quantile_factors(K, self._law("loss"), point)
-            return split.shortfall_factors(K, self._law("loss"), point, share)
+    def _factors(self) -> dict[Hashable, int]:
+        return {name: row for row, name in enumerate(self._sectors.names, start=1)}
 
-        def kernel(K: Arithmetic) -> np.ndarray:
-            return split.allocate(K, bands, factors(K) * K.number(self.unit), by, self.portfolio)
+    def _is_possible(self, row: int, state: int) -> bool:
+        return not state or bool(self.portfolio.require_pd().nonzero[row])
 
-        return self._series(kernel, measure, by, precision)
+    def _chance(self, K: Arithmetic, evidence: Evidence) -> Scalar:
+        return self._counting(self._keep("counted", self._counted_pds), evidence).chance(K)
 
-    def _series(self, kernel: Callable[[Arithmetic], Any], name: str, by: str, precision: Precision) -> Any:
-        index = split.labels(self._bands("loss"), choice(by, "by", split.GROUPS), self.portfolio)
-        return pd.Series(evaluate(kernel, precision), index=index, name=name)
+    def _pds(self, K: Arithmetic) -> np.ndarray:
+        terms = self._terms("defaults")
+        return terms.mix(K, (bands.default_probabilities(K) for bands in terms.bands))
+
+    def _simulated(self, groups: Groups | None = None) -> Simulation:
+        if groups is not None and groups.by == "sector" and self.portfolio.sector is None:
+            raise InputError('With weights on sectors, by="sector" is computed only. Leave out samples.')
+        return super()._simulated()
+
+    def _draws(self) -> Defaults:
+        survivals = replace(self._evidence, named=tuple(pair for pair in self._evidence.named if not pair[1]))
+        return poisson_draws(
+            self._counting(self.portfolio.require_pd(), survivals).bands[0], self._evidence.rows(1)
+        )
+
+    def _excess_slopes(self, threshold: int) -> Slopes:
+        law = self._terms("loss").laws[0]
+        return Slopes(
+            partial(slopes.to_pds, self._sectors, self.banding, law, threshold),
+            partial(slopes.to_variances, law, threshold),
+            self._sectors.names,
+            np.zeros(len(self.portfolio), dtype=bool),
+        )
 
     def to_frame(self, *, precision: Precision | None = None) -> pd.DataFrame:
         """Return the variance and the expected loss of the specific share, and then of each sector."""
-        bands = self._bands("loss")
-
-        def kernel(K: Arithmetic) -> dict[str, Any]:
-            losses = bands.compound.power_sums(K, 1) * K.number(self.unit)
-            return {"variance": self._sectors.variances(K), "expected_loss": losses}
-
-        index = split.labels(bands, "sector", self.portfolio)
-        return pd.DataFrame(evaluate(kernel, self._precision(precision)), index=index)
+        losses = self.contributions("mean", by="sector", precision=precision)
+        variances = evaluate(self._sectors.variances, self._precision(precision))
+        return pd.DataFrame({"variance": variances, "expected_loss": losses}, index=losses.index)
 
     def __repr__(self) -> str:
         return (
             f"<CreditRiskPlus: {len(self.portfolio):,} obligors, {len(self._sectors.names):,} sectors, "
-            f"unit {readable(self.unit)}>"
+            f"unit {readable(self.unit)}{self._fates()}>"
         )
 
     def _repr_html_(self) -> str:
         return f"<p>{html.escape(repr(self))}</p>{self.to_frame().to_html(max_rows=20)}"
-
-
-def _require_portfolio(portfolio: Any) -> None:
-    if not isinstance(portfolio, Portfolio):
-        raise InputError(
-            f"portfolio is a {type(portfolio).__name__}. Make one with Portfolio(...), "
-            "Portfolio.from_frame(table) or read_portfolio(path)."
-        )
 
 
 def _certain(K: Arithmetic) -> np.ndarray:

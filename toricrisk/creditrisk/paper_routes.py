@@ -7,7 +7,6 @@ off, the same route is run again in balls.
 import math
 from contextlib import suppress
 from fractions import Fraction
-from functools import reduce
 
 import numpy as np
 import sympy
@@ -17,7 +16,7 @@ from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, NeedsMoreDig
 from toricrisk.arithmetic.balls import widened
 from toricrisk.creditrisk import fourier
 from toricrisk.creditrisk.chernoff import Chernoff
-from toricrisk.creditrisk.compound import Compound
+from toricrisk.creditrisk.compound import Compound, sums_of
 from toricrisk.creditrisk.expansion import dense, require_room
 from toricrisk.creditrisk.float_law import MAX_POINTS
 from toricrisk.creditrisk.law import CompoundLaw
@@ -88,14 +87,8 @@ def fourier_balls(K: Balls, compound: Compound, length: int) -> np.ndarray:
         values = acb.dft(exponent.tolist())
         logs = [log + (q if v == 0 else -(-v * q).log1p() / v) for log, q in zip(logs, values, strict=True)]
     masses, wrapped = acb.dft([log.exp() for log in logs], inverse=True), K.exp(K.number(log_wrapped))
-    possible = _sums_of(compound.sizes.tolist(), length)
+    possible = sums_of(compound.sizes.tolist(), length)
     return np.array([widened(masses[n].real, wrapped) * (possible >> n & 1) for n in range(length)])
-
-
-def _sums_of(sizes: list[int], length: int) -> int:
-    """Return, as bits, the points below `length` that are sums of the sizes."""
-    strides = [size << power for size in sizes for power in range((length // size).bit_length())]
-    return reduce(lambda bits, stride: (bits | bits << stride) & ((1 << length) - 1), strides, 1)
 
 
 class PaperLaw(CompoundLaw):

@@ -2,19 +2,19 @@
 
 import math
 from fractions import Fraction
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from toricrisk.arithmetic import Arithmetic, Number, Precision, Scalar, evaluate, rational
-from toricrisk.creditrisk import contributions
 from toricrisk.creditrisk.bands import Bands
+from toricrisk.creditrisk.contributions import mean_factors, variance_factors
+from toricrisk.creditrisk.given import Terms
 from toricrisk.distribution.law import elementwise, exact_level, level_label
+from toricrisk.joint.groups import Groups
+from toricrisk.joint.model import BookModel
 from toricrisk.portfolio import Portfolio
-
-if TYPE_CHECKING:
-    from toricrisk.creditrisk.model import CreditRiskPlus
 
 LEVELS = ("0.5", "0.75", "0.95", "0.975", "0.99", "0.995", "0.9975", "0.999")
 
@@ -36,11 +36,12 @@ class Spreadsheet:
         The model with the spreadsheet's banding. Its own results keep their usual meanings.
     """
 
-    def __init__(self, model: "CreditRiskPlus", precision: Precision | None) -> None:
+    def __init__(self, model: BookModel, terms: Terms, unscaled: Bands, precision: Precision) -> None:
         self.model, self._losses = model, model.losses(precision=precision)
+        self._bands, self._law, self._unscaled = terms.bands[0], terms.laws[0], unscaled
 
     def __repr__(self) -> str:
-        return f"<Spreadsheet of 1997: {len(self.model.portfolio):,} obligors, unit {self.model.unit}>"
+        return f"<Spreadsheet of 1997: {len(self.model.portfolio):,} obligors, unit {self._losses.unit}>"
 
     def _repr_html_(self) -> str:
         return self.summary().to_frame().to_html()
@@ -49,19 +50,22 @@ class Spreadsheet:
         """Return the expected loss."""
         return self._losses.mean()
 
+    def _point(self, level: Fraction) -> int:
+        return 0 if self._bands.is_empty else self._law.quantile(level, self._losses.precision)
+
     def _percentile(self, K: Arithmetic, level: Fraction, point: int) -> Scalar:
         if point == 0:
             return K.number(0)
-        law, at = self.model._law("loss"), np.array([point])
+        law, at = self._law, np.array([point])
         overshoot = (K.number(1 - level) - law.above(K, at)[0]) / law.mass(K, at)[0]
-        return K.number(self.model.unit) * (point - overshoot)
+        return K.number(self._losses.unit) * (point - overshoot)
 
     def percentile(self, level: Number) -> Any:
         """Return the loss at which the cdf, drawn straight between grid points, reaches `level`."""
 
         def at(level: Number) -> Any:
             share = exact_level(level)
-            point = self.model._quantile(share, self._losses.precision)
+            point = self._point(share)
             return evaluate(lambda K: self._percentile(K, share, point), self._losses.precision)
 
         return elementwise(at, level)
@@ -71,21 +75,17 @@ class Spreadsheet:
 
         The shares are those of the variance, but with banded losses and the PDs before rescaling.
         """
-        model, share = self.model, exact_level(level)
-        book, bands = model.portfolio, model._bands("loss")
-        point = model._quantile(share, self._losses.precision)
-        unscaled = Bands(bands.sectors, model.banding.units, book.require_pd())
+        share, bands, by_row = exact_level(level), self._bands, by == "sector"
+        groups, point = Groups(self.model.portfolio, by, bands.sectors.labels()), self._point(share)
 
         def kernel(K: Arithmetic) -> np.ndarray:
-            means = contributions.mean_factors(K, bands.compound) * K.number(model.unit)
-            expected = contributions.allocate(K, bands, means, by, book)
-            if not len(bands.compound.sizes):
-                return expected
-            risks = contributions.variance_factors(K, bands.compound)
-            risks = contributions.allocate(K, unscaled, risks, by, book)
-            return expected + risks * ((self._percentile(K, share, point) - expected.sum()) / risks.sum())
+            parts = bands.allocate(K, mean_factors(K, bands.compound), by_row) * K.number(self._losses.unit)
+            if not bands.is_empty:
+                risks = self._unscaled.allocate(K, variance_factors(K, bands.compound), by_row)
+                parts = parts + risks * ((self._percentile(K, share, point) - parts.sum()) / risks.sum())
+            return parts if by_row else groups.total(K, parts)
 
-        return model._series(kernel, "percentile", by, self._losses.precision)
+        return pd.Series(evaluate(kernel, self._losses.precision), groups.index, name="percentile")
 
     def summary(self) -> pd.Series:
         """Return the mean and the percentiles that the spreadsheet lists."""

@@ -12,7 +12,7 @@ import sympy
 from toricrisk.arithmetic import Number, exact, rational
 from toricrisk.errors import InputError, shown
 
-ROUNDINGS = ("up", "nearest")
+ROUNDINGS = ("up", "nearest", "split")
 
 _SAFE_INTEGER = 2**62
 

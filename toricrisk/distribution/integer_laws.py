@@ -29,6 +29,10 @@ class IntegerLaw(ABC):
         """Return how many points of the support are at most `k`."""
         return max(0, k + 1 if self.size is None else min(k + 1, self.size))
 
+    def first_probe(self, K: Arithmetic) -> int:
+        """Return the position at which the search for a quantile starts."""
+        return 0 if self.size is None else self.size - 1
+
     def negligible_tail(self, K: Arithmetic, k: int) -> Scalar | None:
         """Return a ball about 0 that holds P(N > k) and E[max(N - k, 0)], if a bound puts both below rounding."""
         return None
@@ -123,7 +127,7 @@ class FiniteLaw(IntegerLaw):
         The increasing support; a count n means 0 to n - 1.
     """
 
-    def __init__(self, masses: Callable[[Arithmetic], Any], points: int | np.ndarray) -> None:
+    def __init__(self, masses: Callable[..., Any], points: int | np.ndarray) -> None:
         self._masses = masses
         self._points = np.arange(points) if isinstance(points, int | np.integer) else points
         self.size = len(self._points)
@@ -133,6 +137,9 @@ class FiniteLaw(IntegerLaw):
         _require_table(K, len(self._points))
         return Sums.of(K, self._points, np.asarray(self._masses(K), dtype=K.dtype))
 
+    def _reaching(self, K: Arithmetic, k: np.ndarray) -> Sums:
+        return self._sums(K)
+
     def points(self, start: int, stop: int) -> np.ndarray:
         return self._points[start:stop]
 
@@ -140,16 +147,16 @@ class FiniteLaw(IntegerLaw):
         return int(np.searchsorted(self._points, np.array([k]), side="right")[0])
 
     def mass(self, K: Arithmetic, k: np.ndarray) -> np.ndarray:
-        return self._sums(K).mass(k)
+        return self._reaching(K, k).mass(k)
 
     def at_most(self, K: Arithmetic, k: np.ndarray) -> np.ndarray:
-        return self._sums(K).at_most(k)
+        return self._reaching(K, k).at_most(k)
 
     def above(self, K: Arithmetic, k: np.ndarray) -> np.ndarray:
-        return self._sums(K).above(k)
+        return self._reaching(K, k).above(k)
 
     def excess(self, K: Arithmetic, k: np.ndarray) -> np.ndarray:
-        return self._sums(K).excess(K, k)
+        return self._reaching(K, k).excess(K, k)
 
     def mean(self, K: Arithmetic) -> Scalar:
         return np.sum(K.array(self._points) * self._sums(K).masses[:-1])

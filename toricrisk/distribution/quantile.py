@@ -31,7 +31,7 @@ def quantile(law: IntegerLaw, level: Fraction, precision: Precision) -> int:
                     return _compare(K, law.at_most(K, point)[0], level, digits, settle_ties) >= 0
                 return _compare(K, law.above(K, point)[0], 1 - level, digits, settle_ties) <= 0
 
-            index = _first(reaches, law.size)
+            index = _first(reaches, law.first_probe(K), law.size)
             found.append(int(law.points(index, index + 1)[0]))
             return 0
 
@@ -46,11 +46,11 @@ def quantile(law: IntegerLaw, level: Fraction, precision: Precision) -> int:
     return found[-1]
 
 
-def _first(reaches: Callable[[int], bool], size: int | None) -> int:
-    """Find the first index that reaches the level; an endless law is searched by growing steps."""
-    low, high = -1, 0 if size is None else size - 1
-    while size is None and not reaches(high):
-        low, high = high, high + 1 + high // 2
+def _first(reaches: Callable[[int], bool], high: int, size: int | None) -> int:
+    """Find the first index that reaches the level; beyond `high`, by growing steps."""
+    low = -1
+    while high + 1 != size and not reaches(high):
+        low, high = high, min(high + 1 + high // 2, (size or 2 * high + 2) - 1)
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (low, middle) if reaches(middle) else (middle, high)

@@ -1,19 +1,15 @@
-"""Asset correlations that differ across a book, and the simulation of its loss."""
+"""Asset correlations that differ across a book."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas
 import sympy
 
-from toricrisk.arithmetic import FLOAT64, evaluate
+from toricrisk.arithmetic import EXACT, probability
 from toricrisk.arithmetic.vectors import Vector
-from toricrisk.distribution.law import as_array
-from toricrisk.distribution.simulated import SimulatedDistribution, in_whole_units, simulate_law
+from toricrisk.distribution.law import as_array, is_array
 from toricrisk.errors import InputError, LimitError, listed, shown
-from toricrisk.factor.correlation import threshold
-from toricrisk.montecarlo import batch_size_for
 from toricrisk.portfolio import Portfolio
 
 MAX_MATRIX_OBLIGORS = 5_000
@@ -97,42 +93,21 @@ class AssetCorrelations:
             f"asset_correlation is missing for {listed(book.names[~book.names.isin(self.labels)])}."
         )
 
+    def names(self, book: Portfolio) -> pandas.Index:
+        """Return what each value is for."""
+        return book.names if self.labels is None else self.labels
 
-@dataclass(frozen=True)
-class _LatentDraw:
-    thresholds: np.ndarray
-    losses: np.ndarray
-    loadings: np.ndarray  # a column for each independent factor
-    residuals: np.ndarray | None
-
-    def __call__(self, generator: np.random.Generator, size: int) -> np.ndarray:
-        assets = generator.standard_normal((size, self.loadings.shape[1])) @ self.loadings.T
-        if self.residuals is not None:
-            assets += generator.standard_normal(assets.shape) * self.residuals
-        return np.einsum("so,o->s", assets <= self.thresholds, self.losses)
+    def between(self, first: int, second: int) -> sympy.Expr:
+        """Return the asset correlation of two different obligors, given their `rows`."""
+        if self.is_matrix:
+            return EXACT.number(self.values[first * self.shape[0] + second])
+        a, b = (EXACT.number(self.values[row]) for row in (first, second))
+        return a if a == b else sympy.sqrt(a * b)
 
 
-def simulate_book(book: Portfolio, correlation: Any, samples: Any, **options: Any) -> SimulatedDistribution:
-    """Draw every obligor's asset value, and return the law of the unrounded loss."""
-    pds = book.require_pd()
-    for column in (pds, book.loss):
-        column.require_numbers()
-    cuts = {0: -np.inf, 1: np.inf}
-    for pd in set(pds.exact) - set(cuts):
-        cuts[pd] = evaluate(lambda K, pd=pd: threshold(K, pd), "float64")  # type: ignore[misc]
-    thresholds = np.array([cuts[pd] for pd in pds.exact])
-    if all(hasattr(loss, "denominator") for loss in book.loss):
-        losses, unit = in_whole_units(book.loss)
-    else:
-        losses, unit = book.loss.floats, None
-    if isinstance(correlation, AssetCorrelations) and correlation.is_matrix:
-        draw = _LatentDraw(thresholds, losses, correlation.root[correlation.rows(book)], None)
-    else:
-        if isinstance(correlation, AssetCorrelations):
-            shares = np.asarray(correlation.values, dtype=float)[correlation.rows(book)]
-        else:
-            shares = np.full(len(book), FLOAT64.number(correlation))
-        draw = _LatentDraw(thresholds, losses, np.sqrt(shares)[:, np.newaxis], np.sqrt(1 - shares))
-    bounds = losses[thresholds == np.inf].sum(), losses[thresholds > -np.inf].sum()
-    batch_size = batch_size_for(max(draw.loadings.shape))
-    return simulate_law(draw, samples, unit=unit, bounds=bounds, batch_size=batch_size, **options)
+def asset_correlations(given: Any) -> sympy.Expr | AssetCorrelations:
+    """Check a user's asset correlation, which may be one number or several."""
+    if isinstance(given, AssetCorrelations):
+        return given
+    several = is_array(given) or isinstance(given, sympy.MatrixBase)
+    return AssetCorrelations(given) if several else probability(given, "asset_correlation")

@@ -125,7 +125,7 @@ class Copula:
             form = K.number((h - rho * k) ** 2 / (1 - rho**2) + k**2)
             dof = None if self.dof is sympy.oo else K.number(self.dof)
             joint = -form / 2 if dof is None else -(dof / 2 + 1) * K.log1p(form / dof)
-            margins = log_density(K, h, self.dof) + log_density(K, k, self.dof)
+            margins = sum(log_density(K, K.number(x), self.dof) for x in (h, k))
             return K.exp(joint - margins) / (2 * K.pi * K.sqrt(K.number(1 - rho**2)))
 
         return self._each(kernel, precision, "()", u=u, v=v)

@@ -1,10 +1,8 @@
 """`Merton`: the one-factor normal model of defaults."""
 
-from collections import Counter
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import sympy
 
 from toricrisk.arithmetic import (
@@ -21,23 +19,26 @@ from toricrisk.arithmetic import (
 )
 from toricrisk.distribution import Distribution
 from toricrisk.distribution.continuous import infinity, without_float64
-from toricrisk.distribution.law import as_array, elementwise, is_array, of_exposures
+from toricrisk.distribution.law import as_array, elementwise
+from toricrisk.distribution.simulated import SimulatedDistribution
 from toricrisk.errors import InputError, shown
-from toricrisk.factor.book import OneFactorBook
+from toricrisk.factor.assets import asset_correlations
 from toricrisk.factor.conditional import binomial_mixture, conditional_pd
 from toricrisk.factor.correlation import pair_covariance, threshold
+from toricrisk.factor.grades import like_obligors
+from toricrisk.factor.model import FactorModel
 from toricrisk.factor.parameters import Parametrized, asset_correlation_from, equation
+from toricrisk.factor.states import by_state, symbols_in
 from toricrisk.mixture.laws import IntegralDistribution, count_distance
+from toricrisk.portfolio import Portfolio
 
 if TYPE_CHECKING:
-    from toricrisk.distribution.simulated import SimulatedDistribution
     from toricrisk.factor.limits.logistic import LogisticMerton
     from toricrisk.factor.limits.poisson_lognormal import PoissonLognormal
     from toricrisk.factor.limits.vasicek import Vasicek
     from toricrisk.factor.time_series.factor_process import MertonProcess
     from toricrisk.factor.time_series.memory import Memory
     from toricrisk.mixture.custom import BetaMixture
-    from toricrisk.portfolio import Portfolio
 
 
 class Merton(Parametrized):
@@ -73,11 +74,8 @@ class Merton(Parametrized):
         self, pd: Number = None, asset_correlation: Any = None, *, default_correlation: Number = None
     ) -> None:
         self.pd = None if pd is None else probability(pd, "pd")
-        several = is_array(asset_correlation) or isinstance(asset_correlation, sympy.MatrixBase)
-        if several and default_correlation is None:
-            from toricrisk.factor.assets import AssetCorrelations
-
-            self.asset_correlation: Any = AssetCorrelations(asset_correlation)
+        if default_correlation is None and asset_correlation is not None:
+            self.asset_correlation: Any = asset_correlations(asset_correlation)
         else:
             self.asset_correlation = asset_correlation_from(self.pd, asset_correlation, default_correlation)
         self._default_correlation = None if default_correlation is None else exact(default_correlation, "")
@@ -113,30 +111,21 @@ class Merton(Parametrized):
                 integer(count, name)
         return binomial_mixture(pd, rho, n, k)
 
-    def defaults(self, obligors: "Number | Portfolio", *, precision: Precision | None = None) -> Distribution:
+    def defaults(self, obligors: Number | Portfolio, *, precision: Precision | None = None) -> Distribution:
         """Return the law of the number of defaults among this many like obligors, or in a portfolio."""
-        if hasattr(obligors, "require_pd"):
-            groups = self._groups(obligors, np.ones(len(obligors), dtype=int), obligors.require_pd())
-            precision = self._precision(precision, obligors.require_pd())
-        else:
-            groups, precision = (
-                [(integer(obligors, "obligors"), 1, *self._like())],
-                self._precision(precision),
-            )
-        return IntegralDistribution(OneFactorBook(groups).law(), precision, quantity="defaults")
+        if isinstance(obligors, Portfolio):
+            return self._of(obligors).defaults(precision=self._precision(precision, obligors.require_pd()))
+        law = like_obligors(integer(obligors, "obligors"), *self._like())
+        return IntegralDistribution(law, self._precision(precision), quantity="defaults")
 
-    def _groups(self, book: "Portfolio", units: np.ndarray, pds: Any) -> list[tuple[int, int, Any, Any]]:
-        rho = self.asset_correlation
-        if getattr(rho, "is_matrix", False):
-            raise InputError("A matrix of asset correlations has more than one factor. Use simulate_losses.")
-        shares = [rho] * len(book) if isinstance(rho, sympy.Expr) else rho.values.exact[rho.rows(book)]
-        return [
-            (count, *like) for like, count in Counter(zip(units.tolist(), pds, shares, strict=True)).items()
-        ]
+    def _of(self, portfolio: Portfolio, **options: Any) -> FactorModel:
+        if not isinstance(portfolio, Portfolio):
+            raise InputError(f"portfolio is {shown(portfolio)}; give a Portfolio.")
+        return FactorModel(portfolio, self.asset_correlation, **options)
 
     def losses(
         self,
-        portfolio: "Portfolio",
+        portfolio: Portfolio,
         *,
         unit: Number = None,
         rounding: str = "up",
@@ -147,28 +136,19 @@ class Merton(Parametrized):
         Losses are rounded to whole multiples of `unit`, as `Portfolio.band` does, and the PDs of those
         that move are rescaled to keep each expected loss. An automatic unit that moves any gives a warning.
         """
-        from toricrisk.mixture.rounding import banded, warn_if_rounded
-
-        precision = self._precision(precision, _book(portfolio).require_pd())
-        banding = banded(portfolio, unit, rounding, lambda row: shown(portfolio.names[row]))
-        law = OneFactorBook(self._groups(portfolio, banding.units, banding.pd)).law()
-        if unit is None:
-            warn_if_rounded(banding)
-        return of_exposures(IntegralDistribution(law, precision, unit=banding.unit), portfolio.exposure)
+        model = self._of(portfolio, unit=unit, rounding=rounding)
+        return model.losses(precision=self._precision(precision, portfolio.pd, portfolio.lgd_std))
 
     def simulate_losses(
         self,
-        portfolio: "Portfolio",
+        portfolio: Portfolio,
         *,
         samples: Number = 100_000,
         rng: Any = None,
         executor: Executor | None = None,
-    ) -> "SimulatedDistribution":
+    ) -> SimulatedDistribution:
         """Simulate a portfolio's loss without rounding; this also takes a matrix of asset correlations."""
-        from toricrisk.factor.assets import simulate_book
-
-        law = simulate_book(_book(portfolio), self.asset_correlation, samples, rng=rng, executor=executor)
-        return of_exposures(law, portfolio.exposure)
+        return self._of(portfolio).simulate_losses(samples=samples, rng=rng, executor=executor)
 
     def default_correlation(self, other_pd: Number = None, *, precision: Precision | None = None) -> Any:
         """Return the correlation of two default indicators; the second obligor may have another PD.
@@ -206,8 +186,6 @@ class Merton(Parametrized):
 
         `probabilities` is a row of a migration matrix (a mapping, Series or list), or the whole matrix.
         """
-        from toricrisk.factor.states import by_state, symbols_in
-
         chosen = resolve_precision(precision, symbols_in(probabilities))
 
         def top(worse: sympy.Expr, at_most: sympy.Expr) -> Any:
@@ -221,8 +199,6 @@ class Merton(Parametrized):
         self, probabilities: Any, y: Number, *, precision: Precision | None = None
     ) -> Any:
         """Return the probability of each state given the factor; `probabilities` is as for `thresholds`."""
-        from toricrisk.factor.states import by_state, symbols_in
-
         rho, factor = self._rho(), exact(y, "y")
         chosen = self._precision(precision, factor, *symbols_in(probabilities))
 
@@ -275,9 +251,3 @@ class Merton(Parametrized):
 
         self._like()
         return MertonProcess(self, memory, obligors)
-
-
-def _book(portfolio: Any) -> "Portfolio":
-    if not hasattr(portfolio, "require_pd"):
-        raise InputError(f"portfolio is {shown(portfolio)}; give a Portfolio.")
-    return portfolio

@@ -80,11 +80,9 @@ def _log_density(K: Arithmetic, x: Any, dof: Scalar) -> Any:
     return constant - K.log1p(x * x / dof) * (dof + 1) / 2
 
 
-def log_density(K: Arithmetic, x: sympy.Expr, dof: sympy.Expr) -> Scalar:
+def log_density(K: Arithmetic, x: Scalar, dof: sympy.Expr) -> Scalar:
     """Return the logarithm of the density at `x`."""
-    if dof is sympy.oo:
-        return -K.number(x**2) / 2 - K.log(2 * K.pi) / 2
-    return _log_density(K, K.number(x), K.number(dof))
+    return -x * x / 2 - K.log(2 * K.pi) / 2 if dof is sympy.oo else _log_density(K, x, K.number(dof))
 
 
 def _ball_cdf(K: Balls, x: arb, dof: arb) -> arb:

@@ -91,17 +91,53 @@ def _add_obligor(out: np.ndarray, count: np.ndarray, p: float, q: float) -> int:
 
 
 @_compiled
+def _add_spread(
+    out: np.ndarray, law: np.ndarray, lowest: int, chances: np.ndarray, p: float, q: float, padded: np.ndarray
+) -> int:
+    size, target = len(law), out[lowest:]
+    out[:lowest] = 0
+    if len(chances) == 2:
+        low, high, above = p * chances[0], p * chances[1], law[1:]
+        target[0], target[size], inner = low * law[0], high * law[-1], target[1:]
+        for i in range(size - 1):
+            inner[i] = low * above[i] + high * law[i]
+    else:
+        _convolve(target, law, chances * (p * _SCALE), 1, padded)
+    for i in range(size):
+        out[i] += q * law[i]
+    return size + lowest + len(chances) - 1
+
+
+@_compiled
+def _folded(law: np.ndarray, length: int, room: int, rest: np.ndarray) -> int:
+    """Move what lies from `room` on into `rest`, its mass and its excess, and return the length left."""
+    for i in range(max(room, 0), length):
+        rest[0] += law[i]
+        rest[1] += law[i] * (i - room)
+        law[i] = 0
+    return max(min(length, room), 1)
+
+
+@_compiled
 def add_laws(
     total: np.ndarray,
+    points: int,
     sizes: np.ndarray,
     losses: np.ndarray,
+    lowest: np.ndarray,
+    starts: np.ndarray,
+    chances: np.ndarray,
     weights: np.ndarray,
     p: np.ndarray,
     q: np.ndarray,
     interrupted: np.ndarray,
 ) -> None:
-    """Add each node's law, times its weight, to `total`. The classes are sorted by loss."""
-    law, next_law, padded = np.empty(len(total)), np.empty(len(total)), np.empty(3 * len(total))
+    """Add each node's law, times its weight, to `total`. The classes are sorted by loss, and a `Spread` follows.
+
+    The last two entries of `total` get the mass and the excess beyond the others.
+    """
+    law, next_law, padded = np.empty(points), np.empty(points), np.empty(3 * points)
+    cut, rest = len(total) - 2, np.zeros(2)
     obligors = sizes.sum() + 1
     count, next_count, binomial = np.empty(obligors), np.empty(obligors), np.empty(obligors)
     for node in range(len(weights)):
@@ -109,11 +145,12 @@ def add_laws(
             continue
         floor = _SMALLEST / min(weights[node], 1.0)
         # law[low:high] holds the losses from `least` on, and count[first:last] the counts from `fewest` on.
-        law[0], low, high, least = _SCALE, 0, 1, 0
+        law[0], low, high, least, rest[:] = _SCALE, 0, 1, 0, 0
         count[0], first, last, fewest = _SCALE, 0, 1, 0
         for j in range(len(sizes)):
             if interrupted[0]:
                 return
+            rest[1] += rest[0] * p[node, j] * sizes[j] * losses[j]
             if sizes[j] == 1:
                 length = _add_obligor(next_count, count[first:last], p[node, j], q[node, j])
             else:
@@ -126,9 +163,21 @@ def add_laws(
             if j + 1 == len(sizes) or losses[j + 1] != losses[j]:
                 length = _convolve(next_law, law[low:high], count[first:last], losses[j], padded)
                 law, next_law = next_law, law
-                low, high = _trimmed(law, 0, length, floor)
-                least += low + fewest * losses[j]
+                least += fewest * losses[j]
+                low, high = _trimmed(law, 0, _folded(law, length, cut - least, rest), floor)
+                least = min(least + low, cut - 1)
                 count[0], first, last, fewest = _SCALE, 0, 1, 0
+        for i in range(len(lowest)):
+            if interrupted[0]:
+                return
+            own, j = chances[starts[i] : starts[i + 1]], len(sizes) + i
+            for k in range(len(own)):
+                rest[1] += rest[0] * p[node, j] * own[k] * (lowest[i] + k)
+            length = _add_spread(next_law, law[low:high], lowest[i], own, p[node, j], q[node, j], padded)
+            law, next_law = next_law, law
+            low, high = _trimmed(law, 0, _folded(law, length, cut - least, rest), floor)
+            least += low
         target, source, weight = total[least:], law[low:high], weights[node]
         for i in range(high - low):
             target[i] += source[i] * weight * (1 / _SCALE)
+        total[cut:] += rest * weight * (1 / _SCALE)

@@ -7,11 +7,12 @@ would lose. Callers give both p and q = 1 - p, since either may be tiny.
 import math
 from collections.abc import Iterable
 from functools import cached_property
+from typing import NamedTuple
 
 import flint
 import numpy as np
 
-from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls
+from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, Kernel
 from toricrisk.arithmetic.compiled import interruptibly
 from toricrisk.errors import LimitError
 
@@ -24,8 +25,29 @@ _COMPILED_FROM = 100_000  # multiplications a node, from which loading numba pay
 _LIFT = 100.0  # keeps exp() clear of subnormal numbers, which are slow and coarse
 
 
+Laws = list[tuple[int, np.ndarray]]
+"""For each class, its lowest loss at default, and the chances of that and the next ones."""
+
+
+class Spread(NamedTuple):
+    """Obligor i loses `lowest[i]` or more: `chances(K)[starts[i]:starts[i + 1]]` gives each next loss's chance."""
+
+    lowest: np.ndarray
+    starts: np.ndarray
+    chances: Kernel
+
+    def laws(self, K: Arithmetic) -> Laws:
+        return list(zip(self.lowest.tolist(), np.split(self.chances(K), self.starts[1:-1]), strict=False))
+
+
+def _no_chances(K: Arithmetic) -> np.ndarray:
+    return K.zeros(0)
+
+
 class Classes:
     """Classes of like obligors: `sizes[j]` of them, each losing the whole number `losses[j]` in default.
+
+    The obligors of `spread` come after them, each a class of its own.
 
     Attributes
     ----------
@@ -33,9 +55,11 @@ class Classes:
         The laws are arrays over the losses 0 to ``points - 1``; an impossible loss gets an exact zero.
     """
 
-    def __init__(self, sizes: Iterable[int], losses: Iterable[int]) -> None:
+    def __init__(self, sizes: Iterable[int], losses: Iterable[int], spread: Spread | None = None) -> None:
         pairs = [(int(size), int(loss)) for size, loss in zip(sizes, losses, strict=True)]
-        self.points = 1 + sum(size * loss for size, loss in pairs)
+        self._spread = spread or Spread(np.arange(0), np.arange(1), _no_chances)
+        self._highest = self._spread.lowest + np.diff(self._spread.starts) - 1
+        self.points = 1 + sum(size * loss for size, loss in pairs) + sum(self._highest.tolist())
         if self.points > MAX_POINTS:
             raise LimitError(
                 f"The law has {self.points:,} points, and the limit is {MAX_POINTS:,}. "
@@ -47,45 +71,58 @@ class Classes:
         order = np.argsort(self.losses, kind="stable")
         self._order = order[self.sizes[order] > 0]
 
-    def max_nodes(self, K: Arithmetic) -> float:
+    def max_nodes(self, K: Arithmetic, cut: int | None = None) -> float:
         """Return how many values of the factor can be afforded in this arithmetic."""
         if isinstance(K, Balls):
-            passes = 1 + 2 * math.log2(max(len(self._order), 1))
-            products = self.points**2 / 400 if len(self._order) > 1 else 0
-            steps = self.points * passes + products + 20 * len(self._order)
+            factors = len(self._order) + len(self._highest)
+            products = self.points**2 / 400 if factors > 1 else 0
+            steps = self.points * (1 + 2 * math.log2(max(factors, 1))) + products + 20 * factors
             return _BUDGET / (20_000 * steps * (1 + K.bits / 400))
         # Only about 40 standard deviations either way are above the smallest float.
         sizes = np.bincount(np.unique(self.losses, return_inverse=True)[1], self.sizes)
-        band = min(self.points, 40 * math.sqrt(np.sum(self.sizes * self.losses.astype(float) ** 2)))
+        band = min(cut or self.points, 40 * math.sqrt(np.sum(self.sizes * self.losses.astype(float) ** 2)))
         taps = np.minimum(sizes, 40 * np.sqrt(sizes))
         within = taps.max(initial=0) * min(len(self._order) * 8, sizes.sum()) / 4
+        within += (np.diff(self._spread.starts) / 4 + 1) @ np.minimum(
+            self.points - np.cumsum(self._highest[::-1])[::-1], cut or self.points
+        )
         return _BUDGET / (band * (np.sum(taps[1:]) / 8 + 30) + within + 1000 * len(self._order) + 1000)
 
-    def mixed(self, K: Arithmetic, weights: np.ndarray, p: np.ndarray, q: np.ndarray) -> np.ndarray:
-        """Return the sum over i of `weights[i]` times the law in which class j has the PD `p[i, j]`."""
+    def mixed(
+        self, K: Arithmetic, weights: np.ndarray, p: np.ndarray, q: np.ndarray, cut: int | None = None
+    ) -> np.ndarray:
+        """Return the sum over i of `weights[i]` times the law in which class j has the PD `p[i, j]`.
+
+        In float64 the law may stop at a `cut`, and end with P(L >= cut) and E[max(L - cut, 0)].
+        """
         if K is EXACT and self.points > MAX_EXACT_POINTS:
             raise LimitError(
                 f"An exact law may have {MAX_EXACT_POINTS:,} points, and this has {self.points:,}. "
                 "Ask for float64 or for digits."
             )
         sizes, losses = self.sizes[self._order], self.losses[self._order]
-        p, q = p[:, self._order], q[:, self._order]
-        law = K.zeros(self.points)
-        if len(sizes) == 0:
+        columns, spread = (
+            np.append(self._order, len(self.sizes) + np.arange(len(self._highest))),
+            self._spread,
+        )
+        p, q = p[:, columns], q[:, columns]
+        law, work = K.zeros(self.points), self.points * (np.sum(sizes + 1) + spread.starts[-1])
+        if len(columns) == 0:
             law[0] = weights.sum()
-        elif K is FLOAT64 and len(sizes) == 1 and sizes[0] <= _LOGARITHMS_UP_TO:
+        elif K is FLOAT64 and len(columns) == len(sizes) == 1 and sizes[0] <= _LOGARITHMS_UP_TO:
             law[:: losses[0]] = self._by_logarithms(weights, p[:, 0], q[:, 0])
-        elif K is FLOAT64 and (sizes.max() > 1000 or self.points * np.sum(sizes + 1) > _COMPILED_FROM):
+        elif K is FLOAT64 and (sizes.max(initial=0) > 1000 or work > _COMPILED_FROM or cut):
             from toricrisk.mixture.banded import add_laws
 
-            interruptibly(
-                add_laws, law, sizes, losses, *(np.ascontiguousarray(part) for part in (weights, p, q))
-            )
-        elif isinstance(K, Balls) and len(sizes) > 1:
-            coefficients = _by_polynomials(sizes.tolist(), losses.tolist(), weights, p, q)
-            law[: len(coefficients)] = coefficients
+            parts = sizes, losses, *spread[:2], spread.chances(K), weights, p, q
+            law = np.zeros((cut or self.points) + 2)
+            interruptibly(add_laws, law, self.points, *(np.array(part, order="C") for part in parts))
+            return law if cut else law[:-2]
         else:
-            law = _by_rows(K, sizes.tolist(), losses.tolist(), weights, p, q)
+            laws = [(loss, K.ones(1)) for loss in losses.tolist()] + spread.laws(K)
+            build = _by_polynomials if isinstance(K, Balls) and len(columns) > 1 else _by_rows
+            masses = build(K, sizes.tolist() + [1] * len(self._highest), laws, weights, p, q)
+            law[: len(masses)] = masses
         return law
 
     def law(self, K: Arithmetic, p: np.ndarray, q: np.ndarray) -> np.ndarray:
@@ -121,11 +158,18 @@ def _binomial_coefficients(n: int) -> list[int]:
 
 
 def _by_rows(
-    K: Arithmetic, sizes: list[int], losses: list[int], weights: np.ndarray, p: np.ndarray, q: np.ndarray
+    K: Arithmetic, sizes: list[int], losses: Laws, weights: np.ndarray, p: np.ndarray, q: np.ndarray
 ) -> np.ndarray:
     """Build one row for each node, a class at a time."""
     rows = weights[:, np.newaxis]
-    for j, (n, loss) in enumerate(zip(sizes, losses, strict=True)):
+    for j, (n, (loss, chances)) in enumerate(zip(sizes, losses, strict=True)):
+        if len(chances) > 1:
+            grown = K.zeros((len(rows), rows.shape[1] + loss + len(chances) - 1))
+            grown[:, : rows.shape[1]], defaulted = rows * q[:, [j]], rows * p[:, [j]]
+            for step, chance in enumerate(chances, loss):
+                grown[:, step : step + rows.shape[1]] += defaulted * chance
+            rows = grown
+            continue
         if K is FLOAT64:  # a power may underflow although its product with the coefficient would not
             from scipy.special import xlogy
 
@@ -150,14 +194,14 @@ def _by_rows(
 
 
 def _by_polynomials(
-    sizes: list[int], losses: list[int], weights: np.ndarray, p: np.ndarray, q: np.ndarray
+    K: Arithmetic, sizes: list[int], losses: Laws, weights: np.ndarray, p: np.ndarray, q: np.ndarray
 ) -> list[flint.arb]:
     """Multiply the generating functions in pairs, in Arb."""
-    total = flint.arb_poly()
+    total, shapes = flint.arb_poly(), [flint.arb_poly([*[0] * loss, *chances]) for loss, chances in losses]
     for weight, defaults, survivals in zip(weights, p, q, strict=True):
         factors = [
-            flint.arb_poly([survival, *[0] * (loss - 1), default]) ** n
-            for n, loss, default, survival in zip(sizes, losses, defaults, survivals, strict=True)
+            (shape * default + survival) ** n
+            for n, shape, default, survival in zip(sizes, shapes, defaults, survivals, strict=True)
         ]
         while len(factors) > 1:
             pairs = [first * second for first, second in zip(factors[::2], factors[1::2], strict=False)]

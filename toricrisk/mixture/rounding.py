@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from toricrisk.arithmetic import Number
+from toricrisk.arithmetic import Number, Precision
 from toricrisk.distribution.grid import common_unit
 from toricrisk.errors import InputError, listed, warn
 from toricrisk.mixture.classes import MAX_POINTS
@@ -13,6 +13,8 @@ from toricrisk.portfolio import Banding, Portfolio
 
 AUTOMATIC_UNITS = 200_000
 """An automatic unit keeps the total loss within this many, unless all the losses are equal."""
+SHARED_UNITS = 50_000
+"""The same where losses are shared among points, which errs far less at one unit."""
 
 
 def banded(
@@ -24,9 +26,9 @@ def banded(
             f"The losses hold {listed(book.loss.free_symbols)}, but a law needs numbers for them."
         )
     if unit is None:
-        unit = _automatic_unit(book, np.ones(len(book), dtype=int) if sizes is None else sizes)
+        unit = _automatic_unit(book, np.ones(len(book), dtype=int) if sizes is None else sizes, rounding)
     banding = book.band(unit, rounding)
-    for row in np.flatnonzero(banding.changed & (banding.pd.floats >= 1)).tolist():
+    for row in np.flatnonzero(banding.rescaled & (banding.pd.floats >= 1)).tolist():
         if banding.pd[row] > 1:
             raise InputError(
                 f"Rounding the loss of {name(row)} down would take its PD above 1. "
@@ -35,9 +37,13 @@ def banded(
     return banding
 
 
-def _automatic_unit(book: Portfolio, sizes: np.ndarray) -> Fraction:
+def _automatic_unit(book: Portfolio, sizes: np.ndarray, rounding: str) -> Fraction:
     """Return the losses' common unit if that grid is short enough, and else a round one."""
     pd = book.require_pd()
+    if len(book.loans.random):  # such a loss may reach its whole exposure
+        return book.band(
+            total_units=max(int(SHARED_UNITS * book.loss.floats.sum() / book.exposure.floats.sum()), 1)
+        ).unit
     rows = np.flatnonzero(book.loss.nonzero & pd.nonzero & (sizes > 0))
     amounts = book.loss.at(rows)
     if all(isinstance(amount, Fraction) for amount in amounts):
@@ -47,13 +53,15 @@ def _automatic_unit(book: Portfolio, sizes: np.ndarray) -> Fraction:
     if sizes.max() > 1 and sizes.sum() <= MAX_POINTS:
         obligors = np.repeat(np.arange(len(book)), sizes)
         book = Portfolio(book.loss.floats[obligors], None if pd.free_symbols else pd.floats[obligors])
-    return book.band(total_units=AUTOMATIC_UNITS).unit
+    return book.band(total_units=SHARED_UNITS if rounding == "split" else AUTOMATIC_UNITS).unit
 
 
-def warn_if_rounded(banding: Banding) -> None:
-    """Say so, if an automatic unit moved a loss that can happen."""
-    if moved := np.count_nonzero(banding.changed & banding.pd.nonzero):
+def warn_if_rounded(banding: Banding, precision: Precision) -> None:
+    """Say so, if an automatic unit moved a loss that can happen. In float64, fine sharing passes."""
+    moved = banding.changed & banding.pd.nonzero
+    if moved.any() and (precision != "float64" or (moved & banding.rescaled).any() or banding.is_coarse):
+        how = "rounded to" if banding.rescaled.any() else "shared among"
         warn(
-            f"{moved:,} of the losses were rounded to multiples of {float(banding.unit):g}. "
+            f"{np.count_nonzero(moved):,} of the losses were {how} multiples of {float(banding.unit):g}. "
             "Give unit to choose that step, or use simulate_losses, which does not round."
         )

@@ -14,6 +14,7 @@ from toricrisk.arithmetic import Number, choice, integer, positive, rational
 from toricrisk.arithmetic.vectors import Derived, Packed, Vector, blocks, nearest_float, readable, repeated
 from toricrisk.distribution.grid import ROUNDINGS, common_unit
 from toricrisk.errors import LimitError, shown
+from toricrisk.portfolio.severities import Severities, spread
 
 if TYPE_CHECKING:
     from toricrisk.portfolio.book import Portfolio
@@ -29,9 +30,10 @@ class Banding:
     Attributes
     ----------
     unit : fractions.Fraction
-    rounding : "up" or "nearest"
+    rounding : "up", "nearest" or "split"
     units : numpy.ndarray
-        The banded loss of each obligor, in units; 0 only where the loss is 0.
+        The banded loss of each obligor, in units; 0 only where the loss is 0. Of a loss that is
+        shared among several points, the highest.
     changed : numpy.ndarray
         Which losses the rounding moved.
     """
@@ -41,15 +43,36 @@ class Banding:
     units: np.ndarray
     changed: np.ndarray
     portfolio: "Portfolio"
+    severities: Severities
+    rescaled: np.ndarray
+    """Which losses moved in the mean."""
 
     @cached_property
     def pd(self) -> Vector:
         """The PDs, rescaled so that each expected loss is kept. Rounding down can take one above 1."""
-        pd, loss = self.portfolio.require_pd(), self.portfolio.loss
-        if not self.changed.any():
-            return pd
-        banded = Packed(self.units) * repeated(self.unit, "unit", len(pd))
-        return Derived(_rescaled, pd, loss, banded, Packed(1.0 * (self.units == 0)), nonzero=pd.nonzero)
+        return self._rescaled(self.portfolio.require_pd())
+
+    @cached_property
+    def scales(self) -> Vector:
+        """What each PD is multiplied by."""
+        return self._rescaled(repeated(1, "", len(self.units)))
+
+    def _rescaled(self, values: Vector) -> Vector:
+        if not self.rescaled.any():
+            return values
+        kept = (self.units == 0) if self.severities.is_certain else ~self.rescaled
+        banded = Packed(self.units) * repeated(self.unit, "unit", len(values))
+        return Derived(
+            _rescaled, values, self.portfolio.loss, banded, Packed(1.0 * kept), nonzero=values.nonzero
+        )
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether sharing losses among points may add over 1% to the mean square of a loss at default."""
+        pds, losses = self.portfolio.require_pd().floats, self.portfolio.loss.floats / float(self.unit)
+        return bool(
+            pds @ (np.minimum(losses, 0.25) * (self.changed & ~self.rescaled)) > pds @ losses**2 / 100
+        )
 
     def to_frame(self) -> pandas.DataFrame:
         """Return each obligor's loss and PD, before and after."""
@@ -61,7 +84,7 @@ class Banding:
 
     @property
     def _banded(self) -> np.ndarray:
-        return np.where(self.changed, self.units * float(self.unit), self.portfolio.loss.floats)
+        return np.where(self.rescaled, self.units * float(self.unit), self.portfolio.loss.floats)
 
     def summary(self) -> pandas.Series:
         """Return what the banding changed, in float64. It never changes the expected loss."""
@@ -105,8 +128,14 @@ def band(book: "Portfolio", unit: Number, rounding: str, total_units: int | None
     units, changed = np.empty(len(book), dtype=np.int64), np.empty(len(book), dtype=bool)
     for block in blocks(len(book)):
         units[block], changed[block] = _multiples(book.loss, block, step, nearest=rounding == "nearest")
+    is_shared = changed & (rounding == "split")
+    is_shared[book.loans.owners[book.loans.random]] = True
+    severities = (
+        spread(book.loans, step, units, np.flatnonzero(is_shared)) if is_shared.any() else Severities(units)
+    )
+    units = severities.highest
     units.flags.writeable = False
-    return Banding(step, rounding, units, changed, book)
+    return Banding(step, rounding, units, changed | is_shared, book, severities, changed & ~is_shared)
 
 
 def _multiples(
@@ -147,6 +176,8 @@ def _automatic_unit(book: "Portfolio", total_units: int | None) -> Fraction:
     finest = max(largest / 20_000, expected / 250_000)
     wanted = min(expected / Fraction(rates.sum()) / 20, largest / 100)
     unit = round_unit(max(wanted * Fraction(2, 5), finest, least))
+    if len(book.loans.random):  # no unit divides such losses
+        return unit
     for sample in (lambda: rows[:20], lambda: rows[np.unique(losses, return_index=True)[1]]):
         amounts = book.loss.at(sample())
         if not all(isinstance(amount, Fraction) for amount in amounts):
@@ -162,5 +193,5 @@ def round_unit(least: Fraction) -> Fraction:
     return next(step * power for step in (1, 2, 5, 10, 20) if step * power >= least)
 
 
-def _rescaled(pd: np.ndarray, loss: np.ndarray, banded: np.ndarray, is_zero: np.ndarray) -> np.ndarray:
-    return pd * ((loss + is_zero) / (banded + is_zero))
+def _rescaled(pd: np.ndarray, loss: np.ndarray, banded: np.ndarray, is_kept: np.ndarray) -> np.ndarray:
+    return pd * ((loss * (1 - is_kept) + is_kept) / (banded * (1 - is_kept) + is_kept))

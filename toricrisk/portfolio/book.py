@@ -1,7 +1,9 @@
 """A book of obligors, as every portfolio model takes it."""
 
+import copy
 import html
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,17 +11,22 @@ import numpy as np
 import pandas
 
 from toricrisk.arithmetic import Number
+from toricrisk.arithmetic.inputs import square_root
 from toricrisk.arithmetic.vectors import (
+    Listed,
     Place,
     Scattered,
     Vector,
     objects,
+    readable,
     repeated,
 )
 from toricrisk.distribution.law import is_array
 from toricrisk.errors import InputError, listed, shown, warn
+from toricrisk.immutable import Immutable
 from toricrisk.portfolio.banding import Banding, band
 from toricrisk.portfolio.columns import BOOK, book_arguments
+from toricrisk.portfolio.loans import Loans
 from toricrisk.portfolio.sector_columns import chosen_weights
 from toricrisk.portfolio.weights import from_labels, from_weights, sparse_weights
 from toricrisk.portfolio.years import yearly_arguments
@@ -30,7 +37,7 @@ from toricrisk.tables.table import Table
 from toricrisk.tables.timeline import are_row_numbers
 
 
-class Portfolio:
+class Portfolio(Immutable):
     """A book of obligors.
 
     Each argument is one value for all, a sequence, or a mapping or Series by name. Numbers may be symbols.
@@ -48,6 +55,11 @@ class Portfolio:
         In place of `weights`, the one sector of each obligor; None is wholly specific.
     rating, names
         Any labels. Names must differ, and count from 0 by default.
+    lgd_std
+        The standard deviation of a random LGD, which has a beta law and is independent of all else.
+    obligor
+        For rows that are loans, whose each one is. An obligor's loans default together, so they need one PD,
+        rating and sector. The book then lists the obligors, each with the sum of its loans.
 
     Attributes
     ----------
@@ -55,6 +67,8 @@ class Portfolio:
     exposure, lgd, loss, specific, pd, pd_std
         Columns: ``numpy.asarray`` gives floats, and indexing gives exact values. `loss` is exposure
         times LGD. The last two are None if they were not given.
+    lgd_std
+        A column too, or None.
     rating, sector : numpy.ndarray or None
     sectors : tuple
         The names of the sectors, however they were given.
@@ -71,6 +85,8 @@ class Portfolio:
     """
 
     reading: Reading | None = None
+    rating: np.ndarray | None = None  # read while the ratings themselves are looked up
+    _first_rows: np.ndarray | None = None
 
     def __init__(
         self,
@@ -83,6 +99,8 @@ class Portfolio:
         sector: Any = None,
         rating: Any = None,
         names: Iterable[Hashable] | None = None,
+        lgd_std: Any = None,
+        obligor: Any = None,
     ) -> None:
         if isinstance(exposure, pandas.DataFrame):
             raise InputError("exposure is a whole table. Use Portfolio.from_frame(table).")
@@ -94,11 +112,11 @@ class Portfolio:
         if weights is not None and len(shares) != len(weights.keys()):
             raise InputError("weights has two columns of one name. Rename one, or add them up.")
         exposure, pd, lgd, pd_std, sector, rating = map(_held, (exposure, pd, lgd, pd_std, sector, rating))
+        lgd_std, obligor = _held(lgd_std), _held(obligor)
         shares = {name: _held(values) for name, values in shares.items()}
-        columns = [exposure, rating, pd, lgd, pd_std, sector, *shares.values()]
+        columns = [exposure, rating, pd, lgd, pd_std, sector, *shares.values(), lgd_std, obligor]
         self.names = _checked_names(_implied_names(columns, rating) if names is None else names)
         self._table_index = _table_index(names, columns, self.names)
-        self.rating: np.ndarray | None = None  # read while the ratings themselves are looked up
         self.rating = None if rating is None else self._labels(rating, "rating")
         self.sector = None if sector is None else self._labels(sector, "sector")
         self.exposure = self._numbers(exposure, "exposure", None)
@@ -112,8 +130,77 @@ class Portfolio:
         else:
             self._members, self.specific = from_labels(self.sector)
         self.sectors = tuple(self._members)
+        self.lgd_std = None if lgd_std is None else self._numbers(lgd_std, "lgd_std", 1)
+        self.loans = Loans(np.arange(len(self)), self.exposure, self.lgd, self.lgd_std)
+        self.loans.check_deviations(self._place("lgd_std"))
+        if obligor is not None:
+            self._join_loans(self._labels(obligor, "obligor"))
         if names is None and self.names.dtype.kind == "O":
             _question_totals(self.names, self.exposure)
+
+    def _join_loans(self, obligors: np.ndarray) -> None:
+        owners, names = pandas.factorize(obligors)
+        for row in np.flatnonzero(owners < 0)[:1].tolist():
+            raise InputError(
+                f"{self._place('obligor')(row)} is missing. Name it; a loan may be its obligor's only one."
+            )
+        firsts = np.unique(owners, return_index=True)[1]
+        later = np.flatnonzero(firsts[owners] != np.arange(len(self)))
+        shared = {"pd": self.pd, "pd_std": self.pd_std, "rating": self.rating, "sector": self.sector}
+        weights = {f"weight on {shown(k)}": x for k, x in self.weights.items()} if self.sector is None else {}
+        for column, values in (shared | weights).items():
+            own, first = (
+                np.asarray(values[rows], object) if values is not None else rows[:0]
+                for rows in (later, firsts[owners[later]])
+            )
+            for k in np.flatnonzero(own != first)[:1]:
+                raise InputError(
+                    f"{self._place(column)(later[k])} is {shown(readable(own[k]))}, but that of "
+                    f"{self.describe(firsts[owners[later[k]]])} is {shown(readable(first[k]))}, and both are loans to "
+                    f"{shown(obligors[later[k]])}. Give them one {column}, or give them different obligors."
+                )
+        loans = Loans(owners, self.exposure, self.lgd, self.lgd_std)
+        exposure, loss = (loans.by_obligor(column.exact) for column in (self.exposure, self.loss))
+        sizes = np.where(exposure.nonzero, exposure.exact, 1)
+        joined = {k: None if x is None else x.take(firsts) for k, x in shared.items()}
+        if self.lgd_std is not None:
+            variances = loans.by_obligor((self.exposure * self.lgd_std).exact ** 2).exact / sizes**2
+            joined["lgd_std"] = Listed(objects(map(square_root, variances)), str)
+        for name, (rows, shares) in self._members.items():
+            kept = np.flatnonzero(firsts[owners[rows]] == rows)
+            self._members[name] = owners[rows[kept]], shares.take(kept)
+        vars(self).pop("weights", None)
+        vars(self).update(
+            joined, exposure=exposure, loss=loss, lgd=Listed(loss.exact / sizes, str), loans=loans
+        )
+        vars(self).update(
+            names=_checked_names(names), specific=self.specific.take(firsts), _first_rows=firsts
+        )
+
+    def in_order(self, names: Sequence[Hashable]) -> "Portfolio":
+        """Return the losses alone, for the same obligors in another order."""
+        rows, loans = np.array([self.position(name) for name in names], dtype=np.intp), self.loans
+        if len(rows) != len(self):
+            raise InputError(
+                f"The model lacks {listed(self.names.delete(rows))}. Add them, or drop them from the book."
+            )
+        owners = np.argsort(rows)[loans.owners]
+        order = np.argsort(owners, kind="stable")
+        exposure, lgd, std = (x and x.take(order) for x in (loans.exposure, loans.lgd, loans.lgd_std))
+        return Portfolio(
+            exposure, None, lgd, lgd_std=std, obligor=owners[order] if len(order) > len(rows) else None
+        )
+
+    def with_fixed_lgds(self, user: str) -> "Portfolio":
+        """Return the book for a `user` that takes each LGD at its mean, with a warning if any is random."""
+        if not len(self.loans.random):
+            return self
+        warn(
+            f"{user} takes each LGD at its mean, so lgd_std is not used. FactorModel and CreditRiskPlus use it."
+        )
+        book = copy.copy(self)
+        vars(book).update(lgd_std=None, loans=replace(self.loans, lgd_std=None))
+        return book
 
     @classmethod
     def from_frame(
@@ -148,15 +235,12 @@ class Portfolio:
         )
         if not years or not all(isinstance(book, Portfolio) for book in years.values()):
             raise InputError("Give one Portfolio for each year, in a list or in a mapping by year.")
-        return cls(**yearly_arguments(years))
+        return cls(**yearly_arguments({k: x.with_fixed_lgds("over_years") for k, x in years.items()}))
 
     def describe(self, index: int) -> str:
         """Name the obligor at a position, and its row, for a message."""
-        row = (
-            f"row {index}"
-            if self.reading is None
-            else f"{self.reading.source}, row {self.reading.rows[index]}"
-        )
+        at = index if self._first_rows is None else self._first_rows[index]
+        row = f"row {at}" if self.reading is None else f"{self.reading.source}, row {self.reading.rows[at]}"
         unnamed = isinstance(self.names, pandas.RangeIndex) and self.names[index] == index
         return f"the obligor in {row}" if unnamed else f"{shown(self.names[index])} ({row})"
 
@@ -265,6 +349,9 @@ class Portfolio:
     def band(self, unit: Number = None, rounding: str = "up", *, total_units: int | None = None) -> Banding:
         """Round each loss to a whole number of units: ``"up"``, or to the ``"nearest"`` but at least one.
 
+        ``"split"`` shares it between the two nearest, which keeps both its PD and its mean. A random loss is
+        always shared so.
+
         The automatic unit divides every loss if a large enough one does, and is else a round number of
         about a twentieth of the mean loss at a default. With `total_units`, it is also large enough that
         all the losses together are no more than that many units, before rounding.
@@ -273,7 +360,13 @@ class Portfolio:
 
     def to_frame(self) -> pandas.DataFrame:
         """Return the book as a table of floats, or of exact values in a column that holds a symbol."""
-        columns = {"exposure": self.exposure, "pd": self.pd, "lgd": self.lgd, "pd_std": self.pd_std}
+        columns = {
+            "exposure": self.exposure,
+            "pd": self.pd,
+            "lgd": self.lgd,
+            "pd_std": self.pd_std,
+            "lgd_std": self.lgd_std,
+        }
         table = {name: np.asarray(column) for name, column in columns.items() if column is not None}
         table |= {k: v for k, v in {"rating": self.rating, "sector": self.sector}.items() if v is not None}
         if self.sector is None:
@@ -295,10 +388,13 @@ def book_of(table: Table, sectors: Any, pd_by_rating: Any, kind: type[Portfolio]
     given, reading = book_arguments(table, sectors, pd_by_rating)
     if isinstance(table, FrameTable):
         index = table.frame.index
-        is_stacked = are_row_numbers(index) and index.has_duplicates  # as pandas.concat leaves them
+        is_stacked = (
+            are_row_numbers(index) or "obligor" in given
+        ) and index.has_duplicates  # as pandas.concat leaves them
         given.setdefault("names", pandas.RangeIndex(len(index)) if is_stacked else index)
-    book = kind(**given)
-    book.reading = reading
+    book = kind.__new__(kind)
+    book.reading = reading  # first, so that a message can name the file's row
+    kind.__init__(book, **given)
     return book
 
 

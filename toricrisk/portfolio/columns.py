@@ -132,7 +132,14 @@ SECTOR = Role(
     hints=("sector", "industr", "segment", "nace", "naics", "gics"),
     otherwise="the book has no sectors",
 )
-BOOK = (NAME, replace(EXPOSURE, required=True), PD, LGD, RECOVERY, PD_STD, RATING, SECTOR)
+LGD_STD = Role(
+    "lgd_std",
+    ("lgd sd", "lgd stdev", "lgd std dev", "lgd standard deviation", "lgd volatility", "lgd vol"),
+    kind="share",
+    on_request=True,
+)
+OBLIGOR = Role("obligor", ("group", "parent", "ultimate parent"), qualifiers=("id", "name"), on_request=True)
+BOOK = (NAME, replace(EXPOSURE, required=True), PD, LGD, RECOVERY, PD_STD, RATING, SECTOR, LGD_STD, OBLIGOR)
 SCALE = (replace(RATING, required=True), replace(PD, required=True), PD_STD)
 
 _PD_FLOOR = 3e-4  # Basel's
@@ -158,8 +165,15 @@ def book_arguments(table: Table, sectors: Any, pd_by_rating: Any) -> tuple[dict[
     table.drop_summaries()
     _refuse_expected_counts(table)
     given, assumed = loss_columns(table, pd_by_rating)
-    if "name" in table and (names := _names(table)) is not None:
-        given["names"] = names
+    given |= _names(table)
+    if "lgd_std" in table:
+        given["lgd_std"] = [
+            0 if x is None else x for x in table.shares("lgd_std", optional=table.tells_blanks)
+        ]
+    elif "lgd_std" in table.headings and "lgd_std" not in table.chosen:
+        warn(
+            f"{table.source}: lgd_std is read only on request. For random LGDs, name it with {LGD_STD.option}."
+        )
     if "pd_std" in table:
         given["pd_std"] = table.shares("pd_std")
         _question_deviations(table)
@@ -230,16 +244,47 @@ def _lgds(table: Table) -> Any:
     return lgds
 
 
-def _names(table: Table) -> list[Hashable] | None:
-    """A column that is only like one of names need not serve as that."""
-    if table.is_guessed("name") and (table.first_repeat("name") or None in table.labels("name")):
+def _names(table: Table) -> dict[str, list[Hashable]]:
+    """Rows that repeat a name are loans to one obligor. A column that is only like one of names may be neither."""
+    repeat = table.first_repeat("name") if "name" in table else None
+    if "obligor" in table:
+        if "name" in table and repeat:
+            table.release("name")
+        return {
+            "obligor": table.labels("obligor"),
+            **({"names": table.names("name")} if "name" in table else {}),
+        }
+    if "name" not in table:
+        return {}
+    names, heading = table.labels("name"), shown(table.heading("name"))
+    if table.is_guessed("name") and (None in names or (repeat and not _have_one_fate(table, names))):
         warn(
-            f"{table.source}: {shown(table.heading('name'))} has blanks or repeats, so it does not name the rows. "
-            "Each row is an obligor that defaults by itself; merge the rows of one obligor."
+            f"{table.source}: {heading} has blanks or repeats, so it does not name the rows. Each row is an obligor "
+            f"that defaults by itself; name a column of obligors with {OBLIGOR.option}."
         )
         table.release("name")
-        return None
-    return table.names("name")
+        return {}
+    if not repeat or None in names:
+        return {"names": table.names("name")}
+    ids = [
+        i
+        for i, x in table.other_columns().items()
+        if NAME.fit(x) and len(table.distinct_texts(i)) == len(table)
+    ]
+    if not ids:
+        warn(
+            f"{table.place(repeat[0], 'name')}: {shown(names[repeat[0]])} is already in row "
+            f"{table.row_numbers[repeat[1]]}. Such rows were read as loans that default together. If that is meant, "
+            f"pass columns={{'obligor': {heading}}} (--column obligor=HEADING); if not, rename or delete one."
+        )
+    table.positions["obligor"] = table.position("name")
+    table.release("name")
+    return {"obligor": names}
+
+
+def _have_one_fate(table: Table, names: list[Hashable]) -> bool:
+    columns = [table.labels(key) for key in ("pd", "pd_std", "rating", "sector") if key in table]
+    return len(set(zip(names, *columns, strict=True))) == len(set(names))
 
 
 def _refuse_expected_counts(table: Table) -> None:

@@ -87,6 +87,7 @@ class RatedBook:
     ) -> None:
         if not isinstance(portfolio, Portfolio):
             raise InputError(f"portfolio is {shown(portfolio)}; give a Portfolio.")
+        portfolio = portfolio if counting else portfolio.with_fixed_lgds("CreditPortfolioView")
         self.transitions, self.is_marked = transitions, values is not None
         homes, ratings = _sectors(portfolio, sectors), _ratings(portfolio, transitions, self.is_marked)
         if transitions is not None and self.is_marked:

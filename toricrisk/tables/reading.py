@@ -28,6 +28,8 @@ class Reading:
         Why each other row that is not empty was left out.
     assumed : tuple of str
         What stands in for a column that the table lacks.
+    offers : dict
+        For an unused column, the role that `columns=` could give it.
     """
 
     source: str
@@ -36,6 +38,7 @@ class Reading:
     rows: Sequence[int]
     skipped: Mapping[int, str] = field(default_factory=dict)
     assumed: tuple[str, ...] = ()
+    offers: Mapping[Hashable, str] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         roles = "; ".join(
@@ -46,10 +49,12 @@ class Reading:
         for why in dict.fromkeys(self.skipped.values()):
             rows = [row for row, reason in self.skipped.items() if reason == why]
             left.append(f"row{'s' * (len(rows) > 1)} {listed(rows)} ({why})")
+        offers = ", ".join(f"--column {role}={heading}" for heading, role in self.offers.items())
+        offers = f" To use more, pass columns= ({offers})." * bool(offers)
         assumed = f" Assumed: {'; '.join(self.assumed)}." * bool(self.assumed)
         return (
             f"{self.source}: read {len(self.rows):,} row{'s' * (len(self.rows) != 1)}: {roles}.{assumed}\n"
-            f"Not used: {'; '.join(left) or 'nothing'}."
+            f"Not used: {'; '.join(left) or 'nothing'}.{offers}"
         )
 
     def _repr_html_(self) -> str:

@@ -47,6 +47,8 @@ class Role:
     required: bool = False
     ranked: bool = False
     """Several names are usual, as a name beside an id, and the first one listed is taken."""
+    on_request: bool = False
+    """It is read only if the user names its column; the reading offers one that fits."""
     otherwise: str = ""
     """What is assumed without the column."""
 
@@ -139,7 +141,7 @@ def cast(
         taken.update(named_columns(headings, heading) if heading not in (None, "") else ())
     texts = {i: heading_text(heading) for i, heading in enumerate(headings) if i not in taken}
     for role in roles:
-        if role.key not in chosen:
+        if role.key not in chosen and not role.on_request:
             fits[role.key] = {i: fit for i, text in texts.items() if (fit := role.fit(text))}
     closest: dict[int, int] = {}
     for i, fit in (item for found in fits.values() for item in found.items()):

@@ -341,12 +341,12 @@ class Table(ABC):
 
     def account(self, *assumed: str, served: Collection[str] = ()) -> Reading:
         """Warn of each doubt about the columns, and return what was read. `served` roles need no column."""
-        others = self.other_columns()
+        others, offers = self.other_columns(), dict[Hashable, str]()
         for key, role in self.roles.items():
             tied = self._casting.ties.get(key, ([], False))[0]
             so = f", so {role.otherwise}" * bool(role.otherwise)
             if key in self:
-                rivals = [i for i in self._casting.rivals[key] if i in others]
+                rivals = [i for i in self._casting.rivals.get(key, ()) if i in others]
                 if key in self._casting.doubtful:
                     warn(
                         f"{self.source}: {shown(self.heading(key))} was read as plain {key}, though its heading says "
@@ -358,6 +358,9 @@ class Table(ABC):
                         f"{key}; {shown(self.heading(key))} was read. Choose with {role.option}."
                     )
                 continue
+            if role.on_request:
+                offers |= {self.headings[i]: key for i, text in others.items() if role.fit(text)}
+                continue
             alike = tied or [i for i, text in others.items() if role.resembles(text)]
             if alike and key not in served and key not in self.chosen:
                 warn(
@@ -368,4 +371,6 @@ class Table(ABC):
         columns: dict[str, Any] = {key: self.heading(key) for key in self.roles if key in self}
         columns |= {key: [*map(self.heading, group)] for key, group in self._groups.items() if group}
         skipped = dict(sorted(self.skipped.items()))
-        return Reading(self.source, columns, tuple(self._unused()), self.row_numbers, skipped, assumed)
+        return Reading(
+            self.source, columns, tuple(self._unused()), self.row_numbers, skipped, assumed, offers
+        )

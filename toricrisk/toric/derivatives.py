@@ -10,9 +10,10 @@ import numpy as np
 from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits, Scalar, cached
 from toricrisk.distribution.quantile import FLOAT64_ERROR, FLOAT64_TAIL
 from toricrisk.errors import InputError
+from toricrisk.joint.evidence import Fixed
 from toricrisk.toric.keyed import Keyed
 from toricrisk.toric.marginals import Marginals
-from toricrisk.toric.measure import Fixed, Solved
+from toricrisk.toric.measure import Solved
 
 Event: TypeAlias = Callable[[Arithmetic], tuple[Scalar, np.ndarray]]
 """Gives an event's probability and E[T; event]."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from toricrisk.arithmetic import EXACT, Arithmetic, Scalar, evaluate, rational
+from toricrisk.arithmetic import EXACT, Arithmetic, Kernel, Scalar, evaluate, rational
 from toricrisk.arithmetic.precision import sign
 from toricrisk.distribution import FiniteLaw
 from toricrisk.errors import InputError, LimitError, listed, shown
@@ -16,7 +16,7 @@ from toricrisk.toric.algebra import design, proof, triangle
 from toricrisk.toric.algebra.algebraic import Algebraic, multiplied, of_radicals
 from toricrisk.toric.algebra.budget import DEFAULT_SECONDS, Budget
 from toricrisk.toric.algebra.equations import all_cells
-from toricrisk.toric.algebra.glued import GluedLaw, Table, state_number
+from toricrisk.toric.algebra.glued import GluedLaw, PartLaw, state_number
 from toricrisk.toric.algebra.parts import Part, decompose
 from toricrisk.toric.calibration.graph_solution import solve_graph
 from toricrisk.toric.exact_solution import ExactMeasure, ExactSolution
@@ -32,9 +32,9 @@ _ASK_FOR_DIGITS = "For proved digits instead, pass a number such as precision=50
 class _ExactLosses(FiniteLaw):
     """Takes the mean and variance from firms and pairs, which gives far shorter formulas than the masses."""
 
-    def __init__(self, law: "ExactLaw", grid: LossGrid) -> None:
-        super().__init__(partial(law._masses, grid), grid.points)
-        self._measure: ExactMeasure = law._solved.exact_measure(law._given)
+    def __init__(self, masses: Kernel, measure: ExactMeasure, grid: LossGrid) -> None:
+        super().__init__(masses, grid.points)
+        self._measure = measure
         self._units = {firm: int(unit) for firm, unit in enumerate(grid.units) if unit}
 
     def mean(self, K: Arithmetic) -> Scalar:
@@ -59,12 +59,15 @@ class ExactLaw(ToricLaw):
         return self._measure(K).moments[: len(self._graph)]
 
     def _law(self, grid: LossGrid) -> FiniteLaw:
+        if not grid.severities.is_certain:
+            return super()._law(grid)
         if (key := tuple(grid.units.tolist())) not in self._laws:
-            self._laws = {key: _ExactLosses(self, grid)}
+            measure = self._solved.exact_measure(self._given)
+            self._laws = {key: _ExactLosses(partial(self._masses, grid), measure, grid)}
         return self._laws[key]
 
     def given(self, *, defaulted: Any = (), survived: Any = ()) -> "ExactLaw":
-        event = super().given(defaulted=defaulted, survived=survived)._given
+        event = self._condition(defaulted, survived)
         return ExactLaw(self._graph, self._marginals, self._solved, self.precision, event)
 
 
@@ -139,7 +142,7 @@ def exact_fit(graph: FirmGraph, marginals: Marginals, time_limit: float | None =
                 formulas[state] = numbers[number][state].as_expr()
             elif number not in numbers and formula.is_number and sign(formula) == 0:
                 formulas[state] = sympy.S.Zero
-        tables.append(Table(graph, part, values, formulas))
+        tables.append(PartLaw(graph, part, values, formulas))
     solution = ExactSolution(graph, GluedLaw(tables), values, numeric if len(known) == len(values) else None)
     return ExactFit(graph, marginals, solution, numbers, time_limit)
 

@@ -9,11 +9,12 @@ import sympy
 
 from toricrisk.arithmetic import EXACT, Arithmetic, Scalar
 from toricrisk.errors import InputError, LimitError
+from toricrisk.joint.evidence import Fixed
 from toricrisk.progress import track
 from toricrisk.toric.algebra.design import MAX_SYMBOLIC_FIRMS
 from toricrisk.toric.algebra.glued import GluedLaw, Masses
 from toricrisk.toric.firms import FirmGraph
-from toricrisk.toric.measure import Fixed, Measure, SolvedGraph
+from toricrisk.toric.measure import Measure, SolvedGraph
 
 _MAX_SUMS = 20_000
 
@@ -23,6 +24,7 @@ class ExactMeasure(Measure):
 
     def __init__(self, graph: FirmGraph, law: GluedLaw, marginals: list[sympy.Expr], given: Fixed) -> None:
         self._law, self._marginals, self._given = law, marginals, dict(given)
+        self.K, self.links, self._firms = EXACT, graph.links, len(graph)
         self._features: list[tuple[int, ...]] = [*((firm,) for firm in range(len(graph))), *graph.links]
 
     @cached_property
@@ -79,6 +81,17 @@ class ExactMeasure(Measure):
             return above * beyond + at * masses.get(threshold, 0)
 
         return EXACT.array(map(moment, track(self._features, "Tail moments")))
+
+    def state_table(self) -> np.ndarray:
+        if self._firms > MAX_SYMBOLIC_FIRMS:
+            raise LimitError(
+                f"2^{self._firms} exact probabilities are too many to list; the limit is {MAX_SYMBOLIC_FIRMS} firms. "
+                "Use probability(), or fit to some digits."
+            )
+        states = track(product((0, 1), repeat=self._firms), "States", 2**self._firms)
+        return EXACT.array(self.chance(dict(enumerate(state))) for state in states).reshape(
+            (2,) * self._firms
+        )
 
     def sample(self, rng: np.random.Generator, samples: int) -> np.ndarray:
         raise TypeError("samples are drawn in float64")
@@ -146,11 +159,4 @@ class ExactSolution(SolvedGraph):
     def state_probabilities(self, K: Arithmetic, given: Fixed = ()) -> np.ndarray:
         if K != EXACT:
             return self.numeric.state_probabilities(K, given)
-        firms, measure = len(self._graph), self.exact_measure(given)
-        if firms > MAX_SYMBOLIC_FIRMS:
-            raise LimitError(
-                f"2^{firms} exact probabilities are too many to list; the limit is {MAX_SYMBOLIC_FIRMS} firms. "
-                "Use probability()."
-            )
-        states = track(product((0, 1), repeat=firms), "States", 2**firms)
-        return EXACT.array(measure.chance(dict(enumerate(state))) for state in states)
+        return self.exact_measure(given).state_table().ravel()

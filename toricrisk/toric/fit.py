@@ -1,15 +1,17 @@
 """`ToricFit`: the toric law that matches a graph's marginals, and that law given some firms' fates."""
 
 import html
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits, Number, Precision, evaluate
+from toricrisk.arithmetic import Arithmetic, Number, Precision, evaluate
 from toricrisk.distribution.law import is_array
-from toricrisk.errors import InputError, LimitError, listed, shown
+from toricrisk.errors import InputError, LimitError, shown
+from toricrisk.joint.evidence import Fixed, fates
+from toricrisk.portfolio import Portfolio
 from toricrisk.toric.arguments import firm_values, is_sequence
 from toricrisk.toric.calibration.dense import MAX_FIRMS
 from toricrisk.toric.derivatives import Derivatives
@@ -17,7 +19,7 @@ from toricrisk.toric.firms import FirmGraph
 from toricrisk.toric.fitted import FittedLaw
 from toricrisk.toric.loss_grid import LossGrid
 from toricrisk.toric.marginals import Marginals
-from toricrisk.toric.measure import Fixed, SolvedGraph
+from toricrisk.toric.measure import SolvedGraph
 from toricrisk.toric.parameters import Parameters
 
 if TYPE_CHECKING:
@@ -44,13 +46,8 @@ class ToricLaw(FittedLaw):
         self._graph = graph
 
     def __repr__(self) -> str:
-        fates = [
-            f", given that {listed(firms, 3)} {word}"
-            for state, word in ((1, "defaulted"), (0, "survived"))
-            if (firms := [self._graph.firms[firm] for firm, value in self._given if value == state])
-        ]
         size = f"{len(self._graph):,} firms, {len(self._graph.links):,} links"
-        return f"<{type(self).__name__}: {size}{''.join(fates)}, precision={self.precision!r}>"
+        return f"<{type(self).__name__}: {size}{fates(self._given, self._graph.firms)}, precision={self.precision!r}>"
 
     def _repr_html_(self) -> str:
         rows = "".join(
@@ -63,6 +60,11 @@ class ToricLaw(FittedLaw):
     def _grid(
         self, exposure: Any = None, lgd: Any = None, unit: Number = None, rounding: str = "up"
     ) -> LossGrid:
+        if isinstance(exposure, Portfolio):
+            if lgd is not None:
+                raise InputError("The portfolio has its own LGDs. Leave out lgd.")
+            book = exposure.in_order(self._graph.firms)
+            return LossGrid.of(list(book.exposure), list(book.lgd), self.precision, unit, rounding, book=book)
         columns = (
             firm_values(self._graph, exposure, "exposure", None),
             firm_values(self._graph, lgd, "lgd", 1, 1),
@@ -87,16 +89,8 @@ class ToricLaw(FittedLaw):
                 )
         return [(firm, int(value)) for firm, value in pairs]
 
-    def _with_given(self, event: Iterable[tuple[int, int]]) -> Fixed | None:
-        """Join an event to what is given; None if they contradict each other."""
-        joined = {*event, *self._given}
-        return tuple(sorted(joined)) if len(dict(joined)) == len(joined) else None
-
-    def _chance(self, K: Arithmetic, event: Iterable[tuple[int, int]]) -> Any:
-        joined = self._with_given(event)
-        if joined is None or joined == self._given:
-            return K.number(int(joined is not None))
-        return self._solved.chance(K, joined, self._given)
+    def _position(self, name: Hashable) -> int:
+        return self._graph.position(name)
 
     def probability(self, state: Any) -> Any:
         """Return the probability of a state such as ``"101"`` (the first firm first), or of ``{firm: 1, ...}``."""
@@ -124,7 +118,7 @@ class ToricLaw(FittedLaw):
         if not self._given:
             return self._marginals.firm_cells(K)[:, 1]
         chances = self._measure(K).moments[: len(self._graph)]
-        return np.minimum(chances, 1) if K is FLOAT64 else chances
+        return K.at_most_one(chances)
 
     def default_probability(self, firm: Hashable) -> Any:
         """Return one firm's PD under this law."""
@@ -137,50 +131,8 @@ class ToricLaw(FittedLaw):
 
         return pd.Series(self._evaluate(self._pds), index=self._index(), name="pd")
 
-    def _pair(self, u: Hashable, v: Hashable) -> tuple[int, int, int | None]:
-        """Return two positions, and the number of their link if its marginals still hold."""
-        i, j = self._graph.position(u), self._graph.position(v)
-        return i, j, None if self._given else self._graph.link_numbers.get((i, j))
-
-    def joint_pd(self, u: Hashable, v: Hashable) -> Any:
-        """Return the probability that both firms default, whether or not they are linked."""
-        i, j, link = self._pair(u, v)
-        if link is not None:
-            return self._evaluate(lambda K: K.number(self._marginals.joint(link)))
-        return self._evaluate(lambda K: self._chance(K, [(i, 1), (j, 1)]))
-
-    def default_correlation(self, u: Hashable, v: Hashable) -> Any:
-        """Return the correlation of two firms' defaults, whether or not they are linked."""
-        i, j, link = self._pair(u, v)
-        marginals = self._marginals
-        for firm, name in ((i, u), (j, v)):
-            if not all(
-                (event := self._with_given([(firm, x)])) and self._solved.is_possible(event) for x in (0, 1)
-            ):
-                raise InputError(f"{shown(name)} has no default correlation, since its fate is certain.")
-        if link is not None:
-            value = marginals.link_values[link]
-            if not marginals.by_correlation[link]:
-                value = (value - marginals.pd[i] * marginals.pd[j]) / marginals.spread(link)
-            return self._evaluate(lambda K: K.number(value))
-        if i == j or self._independent_parts[i] != self._independent_parts[j]:
-            return self._evaluate(lambda K: K.number(int(i == j)))
-
-        def kernel(K: Arithmetic) -> Any:
-            neither, second, first, both = (self._chance(K, [(i, x), (j, y)]) for x in (0, 1) for y in (0, 1))
-            covariance = both * neither - first * second
-            if K is FLOAT64 and not abs(covariance) > max(
-                self._solved.smallest_resolved() * both * neither, 1e-290
-            ):
-                raise NeedsMoreDigits
-            correlation = (
-                covariance
-                / K.sqrt((both + first) * (neither + second))
-                / K.sqrt((both + second) * (neither + first))
-            )
-            return np.clip(correlation, -1, 1) if K is FLOAT64 else correlation
-
-        return self._evaluate(kernel)
+    def _known_correlation(self, i: int, j: int) -> int | None:
+        return int(i == j) if i == j or self._independent_parts[i] != self._independent_parts[j] else None
 
     @cached_property
     def _independent_parts(self) -> dict[int, int]:
@@ -192,36 +144,14 @@ class ToricLaw(FittedLaw):
         graph.remove_nodes_from(self._certain())
         return {firm: part for part, firms in enumerate(nx.connected_components(graph)) for firm in firms}
 
-    def _named(self, firms: Any, argument: str) -> list[int]:
-        """Return the positions of one firm or of several."""
-        is_one = isinstance(firms, Hashable) and firms != () and firms in self._graph.positions
-        names = list(firms) if is_array(firms) and not is_one else [firms]
-        positions = self._graph.positions
-        # True equals 1, so a mask would silently name the firms 0 and 1.
-        is_mask = any(
-            isinstance(name, bool | np.bool_)
-            and not (name in positions and isinstance(self._graph.firms[positions[name]], bool | np.bool_))
-            for name in names
-        )
-        if is_mask or isinstance(firms, Mapping):
-            raise InputError(f"{argument} takes the names of firms, one or a list, not a mask or a mapping.")
-        return [self._graph.position(name) for name in names]
-
     def given(self, *, defaulted: Any = (), survived: Any = ()) -> "ToricLaw":
         """Return the law given that these firms (one, or a list) default and those survive.
 
         Its defaults and losses include those of the firms named.
         """
-        event = self._with_given(
-            [(firm, 1) for firm in self._named(defaulted, "defaulted")]
-            + [(firm, 0) for firm in self._named(survived, "survived")]
+        return ToricLaw(
+            self._graph, self._marginals, self._solved, self.precision, self._condition(defaulted, survived)
         )
-        if event is None or not self._solved.is_possible(event):
-            reason = (
-                "names a firm both as defaulted and as surviving" if event is None else "has probability 0"
-            )
-            raise InputError(f"Nothing can be conditioned on this event: it {reason}.")
-        return ToricLaw(self._graph, self._marginals, self._solved, self.precision, event)
 
     def derivatives(
         self, state: Any = None, *, defaults_above: Number = None, loss_above: Number = None, **losses: Any

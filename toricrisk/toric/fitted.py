@@ -2,12 +2,13 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from fractions import Fraction
-from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable
+from functools import cached_property, partial
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from toricrisk.arithmetic import (
     FLOAT64,
@@ -16,8 +17,6 @@ from toricrisk.arithmetic import (
     Number,
     Precision,
     Scalar,
-    cached,
-    choice,
     evaluate,
     working_bits,
 )
@@ -26,23 +25,20 @@ from toricrisk.arithmetic.precision import Enclosed
 from toricrisk.arithmetic.vectors import nearest_float, readable
 from toricrisk.distribution import Distribution, FiniteLaw
 from toricrisk.distribution.grid import floor, integer_array, position
-from toricrisk.distribution.law import exact_level, of_exposures
-from toricrisk.distribution.quantile import quantile
-from toricrisk.errors import InputError, LimitError, PrecisionError, listed, warn
+from toricrisk.distribution.law import of_exposures
+from toricrisk.errors import InputError, LimitError, listed, shown, warn
 from toricrisk.figures import figure_text
+from toricrisk.joint.evidence import Fixed, impossible, joined, named_event
+from toricrisk.joint.model import SPARE_BITS, correlation
+from toricrisk.joint.shares import each, level_of, shares
 from toricrisk.montecarlo import sample_count, seed_sequence
-from toricrisk.toric import contributions as split
+from toricrisk.toric.contributions import ToricJoint
 from toricrisk.toric.derivatives import Derivatives, Event, Gradient
 from toricrisk.toric.loss_grid import LossGrid
 from toricrisk.toric.marginals import Marginals
-from toricrisk.toric.measure import Fixed, Measure, Solved
-
-if TYPE_CHECKING:
-    import pandas as pd
+from toricrisk.toric.measure import Measure, Solved, step_payoff
 
 MAX_SAMPLED = 10**9
-SPARE_BITS = 1600
-"""Each rise in precision refits the model, so a value is declared indistinguishable from 0 early."""
 
 
 class FittedLaw(ABC):
@@ -72,10 +68,14 @@ class FittedLaw(ABC):
         return self._solved.measure(K, self._given, by_state=grid is not None and grid.has_gaps)
 
     def _masses(self, grid: LossGrid, K: Arithmetic) -> np.ndarray:
+        if not grid.severities.is_certain:
+            return self._measure(K).shared_masses(grid.severities)
         return self._measure(K, grid).loss_masses(grid.units, grid.points)
 
     def _law(self, grid: LossGrid) -> FiniteLaw:
         """The last few laws are kept, so that shares and repeated calls need no second summation."""
+        if not grid.severities.is_certain:
+            return FiniteLaw(partial(self._masses, grid), grid.points)
         key = tuple(grid.units.tolist())
         if (law := self._laws.get(key)) is None:
             law = FiniteLaw(partial(self._masses, grid), grid.points)
@@ -87,9 +87,7 @@ class FittedLaw(ABC):
             self._law(grid), self.precision, unit=grid.unit, quantity=quantity, spare_bits=SPARE_BITS
         )
 
-    def _index(self) -> "pd.Index":
-        import pandas as pd
-
+    def _index(self) -> pd.Index:
         return pd.Index(self._marginals.names, tupleize_cols=False)
 
     def defaults(self) -> Distribution:
@@ -104,10 +102,12 @@ class FittedLaw(ABC):
         Parameters
         ----------
         exposure, lgd : mapping, sequence or one value for all
-            By default the graph's attributes of these names; `lgd` is 1 if there are none.
+            By default the graph's attributes of these names; `lgd` is 1 if there are none. A `Portfolio`
+            of the graph's firms gives both; its PDs are not used.
         unit : number, optional
             Round each firm's loss to a multiple of this. Without it, nothing is rounded.
-        rounding : "up" or "nearest"
+        rounding : "up", "nearest" or "split"
+            The last shares a loss between two multiples, and so keeps the mean.
         """
         grid = self._grid(exposure, lgd, unit, rounding)
         if unit is not None:
@@ -119,11 +119,12 @@ class FittedLaw(ABC):
             np.array([nearest_float(pd) for pd in self._marginals.pd])
             * self._multiplicities[: len(grid.units)]
         )
-        before, after = pds @ grid.unrounded, pds @ grid.units.astype(float) * float(grid.unit)
+        before, after = pds @ grid.unrounded, pds @ grid.severities.moments(FLOAT64, 1) * float(grid.unit)
         if abs(after - before) > before / 100:
             warn(
                 f"Rounding to multiples of {readable(grid.unit)} moves the expected loss by {after / before - 1:+.1%}, "
-                f"from {figure_text(float(before))} to {figure_text(float(after))}. A smaller unit moves it less."
+                f"from {figure_text(float(before))} to {figure_text(float(after))}. "
+                'A smaller unit moves it less, and rounding="split" not at all.'
             )
 
     def contributions(
@@ -135,65 +136,92 @@ class FittedLaw(ABC):
         lgd: Any = None,
         unit: Number = None,
         rounding: str = "up",
-    ) -> "pd.Series":
+    ) -> pd.Series:
         """Return each firm's share of a risk figure of `losses`; the shares add up to it.
 
         `measure` is "expected_shortfall" or "value_at_risk" (the mean loss given that the total is the
         VaR), which need a `level`; or "mean", or "std" (the covariance with the total, over its standard
         deviation).
         """
-        import pandas as pd
-
-        is_moment = choice(measure, "measure", split.MEASURES) in ("mean", "std")
-        if is_moment != (level is None):
-            need = "takes no level" if is_moment else "needs a level, such as level='0.99'"
-            raise InputError(f"{measure} {need}.")
-        grid = self._grid(exposure, lgd, unit, rounding)
-        units, law = grid.units, self._law(grid)
-        share = Fraction(0) if is_moment else exact_level(level, "()" if measure == "value_at_risk" else "[)")
-        threshold = quantile(law, share, self.precision) if share else 0
-
-        def shares(K: Arithmetic) -> np.ndarray:
-            if measure == "std":
-                return split.std_shares(
-                    K, self._measure(K), units, law, len(self._marginals), self._certain()
-                )
-            if not share:
-                return self._measure(K).moments
-            if measure == "value_at_risk":
-                return split.quantile_shares(K, self._measure(K, grid), units, law, threshold)
-            return split.shortfall_shares(K, self._measure(K, grid), units, law, threshold, share)
-
-        amounts = cached(lambda K: shares(K)[: len(units)] * K.array(units) * K.number(grid.unit))
-        return pd.Series(self._each(amounts), index=self._index(), name=measure)
-
-    def _each(self, amounts: Callable[[Arithmetic], np.ndarray]) -> Any:
-        """Evaluate the members' shares. One that cannot be told from 0 must not hide the others."""
-        try:
-            return self._evaluate(amounts)
-        except PrecisionError as error:
-            if error.enclosure is None or not isinstance(self.precision, int):
-                raise
-        intervals = evaluate(amounts, Enclosed(self.precision), spare_bits=SPARE_BITS)
-        unknown = np.array([bool(span.inf <= 0 <= span.sup and span.measure > 0) for span in intervals])
-        values = self._evaluate(lambda K: np.where(unknown, K.zeros(len(unknown)), amounts(K)))
-        values[unknown] = np.nan
-        names = [self._marginals.names[member] for member in np.flatnonzero(unknown).tolist()]
-        warn(
-            f"The share of {listed(names)} cannot be told from 0, so it is NaN. enclosures() gives its interval."
+        share, grid = level_of(measure, level), self._grid(exposure, lgd, unit, rounding)
+        if unit is not None:
+            self._question_rounding(grid)
+        joint = ToricJoint(self._measure, grid, partial(self._law, grid), self._certain())
+        kernel = shares(joint, measure, share, self.precision)
+        return pd.Series(
+            each(kernel, self._marginals.names, self.precision, SPARE_BITS), self._index(), name=measure
         )
-        return values
 
     def _certain(self) -> list[int]:
         """Return the members whose state is known."""
-        return [k for k, pd in enumerate(self._marginals.pd) if pd in (0, 1)] + [
-            firm for firm, _ in self._given
+        named = Counter(member for member, _ in self._given)
+        return [
+            k
+            for k, pd in enumerate(self._marginals.pd)
+            if pd in (0, 1) or named[k] == self._multiplicities[k]
         ]
 
-    def sample(self, samples: int, *, rng: Any = None) -> "pd.DataFrame":
-        """Return independent draws, one a row, with each firm's (or sector's) number of defaults."""
-        import pandas as pd
+    @abstractmethod
+    def _position(self, name: Hashable) -> int: ...
 
+    def _with_given(self, event: Iterable[tuple[int, int]]) -> Fixed | None:
+        """Join an event to what is given; None if they contradict each other."""
+        return joined(self._given, event)
+
+    def _condition(self, defaulted: Any, survived: Any) -> Fixed:
+        event = self._with_given(named_event(defaulted, survived, set(self._marginals.names), self._position))
+        if event is None or not self._solved.is_possible(event):
+            raise impossible(event is None)
+        return event
+
+    def _chance(self, K: Arithmetic, event: Iterable[tuple[int, int]]) -> Scalar:
+        whole = self._with_given(event)
+        if whole is None or whole == self._given:
+            return K.number(int(whole is not None))
+        return self._solved.chance(K, whole, self._given)
+
+    @cached_property
+    def _link_numbers(self) -> dict[tuple[int, int], int]:
+        """The links whose marginals still hold."""
+        return {} if self._given else {link: number for number, link in enumerate(self._marginals.links)}
+
+    def joint_pd(self, u: Hashable, v: Hashable) -> Any:
+        """Return the probability that both firms default, whether or not they are linked.
+
+        Of sectors, these are two different firms, other than any that are given.
+        """
+        i, j = sorted(map(self._position, (u, v)))
+        if (link := self._link_numbers.get((i, j))) is not None:
+            return self._evaluate(lambda K: K.number(self._marginals.joint(link)))
+        return self._evaluate(lambda K: self._chance(K, [(i, 1), (j, 1)]))
+
+    def _known_correlation(self, i: int, j: int) -> int | None:
+        return 0 if len(self._marginals.idle_links) == len(self._marginals.links) else None
+
+    def default_correlation(self, u: Hashable, v: Hashable) -> Any:
+        """Return the correlation of the defaults of the two firms of `joint_pd`."""
+        marginals, (i, j) = self._marginals, sorted(map(self._position, (u, v)))
+        for name in (u, v):
+            events = (self._with_given([(self._position(name), x)]) for x in (0, 1))
+            if not all(event and self._solved.is_possible(event) for event in events):
+                raise InputError(f"{shown(name)} has no default correlation, since its fate is certain.")
+        value: Any
+        if (link := self._link_numbers.get((i, j))) is not None:
+            value = marginals.link_values[link]
+            if not marginals.by_correlation[link]:
+                value = (value - marginals.pd[i] * marginals.pd[j]) / marginals.spread(link)
+        elif (value := self._known_correlation(i, j)) is None:
+            cells = [[(i, x), (j, y)] for x in (0, 1) for y in (0, 1)]
+            resolved = self._solved.smallest_resolved
+            return self._evaluate(
+                lambda K: correlation(
+                    K, [self._chance(K, cell) for cell in cells], resolved() if K is FLOAT64 else 0
+                )
+            )
+        return self._evaluate(lambda K: K.number(value))
+
+    def sample(self, samples: int, *, rng: Any = None) -> pd.DataFrame:
+        """Return independent draws, one a row, with each firm's (or sector's) number of defaults."""
         count, names = sample_count(samples, fewest=1), len(self._marginals.names)
         if count * (names + 40) > MAX_SAMPLED:
             raise LimitError(
@@ -227,7 +255,10 @@ class FittedLaw(ABC):
 
     def _above(self, grid: LossGrid, threshold: int, K: Arithmetic) -> tuple[Scalar, np.ndarray]:
         tail = self._law(grid).above(K, integer_array([threshold]))[0]
-        return tail, self._measure(K, grid).tail_moments(grid.units, threshold, K.number(1), K.number(0))
+        measure, step = self._measure(K, grid), (threshold, K.number(1), K.number(0))
+        if grid.severities.is_certain:
+            return tail, measure.tail_moments(grid.units, *step)
+        return tail, measure.shared_moments(grid.severities, step_payoff(K, len(grid.points), *step))[0]
 
     def _derivatives(self, event: Event | None) -> Derivatives:
         gradient = Gradient(event, self._given, self._solved, self._marginals, self._multiplicities)

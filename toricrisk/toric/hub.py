@@ -25,7 +25,7 @@ from toricrisk.arithmetic.precision import sign
 from toricrisk.distribution import Distribution, FiniteLaw
 from toricrisk.distribution.law import of_exposures
 from toricrisk.errors import InfeasibleError, InputError, LimitError
-from toricrisk.mixture import Classes
+from toricrisk.mixture.classes import Classes
 from toricrisk.toric.calibration.reasons import rounded_range
 
 MAX_FIRMS = {"exact": 2000, "float64": 1_000_000}

@@ -1,30 +1,16 @@
 """The PDs and pair probabilities that a fit must match, held exactly."""
 
-import math
 from collections.abc import Hashable, Sequence
-from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
-import sympy
 
-from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, NeedsMoreDigits, cached, evaluate
-from toricrisk.arithmetic.inputs import ExactValue, simplest
+from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits, cached, evaluate
+from toricrisk.arithmetic.inputs import ExactValue, simplest, square_root
 from toricrisk.arithmetic.precision import sign
 
 # A float64 cell this much smaller than its terms has lost too many digits, and is redone exactly.
 _CANCELLED = 1e-3
-
-
-def square_root(value: ExactValue) -> ExactValue:
-    if isinstance(value, Fraction):
-        root = Fraction(math.isqrt(value.numerator), math.isqrt(value.denominator))
-        if root * root == value:
-            return root
-    try:
-        return sympy.sqrt(EXACT.number(value))
-    except OverflowError:  # SymPy's search for square factors fails on some numbers past 1e308
-        return sympy.sqrt(sympy.UnevaluatedExpr(EXACT.number(value)))
 
 
 class Marginals:

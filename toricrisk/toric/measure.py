@@ -1,15 +1,20 @@
 """What the queries of a fit need from a solved model, whichever way it was solved."""
 
 from abc import ABC, abstractmethod
-from typing import TypeAlias
+from collections.abc import Sequence
 
 import numpy as np
 import sympy
 
 from toricrisk.arithmetic import Arithmetic, Scalar
+from toricrisk.joint.evidence import Fixed
+from toricrisk.portfolio.severities import Severities
+from toricrisk.toric import shared_losses
 
-Fixed: TypeAlias = tuple[tuple[int, int], ...]
-"""An event: sorted pairs of a firm's position and its state, 1 for default."""
+
+def step_payoff(K: Arithmetic, points: int, threshold: int, above: Scalar, at: Scalar) -> np.ndarray:
+    """Return, for each loss from 0 on, `at` on the threshold and `above` beyond it."""
+    return np.array([K.number(0), at, above], dtype=K.dtype)[1 + np.sign(np.arange(points) - threshold)]
 
 
 class Measure(ABC):
@@ -17,6 +22,9 @@ class Measure(ABC):
 
     `units` holds each firm's loss on default as a whole number, and L is their sum over the defaulters.
     """
+
+    K: Arithmetic
+    links: Sequence[tuple[int, int]]
 
     @property
     @abstractmethod
@@ -34,6 +42,18 @@ class Measure(ABC):
     @abstractmethod
     def tail_moments(self, units: np.ndarray, threshold: int, above: Scalar, at: Scalar) -> np.ndarray:
         """Return above * E[T; L > threshold] + at * E[T; L = threshold]."""
+
+    def state_table(self) -> np.ndarray:
+        """Return the probabilities, with an axis for each member's number of defaults."""
+        raise NotImplementedError
+
+    def shared_masses(self, severities: Severities) -> np.ndarray:
+        """Return the law of L from 0 on, where each default's loss is a law."""
+        return shared_losses.masses(self.K, self.state_table(), severities)
+
+    def shared_moments(self, severities: Severities, payoff: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return E[T payoff[L]] for that L, and E[X payoff[L]] for each member's loss X."""
+        return shared_losses.moments(self.K, self.state_table(), self.links, severities, payoff)
 
     @abstractmethod
     def sample(self, rng: np.random.Generator, samples: int) -> np.ndarray:
@@ -67,10 +87,6 @@ class Solved(ABC):
     def solve_covariance(self, K: Arithmetic, vector: np.ndarray) -> np.ndarray:
         """Return the inverse of Cov(T), under the unconditional law, times `vector`."""
 
-
-class SolvedGraph(Solved):
-    """A solved model whose states are firms' defaults."""
-
     @abstractmethod
     def is_possible(self, event: Fixed) -> bool:
         """Say whether an event has a positive probability."""
@@ -78,6 +94,10 @@ class SolvedGraph(Solved):
     @abstractmethod
     def chance(self, K: Arithmetic, event: Fixed, given: Fixed = ()) -> Scalar:
         """Return P(event, given another that it includes); an exact zero if it is impossible."""
+
+
+class SolvedGraph(Solved):
+    """A solved model whose states are firms' defaults."""
 
     @abstractmethod
     def state_probabilities(self, K: Arithmetic, given: Fixed = ()) -> np.ndarray:

@@ -1,19 +1,23 @@
 """`SectorFit`: the fitted law of the sectors' default counts."""
 
 import html
-from collections.abc import Hashable
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from toricrisk.arithmetic import Arithmetic, Number, Precision, evaluate, integer
 from toricrisk.distribution import Distribution
 from toricrisk.errors import InputError, listed, shown, warn
+from toricrisk.joint.evidence import Fixed, fates
 from toricrisk.toric.arguments import by_name
 from toricrisk.toric.calibration.sector import SectorEvaluation
 from toricrisk.toric.calibration.solution import Solution
 from toricrisk.toric.derivatives import Derivatives
+from toricrisk.toric.fitted import FittedLaw
 from toricrisk.toric.loss_grid import LossGrid
 from toricrisk.toric.marginals import Marginals
 from toricrisk.toric.parameters import Parameters
@@ -54,39 +58,35 @@ def find_second_mode(masses: np.ndarray) -> SecondMode | None:
     return SecondMode(peak, valley, float(masses[valley + 1 :].sum()))
 
 
-class SectorFit(Parameters):
-    """The law that `SectorModel.fit` returns. Exposures, shares and samples are by sector.
+class SectorLaw(FittedLaw):
+    """A fit of sectors, or a fit given the fates of some firms. Exposures, shares and samples are by sector.
 
     Attributes
     ----------
     sizes : dict
-    second_mode : SecondMode or None
     """
 
+    _solved: Solution
+
     def __init__(
-        self, sizes: dict[Hashable, int], marginals: Marginals, solved: Solution, precision: Precision
+        self,
+        sizes: dict[Hashable, int],
+        marginals: Marginals,
+        solved: Solution,
+        precision: Precision,
+        given: Fixed = (),
     ) -> None:
-        super().__init__(marginals, solved, precision)
+        super().__init__(marginals, solved, precision, given)
         self.sizes, self._multiplicities = sizes, solved.problem.multiplicities
-        grid = self._grid(1, 1)
-        self.second_mode = mode = find_second_mode(
-            evaluate(lambda K: self._law(grid).mass(K, grid.points), "float64")
-        )
-        if mode is not None and mode.probability > _NOTABLE_MASS:
-            warn(
-                f"The toric law has a second mode at {mode.defaults:,} defaults of {sum(sizes.values()):,} firms: more "
-                f"than {mode.above:,} default with probability {mode.probability:.3g}. Quantiles jump when the level "
-                "reaches it. That is how this model makes correlation among many firms; "
-                "compare HubModel or Merton."
-            )
 
     def __repr__(self) -> str:
-        return f"<SectorFit: {self.sizes}, precision={self.precision!r}>"
+        given = fates(self._given, list(self.sizes))
+        return f"<{type(self).__name__}: {self.sizes}{given}, precision={self.precision!r}>"
 
     def _repr_html_(self) -> str:
         rows = "".join(
-            f"<tr><th>{html.escape(str(name))}</th><td>{size}</td><td>{float(pd):.6g}</td></tr>"
-            for (name, size), pd in zip(self.sizes.items(), self._marginals.pd, strict=True)
+            f"<tr><th>{html.escape(str(name))}</th><td>{size}</td><td>{float(chance):.6g}</td></tr>"
+            for (name, size), chance in zip(self.sizes.items(), self.default_probabilities(), strict=True)
         )
         header = "<tr><th></th><th>firms</th><th>pd</th></tr>"
         return f"<table><caption>{html.escape(repr(self))}</caption>{header}{rows}</table>"
@@ -105,10 +105,51 @@ class SectorFit(Parameters):
         )
         return LossGrid.of(*columns, self.precision, unit, rounding, list(self.sizes.values()))
 
+    def _position(self, name: Hashable) -> int:
+        if name not in list(self.sizes):
+            raise InputError(f"{shown(name)} is not a sector; those are {listed(self.sizes)}.")
+        return list(self.sizes).index(name)
+
+    def _with_given(self, event: Iterable[tuple[int, int]]) -> Fixed:
+        whole = tuple(sorted([*self._given, *event]))
+        for sector, count in Counter(self._marginals.names[sector] for sector, _ in whole).items():
+            if count > self.sizes[sector]:
+                raise InputError(
+                    f"That takes {count:,} firms of {shown(sector)}, which has {self.sizes[sector]:,}."
+                )
+        return whole
+
+    def given(self, *, defaulted: Any = (), survived: Any = ()) -> "SectorLaw":
+        """Return the law given that some particular firms default and others survive.
+
+        Each mention of a sector is one more of its firms: ``"B"``, ``["B", "B"]`` or ``{"B": 2}``.
+        """
+        named = [
+            [
+                s
+                for s, n in own.items()
+                for _ in range(integer(n, f"The count of {shown(s)}", 0, sum(self.sizes.values())))
+            ]
+            if isinstance(own, Mapping)
+            else own
+            for own in (defaulted, survived)
+        ]
+        return SectorLaw(self.sizes, self._marginals, self._solved, self.precision, self._condition(*named))
+
+    def default_probabilities(self) -> pd.Series:
+        """Return the PD of a firm of each sector, other than those that are given; NaN if there is none."""
+        named = Counter(sector for sector, _ in self._given)
+        left = np.array([named[s] < size for s, size in enumerate(self.sizes.values())])
+
+        def kernel(K: Arithmetic) -> list[Any]:
+            return [self._chance(K, [(s, 1)] * int(is_left)) for s, is_left in enumerate(left)]
+
+        return pd.Series(self._evaluate(kernel), self._index(), name="pd").where(left)
+
     def defaults(self, sector: Hashable | None = None) -> Distribution:
         """Return the law of the number of defaults: in all, or in one sector."""
-        if sector is not None and sector not in list(self.sizes):
-            raise InputError(f"{shown(sector)} is not a sector; those are {listed(self.sizes)}.")
+        if sector is not None:
+            self._position(sector)
         return self._distribution(
             self._grid([int(sector in (None, name)) for name in self.sizes], 1), "defaults"
         )
@@ -135,3 +176,28 @@ class SectorFit(Parameters):
         if (defaults_above is None) == (loss_above is None):
             raise InputError("Name exactly one event: defaults_above= or loss_above=.")
         return self._derivatives_above(defaults_above, loss_above, losses)
+
+
+class SectorFit(SectorLaw, Parameters):
+    """The law that `SectorModel.fit` returns.
+
+    Attributes
+    ----------
+    second_mode : SecondMode or None
+    """
+
+    def __init__(
+        self, sizes: dict[Hashable, int], marginals: Marginals, solved: Solution, precision: Precision
+    ) -> None:
+        super().__init__(sizes, marginals, solved, precision)
+        grid = self._grid(1, 1)
+        self.second_mode = mode = find_second_mode(
+            evaluate(lambda K: self._law(grid).mass(K, grid.points), "float64")
+        )
+        if mode is not None and mode.probability > _NOTABLE_MASS:
+            warn(
+                f"The toric law has a second mode at {mode.defaults:,} defaults of {sum(sizes.values()):,} firms: more "
+                f"than {mode.above:,} default with probability {mode.probability:.3g}. Quantiles jump when the level "
+                "reaches it. That is how this model makes correlation among many firms; "
+                "compare HubModel or Merton."
+            )

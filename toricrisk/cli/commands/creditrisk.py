@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import typer
 
@@ -35,7 +35,8 @@ def creditrisk(
         ),
     ] = None,
     rounding: Annotated[
-        str | None, typer.Option(metavar="RULE", help="up (the default) or nearest.", rich_help_panel=_MODEL)
+        str | None,
+        typer.Option(metavar="RULE", help="up (the default), nearest or split.", rich_help_panel=_MODEL),
     ] = None,
     method: Annotated[
         str, typer.Option(metavar="NAME", help="auto, positive, recursion or fft.", rich_help_panel=_MODEL)
@@ -74,10 +75,10 @@ def creditrisk(
 ) -> None:
     """Give the CreditRisk+ loss law of a book, and its risk contributions."""
     from toricrisk.arithmetic import choice
-    from toricrisk.creditrisk.contributions import GROUPS
     from toricrisk.creditrisk.model import CreditRiskPlus
     from toricrisk.io import output
     from toricrisk.io.portfolio_file import read_portfolio
+    from toricrisk.joint.groups import GROUPS
 
     precision, levels = options.precision_of(digits), options.levels_of(level)
     choice(by, "--by", GROUPS)
@@ -94,7 +95,7 @@ def creditrisk(
     }
     if spreadsheet_1997:
         original = CreditRiskPlus.spreadsheet_1997(portfolio, **factors, precision=precision)
-        model = original.model
+        model = cast(CreditRiskPlus, original.model)
     else:
         original, model = None, CreditRiskPlus(portfolio, **factors, unit=unit, rounding=rounding or "up")
     law = model.losses(method=method, precision=precision)

@@ -32,9 +32,9 @@ from toricrisk.distribution.continuous import (
 )
 from toricrisk.distribution.law import as_array, elementwise, of_exposures
 from toricrisk.errors import InputError, warn
-from toricrisk.factor.book import OneFactorBook
 from toricrisk.factor.conditional import conditional_score
 from toricrisk.factor.correlation import covariance, pair_covariance, threshold
+from toricrisk.factor.grades import like_obligors
 from toricrisk.factor.merton import Merton
 from toricrisk.factor.parameters import Parametrized, asset_correlation_from, equation
 
@@ -134,7 +134,7 @@ class Vasicek(Parametrized):
             return ContinuousDistribution(self._law, chosen)
         constant = self.asset_correlation == 0 and self.pd != 0
         unit = rational(self.pd, "With no correlation the loss is constant. pd") if constant else Fraction(1)
-        law = OneFactorBook([(1, 1, 1 if constant else self.pd, 1)]).law()
+        law = like_obligors(1, 1 if constant else self.pd, 1)
         return of_exposures(Distribution(law, chosen, unit=unit), [1])
 
     def granularity_adjustment(
@@ -155,7 +155,7 @@ class Vasicek(Parametrized):
         if hasattr(obligors, "require_pd"):
             if not obligors.loss.nonzero.any():
                 raise InputError("The portfolio can lose nothing, so it has no loss share.")
-            _question_pds(obligors)
+            _question_pds(obligors.with_fixed_lgds("The adjustment"))
             obligors = sum(obligors.loss.exact) ** 2 / sum(obligors.loss.exact**2)
         n, law = between(obligors, "obligors", 1), self._law
         chosen = self._precision(precision, n, *as_array(level).flat)

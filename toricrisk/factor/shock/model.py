@@ -32,9 +32,10 @@ from toricrisk.factor.sampling.estimation import Run, TailEstimate
 from toricrisk.factor.sampling.plain import simulated_law
 from toricrisk.factor.shock.asymptotics import Asymptotes, require_asymptote
 from toricrisk.factor.shock.book import Book, whole_sizes
-from toricrisk.factor.shock.columns import Probabilities, Thresholds, class_columns, classes_of
+from toricrisk.factor.shock.columns import class_columns, classes_of
 from toricrisk.factor.shock.law import quadrature_law
 from toricrisk.factor.student import degrees_of_freedom
+from toricrisk.factor.thresholds import Probabilities, Thresholds
 from toricrisk.mixture.rounding import banded, warn_if_rounded
 from toricrisk.montecarlo import Seed
 from toricrisk.portfolio import Portfolio
@@ -188,6 +189,8 @@ class CommonShock:
         that move are rescaled to keep each expected loss. An automatic unit that moves any gives a warning.
         """
         model, chosen = self, self._precision(precision)
+        if rounding == "split":
+            raise InputError('rounding="split" needs single obligors. Use FactorModel with dof, or "up".')
         sizes = whole_sizes(self.sizes)
         banding = banded(Portfolio(self.exposures, self._pd), unit, rounding, "class {}".format, sizes)
         if banding.changed.any():
@@ -197,7 +200,7 @@ class CommonShock:
             )
         law = quadrature_law(model._book, partial(self._mean, self.exposures), chosen, "loss")
         if unit is None:
-            warn_if_rounded(banding)
+            warn_if_rounded(banding, chosen)
         return law
 
     def defaults(self, *, precision: Precision | None = None) -> Distribution:

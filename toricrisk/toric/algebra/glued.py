@@ -26,7 +26,7 @@ _MAX_EXPANDED_FIRMS = 8
 _MAX_PARTS_TIMES_LOSSES = 500_000
 
 
-class Table:
+class PartLaw:
     """One part's probabilities in binary order, and those given its joint."""
 
     def __init__(
@@ -68,7 +68,7 @@ def state_number(state: Mapping[int, int], firms: Sequence[int]) -> int:
 class GluedLaw:
     """The product of the tables' conditionals. Each table comes after its parent."""
 
-    def __init__(self, tables: list[Table]) -> None:
+    def __init__(self, tables: list[PartLaw]) -> None:
         self.tables = tables
 
     def masses(self, event: Mapping[int, int], units: Mapping[int, int]) -> Masses:
@@ -110,7 +110,7 @@ class GluedLaw:
         return {loss: tidy(mass) for loss, mass in masses.items()}
 
     @staticmethod
-    def _tidier(tables: list[Table], event: Mapping[int, int]) -> Callable[[sympy.Expr], sympy.Expr]:
+    def _tidier(tables: list[PartLaw], event: Mapping[int, int]) -> Callable[[sympy.Expr], sympy.Expr]:
         """Numbers are multiplied out while that is cheap, so that a rational sum shows as one."""
         firms = {firm for table in tables if not table.is_rational for firm in table.part.positions}
         if (summed := len(firms - event.keys())) > MAX_SUMMED_FIRMS:

@@ -180,6 +180,8 @@ class DenseEngine(Engine):
 
 
 class DenseEvaluation(Evaluation):
+    engine: DenseEngine
+
     def __init__(self, engine: DenseEngine, K: Arithmetic, eta: np.ndarray) -> None:
         self.engine, self.K, self._eta = engine, K, eta
         if K is FLOAT64:
@@ -297,6 +299,9 @@ class DenseEvaluation(Evaluation):
     def state_probabilities(self) -> np.ndarray:
         terms = (first[:, :, None] * second * (third.T[:, None, :]) for first, second, third in self._layers)
         return (sum(terms) / self._total).ravel()
+
+    def state_table(self) -> np.ndarray:
+        return self.state_probabilities().reshape((2,) * self.engine.firms)
 
     def sample(self, rng: np.random.Generator, samples: int) -> np.ndarray:
         pairs = (self._first_weights / self._total).astype(float)

@@ -1,13 +1,15 @@
 """What the Newton driver asks of an engine."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from toricrisk.arithmetic import Arithmetic, Scalar
+from toricrisk.joint.evidence import Fixed
 from toricrisk.toric.calibration.numerics import Solver, direct_solver, product
-from toricrisk.toric.measure import Fixed, Measure
+from toricrisk.toric.measure import Measure
 
 LARGEST_ENERGY = 3e5
 """Beyond this, float64 rounding of an exponent shows in the ninth digit."""
@@ -45,8 +47,12 @@ class Support:
 class Evaluation(Measure):
     """The model at one value of eta."""
 
-    K: Arithmetic
+    engine: "Engine"
     log_z: Scalar
+
+    @property
+    def links(self) -> Sequence[tuple[int, int]]:  # type: ignore[override]
+        return self.engine.links
 
     @abstractmethod
     def covariance(self) -> np.ndarray:
@@ -68,6 +74,7 @@ class Engine(ABC):
     """One way to sum over the states."""
 
     support: Support
+    links: Sequence[tuple[int, int]]
     spans: np.ndarray
     """The range of each feature."""
     solves_directly = True

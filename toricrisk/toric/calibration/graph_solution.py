@@ -1,28 +1,27 @@
 """The fitted law of a graph of firms, with the engine that suits the graph."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits, Scalar
 from toricrisk.errors import LimitError
+from toricrisk.joint.evidence import Fixed
 from toricrisk.toric.calibration.buckets import BucketTree
 from toricrisk.toric.calibration.dense import MAX_FIRMS, DenseEngine, DenseEvaluation
 from toricrisk.toric.calibration.elimination import best_elimination
-from toricrisk.toric.calibration.engine import Engine, Evaluation
+from toricrisk.toric.calibration.engine import Engine
 from toricrisk.toric.calibration.graph_problem import GraphProblem
 from toricrisk.toric.calibration.newton import Approximation
 from toricrisk.toric.calibration.numerics import add_at
 from toricrisk.toric.calibration.solution import Solution
 from toricrisk.toric.calibration.sparse import SparseEngine
 from toricrisk.toric.marginals import Marginals
-from toricrisk.toric.measure import Fixed, SolvedGraph
+from toricrisk.toric.measure import SolvedGraph
 
 _ALWAYS_DENSE = 15
 _NARROW = 7
-_KEPT_CONDITIONS = 8
 
 
 def choose_engine(firms: int, links: Sequence[tuple[int, int]]) -> Engine:
@@ -61,13 +60,6 @@ def solve_graph(marginals: Marginals, engine: Engine | None = None) -> "GraphSol
 
 
 class GraphSolution(Solution, SolvedGraph):
-    def __init__(self, problem: GraphProblem) -> None:
-        super().__init__(problem)
-        self._conditioned: dict[tuple[Arithmetic, Fixed, bool], Evaluation] = {}
-
-    def __getstate__(self) -> dict[str, object]:
-        return {**super().__getstate__(), "_conditioned": {}}
-
     @cached_property
     def _dense(self) -> Engine:
         engine, marginals = self.problem.engine, self.problem.marginals
@@ -81,36 +73,15 @@ class GraphSolution(Solution, SolvedGraph):
             else DenseEngine(len(marginals.names), marginals.links, engine.support)
         )
 
-    def _engine(self, given: Fixed, by_state: bool = False) -> Engine:
-        engine = self._dense if by_state else self.problem.engine
-        return engine.on(replace(engine.support, given=given)) if given else engine
+    def _summing(self, by_state: bool) -> Engine:
+        return self._dense if by_state else self.problem.engine
 
-    def measure(self, K: Arithmetic, given: Fixed = (), *, by_state: bool = False) -> Evaluation:
-        key = (K, given, by_state and self._dense is not self.problem.engine)
-        if not any(key[1:]):
-            return self.evaluation(K)
-        if (point := self._conditioned.get(key)) is None:
-            if len(self._conditioned) >= _KEPT_CONDITIONS:
-                self._conditioned = {}
-            point = self._conditioned[key] = self._engine(given, by_state).at(K, self.parameters(K))
-        return point
-
-    def is_possible(self, event: Fixed) -> bool:
-        if self.problem.engine.support.is_whole:
-            return True
-        return self._engine(event).maximum(np.zeros(len(self.problem.marginals))) == 0
-
-    def chance(self, K: Arithmetic, event: Fixed, given: Fixed = ()) -> Scalar:
-        if not self.is_possible(event):
-            return K.number(0)
-        marginals, log_z = self.problem.marginals, self.measure(K, given).log_z
-        if len(event) == len(marginals.names):
-            state = np.array([value for _, value in event], dtype=bool)
-            log_weight = self.parameters(K)[np.concatenate([state, state[marginals.ends].all(axis=0)])].sum()
-        else:
-            log_weight = self._engine(event).at(K, self.parameters(K)).log_z
-        chance = K.exp(log_weight - log_z)
-        return min(chance, 1.0) if K is FLOAT64 else chance
+    def _log_weight(self, K: Arithmetic, event: Fixed) -> Scalar:
+        marginals = self.problem.marginals
+        if len(event) < len(marginals.names):
+            return super()._log_weight(K, event)
+        state = np.array([value for _, value in event], dtype=bool)
+        return self.parameters(K)[np.concatenate([state, state[marginals.ends].all(axis=0)])].sum()
 
     def state_probabilities(self, K: Arithmetic, given: Fixed = ()) -> np.ndarray:
         point = self.measure(K, given, by_state=True)

@@ -116,7 +116,7 @@ class _Descent:
             previous = residual
             if iteration >= _PATIENCE and log2_size(step) > -2:
                 self._test_boundary(step, iteration - _PATIENCE)
-            if iteration < 3 and self._leap(solver, gap):
+            if iteration < 3 and self._step_on_logarithms(solver, gap):
                 continue
             if not self._advance(step, gap, eager=iteration > 2 * _PATIENCE):
                 break
@@ -142,7 +142,7 @@ class _Descent:
         point = self.point if self.K is FLOAT64 else None
         return Approximation(self.eta, error + 1, self.bits, point, worst_term + 1)
 
-    def _leap(self, solver: Solver, gap: np.ndarray) -> bool:
+    def _step_on_logarithms(self, solver: Solver, gap: np.ndarray) -> bool:
         """Far from the targets, a step on their logarithms gets there sooner."""
         moments = centres(self.point.moments[self.active])
         if not np.all(moments > 0) or log2_size(self.targets / moments) < 2:

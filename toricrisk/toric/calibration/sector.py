@@ -5,6 +5,7 @@ They are polynomials in the counts, so every moment is a contraction along one a
 """
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import product as combinations
@@ -36,6 +37,9 @@ class SectorEngine(Engine):
         self.multiplicities = np.array(
             [math.prod(map(math.comb, sizes, row)) for row in self.orders.tolist()]
         )
+        # Each pair that is given names one more firm of its sector.
+        named = Counter(self.support.given)
+        self.ranges = [(named[s, 1], size - named[s, 0]) for s, size in enumerate(sizes)]
         self.spans = self.multiplicities.astype(float)
         self.log_arrangements = cached(self._log_arrangements)
 
@@ -47,7 +51,11 @@ class SectorEngine(Engine):
 
     def _log_arrangements(self, K: Arithmetic) -> list[np.ndarray]:
         factorials = K.log_gamma(K.array(np.arange(1, max(self.sizes) + 2)))
-        return [factorials[n] - factorials[: n + 1] - factorials[n::-1] for n in self.sizes]
+        logs = [K.zeros(length) for length in self.shape]
+        for own, (fewest, most) in zip(logs, self.ranges, strict=True):
+            n = most - fewest
+            own[fewest : most + 1] = factorials[n] - factorials[: n + 1] - factorials[n::-1]
+        return logs
 
     @cached_property
     def blocks(self) -> list[Block]:
@@ -82,7 +90,12 @@ class SectorEngine(Engine):
 
     def allowed(self, block: Block) -> np.ndarray | None:
         face = self.support.face
-        return None if face is None else self.energies(face.normal, block) == face.level
+        allowed = None if face is None else self.energies(face.normal, block) == face.level
+        for counts, (fewest, most) in (
+            zip(np.ogrid[block], self.ranges, strict=True) if self.support.given else ()
+        ):
+            allowed = (counts >= fewest) & (counts <= most) & (True if allowed is None else allowed)
+        return allowed
 
     def maximum(self, direction: np.ndarray) -> float:
         best = -np.inf
@@ -97,6 +110,8 @@ class SectorEngine(Engine):
 
 
 class SectorEvaluation(Evaluation):
+    engine: SectorEngine
+
     def __init__(self, engine: SectorEngine, K: Arithmetic, eta: np.ndarray) -> None:
         self.engine, self.K, self._eta = engine, K, eta
         if K is FLOAT64 and max(np.abs(eta) @ engine.spans, math.lgamma(max(engine.shape))) > LARGEST_ENERGY:
@@ -178,6 +193,9 @@ class SectorEvaluation(Evaluation):
                 chances * payoffs[1 + np.sign(self.engine.losses(units, block) - threshold)], block
             )
         return np.asarray(sums)[self._plan[1][0, 1:]]
+
+    def state_table(self) -> np.ndarray:
+        return self._weights(tuple(slice(0, n) for n in self.engine.shape), self._shift)[1] / self._total
 
     def probability(self, counts: Sequence[int]) -> Scalar:
         return self._weights(tuple(slice(k, k + 1) for k in counts), self._shift)[1].item() / self._total

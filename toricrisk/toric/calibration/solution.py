@@ -1,6 +1,7 @@
 """A solved calibration problem, at whatever precision is asked of it."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,18 @@ from flint import arb
 
 from toricrisk.arithmetic import FLOAT64, Arithmetic, Balls, NeedsMoreDigits, Scalar, cached, working_bits
 from toricrisk.arithmetic.balls import widened
+from toricrisk.joint.evidence import Fixed
 from toricrisk.toric.calibration.certificate import Box, certify, stiffness
-from toricrisk.toric.calibration.engine import Evaluation
+from toricrisk.toric.calibration.engine import Engine, Evaluation
 from toricrisk.toric.calibration.newton import Approximation, approximate
 from toricrisk.toric.calibration.numerics import centres, log2_size, on_balls
 from toricrisk.toric.calibration.problem import Problem
-from toricrisk.toric.measure import Fixed, Measure, Solved
+from toricrisk.toric.measure import Solved
 
 # A float64 fit whose log probabilities may be further off than this is polished in balls.
 _FLOAT64_ERROR = math.log2(5e-10)
 _POLISHED_BITS = 44
+_KEPT_CONDITIONS = 8
 _PARAMETER_ERROR = 2e-10  # with room for an estimate that falls short
 
 
@@ -29,11 +32,17 @@ class Solution(Solved):
         self.problem = problem
         self._near: Approximation | None = None
         self._box: Box | None = None
+        self._conditioned: dict[tuple[Arithmetic, Fixed, Engine], Evaluation] = {}
         self._eta = cached(self._parameters)
         self.evaluation = cached(self._evaluation)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_near": None, "_box": None}  # balls do not pickle; they are found again
+        return {
+            **self.__dict__,
+            "_near": None,
+            "_box": None,
+            "_conditioned": {},
+        }  # balls do not pickle; they are found again
 
     def settle(self) -> Approximation | None:
         """Find the solution, or raise if there is none."""
@@ -65,8 +74,35 @@ class Solution(Solved):
     def _evaluation(self, K: Arithmetic) -> Evaluation:
         return self.problem.engine.at(K, self.parameters(K))
 
-    def measure(self, K: Arithmetic, given: Fixed = (), *, by_state: bool = False) -> Measure:
-        return self.evaluation(K)
+    def _summing(self, by_state: bool) -> Engine:
+        return self.problem.engine
+
+    def _engine(self, given: Fixed, by_state: bool = False) -> Engine:
+        engine = self._summing(by_state)
+        return engine.on(replace(engine.support, given=given)) if given else engine
+
+    def measure(self, K: Arithmetic, given: Fixed = (), *, by_state: bool = False) -> Evaluation:
+        key = (K, given, self._summing(by_state))
+        if not given and key[2] is self.problem.engine:
+            return self.evaluation(K)
+        if (point := self._conditioned.get(key)) is None:
+            if len(self._conditioned) >= _KEPT_CONDITIONS:
+                self._conditioned = {}
+            point = self._conditioned[key] = self._engine(given, by_state).at(K, self.parameters(K))
+        return point
+
+    def is_possible(self, event: Fixed) -> bool:
+        if self.problem.engine.support.is_whole:
+            return True
+        return self._engine(event).maximum(np.zeros(len(self.problem.marginals))) == 0
+
+    def _log_weight(self, K: Arithmetic, event: Fixed) -> Scalar:
+        return self._engine(event).at(K, self.parameters(K)).log_z
+
+    def chance(self, K: Arithmetic, event: Fixed, given: Fixed = ()) -> Scalar:
+        if not self.is_possible(event):
+            return K.number(0)
+        return K.at_most_one(K.exp(self._log_weight(K, event) - self.measure(K, given).log_z))
 
     def smallest_resolved(self) -> float:
         near, least = self.settle(), super().smallest_resolved()

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits, Scalar
+from toricrisk.portfolio.severities import Severities
 from toricrisk.toric.calibration import sparse_losses
 from toricrisk.toric.calibration.buckets import BucketTree
 from toricrisk.toric.calibration.elimination import best_elimination
@@ -14,6 +15,7 @@ from toricrisk.toric.calibration.engine import LARGEST_ENERGY, Engine, Evaluatio
 from toricrisk.toric.calibration.entropy import Entropy, is_worthwhile
 from toricrisk.toric.calibration.numerics import Solver, add_at, conjugate_gradients
 from toricrisk.toric.calibration.preconditioner import tree_preconditioner
+from toricrisk.toric.measure import step_payoff
 
 # With so few features, the whole Hessian costs less than iterating on an ill-conditioned one.
 _DIRECT_FEATURES = 60
@@ -107,6 +109,8 @@ class SparseEngine(Engine):
 
 
 class SparseEvaluation(Evaluation):
+    engine: SparseEngine
+
     def __init__(self, engine: SparseEngine, K: Arithmetic, eta: np.ndarray) -> None:
         self.engine, self.tree, self.K = engine, engine.tree, K
         self._free = engine.allowed[:, 0] & engine.allowed[:, 1]
@@ -219,15 +223,20 @@ class SparseEvaluation(Evaluation):
         return 4 * inverses * int(2 * degree + 1) ** 2
 
     def loss_masses(self, units: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return sparse_losses.loss_masses(self.K, self.tree, self.conditionals, units)
+        return self.shared_masses(Severities(units))
+
+    def shared_masses(self, severities: Severities) -> np.ndarray:
+        return sparse_losses.loss_masses(self.K, self.tree, self.conditionals, severities)
 
     def tail_moments(self, units: np.ndarray, threshold: int, above: Scalar, at: Scalar) -> np.ndarray:
-        payoff = self.K.zeros(int(units.sum()) + 1)
-        payoff[max(threshold + 1, 0) :] = above
-        payoff[np.arange(len(payoff)) == threshold] = at
-        return self.feature_sums(
-            sparse_losses.entry_payoffs(self.K, self.tree, self.conditionals, units, payoff)
+        payoff = step_payoff(self.K, int(units.sum()) + 1, threshold, above, at)
+        return self.shared_moments(Severities(units), payoff)[0]
+
+    def shared_moments(self, severities: Severities, payoff: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        entries, shares = sparse_losses.entry_payoffs(
+            self.K, self.tree, self.conditionals, severities, payoff
         )
+        return self.feature_sums(entries), shares
 
     def sample(self, rng: np.random.Generator, samples: int) -> np.ndarray:
         tree, defaults = self.tree, self.conditionals[:, 1].astype(float)

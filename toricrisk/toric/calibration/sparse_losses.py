@@ -9,6 +9,7 @@ import numpy as np
 
 from toricrisk.arithmetic import FLOAT64, Arithmetic
 from toricrisk.errors import LimitError
+from toricrisk.portfolio.severities import Severities
 from toricrisk.progress import track
 from toricrisk.toric.calibration.buckets import BucketTree
 
@@ -66,16 +67,16 @@ def _below(K: Arithmetic, tree: BucketTree, bucket: int, laws: dict[int, _Laws],
 
 
 def _upward(
-    K: Arithmetic, tree: BucketTree, conditionals: np.ndarray, units: np.ndarray, keep: bool
+    K: Arithmetic, tree: BucketTree, conditionals: np.ndarray, severities: Severities, keep: bool
 ) -> dict[int, _Laws]:
-    check_size(tree, units, K is FLOAT64, keep)
+    check_size(tree, severities.highest, K is FLOAT64, keep)
     laws: dict[int, _Laws] = {}
     starts, children, first_child = (
         tree.row_starts.tolist(),
         tree.children.tolist(),
         tree.first_child.tolist(),
     )
-    for bucket, unit in enumerate(track(units[tree.firm].tolist(), "Summing over firms")):
+    for bucket, unit in enumerate(track(severities.highest[tree.firm].tolist(), "Summing over firms")):
         below, chances = (
             _below(K, tree, bucket, laws, False),
             conditionals[starts[bucket] : starts[bucket + 1]],
@@ -83,17 +84,24 @@ def _upward(
         length = below.masses.shape[1]
         masses = K.zeros((len(chances), length + unit))
         masses[:, :length] = below.masses[0::2] * chances[:, :1]
-        masses[:, unit:] += below.masses[1::2] * chances[:, 1:]
+        defaulted = below.masses[1::2] * chances[:, 1:]
+        if not severities.is_certain:
+            defaulted = _convolve_rows(
+                K, defaulted, np.tile(severities.of(K, tree.firm[bucket]), (len(chances), 1))
+            )
+        masses[:, -defaulted.shape[1] :] += defaulted
         laws[bucket] = _Laws(below.offset, masses).trimmed(K)
         for child in () if keep else children[first_child[bucket] : first_child[bucket + 1]]:
             del laws[child]
     return laws
 
 
-def loss_masses(K: Arithmetic, tree: BucketTree, conditionals: np.ndarray, units: np.ndarray) -> np.ndarray:
-    """Return P(L = k) for k from 0 to the total of `units`."""
-    laws = _upward(K, tree, conditionals, units, keep=False)
-    whole, masses = _multiply(K, list(laws.values()), False), K.zeros(int(units.sum()) + 1)
+def loss_masses(
+    K: Arithmetic, tree: BucketTree, conditionals: np.ndarray, severities: Severities
+) -> np.ndarray:
+    """Return P(L = k) for k from 0 to the largest loss."""
+    laws = _upward(K, tree, conditionals, severities, keep=False)
+    whole, masses = _multiply(K, list(laws.values()), False), K.zeros(int(severities.highest.sum()) + 1)
     masses[whole.offset : whole.offset + whole.masses.shape[1]] = whole.masses[0]
     return masses
 
@@ -126,18 +134,23 @@ def _spread(K: Arithmetic, product: _Laws, payoffs: np.ndarray) -> list[np.ndarr
 
 
 def entry_payoffs(
-    K: Arithmetic, tree: BucketTree, conditionals: np.ndarray, units: np.ndarray, payoff: np.ndarray
-) -> np.ndarray:
-    """Return E[payoff[L]; entry] for every entry, by running the upward pass backwards."""
-    laws, roots = _upward(K, tree, conditionals, units, keep=True), tree.roots.tolist()
+    K: Arithmetic, tree: BucketTree, conditionals: np.ndarray, severities: Severities, payoff: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Run the upward pass backwards, for E[payoff[L]; entry] and for E[X payoff[L]] of each firm's loss X."""
+    laws, roots = _upward(K, tree, conditionals, severities, keep=True), tree.roots.tolist()
+    shares = K.zeros(len(tree.firm))
     whole = _multiply(K, [laws[root] for root in roots], True)
     top = _window(K, _Laws(0, payoff[None, :]), whole.offset, whole.masses.shape[1])
     payoffs, result = dict(zip(roots, _spread(K, whole, top), strict=True)), K.zeros((tree.rows, 2))
     for bucket in track(range(len(tree.firm))[::-1], "Sharing among firms"):
         rows = slice(tree.row_starts[bucket], tree.row_starts[bucket + 1])
         below, own = _below(K, tree, bucket, laws, True), _Laws(laws.pop(bucket).offset, payoffs.pop(bucket))
-        shifts, length = (0, int(units[tree.firm[bucket]])), below.masses.shape[1]
-        windows = np.stack([_window(K, own, below.offset + shift, length) for shift in shifts], axis=1)
+        firm, length = tree.firm[bucket], below.masses.shape[1]
+        defaulted, weights = K.number(0), below.masses[1::2] * conditionals[rows, 1:]
+        for loss, chance in enumerate(severities.of(K, firm), int(severities.lowest[firm])):
+            window = _window(K, own, below.offset + loss, length) * chance
+            defaulted, shares[firm] = window + defaulted, shares[firm] + np.sum(window * weights) * loss
+        windows = np.stack([_window(K, own, below.offset, length), defaulted], axis=1)
         entries = (windows * conditionals[rows, :, None]).reshape(-1, length)
         result[rows] = (entries * below.masses).sum(axis=1).reshape(-1, 2)
         for (child, child_rows), part in zip(
@@ -145,7 +158,7 @@ def entry_payoffs(
         ):
             payoffs[child] = K.zeros(laws[child].masses.shape)
             np.add.at(payoffs[child], child_rows, part)
-    return result
+    return result, shares
 
 
 def fits(tree: BucketTree, units: np.ndarray, in_float64: bool, keep: bool = False) -> bool:

@@ -1,0 +1,244 @@
+"""`FactorModel`: Merton's model and the t-copula of a book."""
+
+import html
+import math
+from collections.abc import Hashable, Sequence
+from fractions import Fraction
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import sympy
+
+from toricrisk.arithmetic import (
+    FLOAT64,
+    Arithmetic,
+    Number,
+    Precision,
+    Scalar,
+    choice,
+    positive,
+    probability,
+    resolve_precision,
+)
+from toricrisk.arithmetic.inputs import ExactValue
+from toricrisk.distribution import Distribution, FiniteLaw
+from toricrisk.distribution.grid import ROUNDINGS
+from toricrisk.distribution.law import of_exposures
+from toricrisk.errors import InputError, shown
+from toricrisk.factor.assets import AssetCorrelations, asset_correlations
+from toricrisk.factor.copula import Copula
+from toricrisk.factor.draws import AssetDraws
+from toricrisk.factor.grades import GradedBook
+from toricrisk.factor.shares import ExcessSlopes, FactorJoint
+from toricrisk.factor.student import degrees_of_freedom
+from toricrisk.factor.thresholds import Thresholds
+from toricrisk.joint.evidence import Evidence
+from toricrisk.joint.groups import Groups
+from toricrisk.joint.model import BookModel, Slopes
+from toricrisk.joint.simulation import Defaults
+from toricrisk.mixture.laws import IntegralDistribution, LongLaw
+from toricrisk.mixture.rounding import banded, warn_if_rounded
+from toricrisk.portfolio import Banding, Portfolio
+from toricrisk.portfolio.severities import Severities
+
+
+class FactorModel(BookModel):
+    """Obligor i defaults when (sqrt(rho_i) Y + sqrt(1 - rho_i) e_i) / W is below the threshold of its PD.
+
+    Y and the e_i are standard normal, and dof W^2 is chi-squared. Any parameter may be a symbol.
+
+    Parameters
+    ----------
+    portfolio : Portfolio
+    asset_correlation : number, sequence or mapping
+        One rho for all, or one for each obligor, rating or sector.
+    sector_correlation : number
+        The correlation of the sectors' factors, which is 1: there is one factor.
+    dof : number
+        The degrees of freedom of the t-copula. By default W = 1, which is Merton's model.
+    unit : number, optional
+        The step of the grid of losses. By default it divides every loss, if that grid is short enough.
+    rounding : "split", "up" or "nearest"
+        As in `Portfolio.band`.
+
+    Attributes
+    ----------
+    portfolio : Portfolio
+    asset_correlation, dof
+
+    Examples
+    --------
+    >>> book = Portfolio(exposure=[8, 5, 4], pd=["0.023", "0.103", "0.089"], names=["Acme", "Bolt", "Cork"])
+    >>> model = FactorModel(book, asset_correlation="0.25")
+    >>> model.given(defaulted="Acme").default_probabilities(precision=10)["Bolt"]
+    0.2445090433
+    """
+
+    def __init__(
+        self,
+        portfolio: Portfolio,
+        asset_correlation: Any = None,
+        *,
+        sector_correlation: Number = 1,
+        dof: Number = math.inf,
+        unit: Number = None,
+        rounding: str = "split",
+    ) -> None:
+        super().__init__(portfolio)
+        if asset_correlation is None:
+            raise InputError("Give asset_correlation, such as 0.2.")
+        if probability(sector_correlation, "sector_correlation") != 1:
+            raise InputError(
+                f"sector_correlation is {shown(sector_correlation)}, but there is one factor. Give 1."
+            )
+        self.asset_correlation = rho = asset_correlations(asset_correlation)
+        self.dof = degrees_of_freedom(dof)
+        self._rows = (
+            rho.rows(portfolio) if isinstance(rho, AssetCorrelations) else np.zeros(len(portfolio), np.intp)
+        )
+        self._unit = None if unit is None else positive(unit, "unit")
+        self._rounding = choice(rounding, "rounding", ROUNDINGS)
+
+    def __repr__(self) -> str:
+        shock = "" if self.dof is sympy.oo else f", dof={self.dof}"
+        rho = shown(self.asset_correlation, 40)
+        return (
+            f"<FactorModel: {len(self.portfolio):,} obligors, asset_correlation={rho}{shock}{self._fates()}>"
+        )
+
+    def _repr_html_(self) -> str:
+        return (
+            f"<p>{html.escape(repr(self))}</p>{self.portfolio.to_frame().to_html(max_rows=10, max_cols=20)}"
+        )
+
+    @cached_property
+    def banding(self) -> Banding:
+        """What the grid of losses changed."""
+        return banded(
+            self.portfolio, self._unit, self._rounding, lambda row: shown(self.portfolio.names[row])
+        )
+
+    @property
+    def unit(self) -> Fraction:
+        """The step of the grid of losses."""
+        return self.banding.unit
+
+    def _precision(self, precision: Precision | None) -> Precision:
+        return resolve_precision(
+            precision, [self.portfolio.pd, self.portfolio.lgd_std, self.asset_correlation, self.dof]
+        )
+
+    def _correlations(self, rows: np.ndarray | slice = slice(None)) -> Sequence[ExactValue]:
+        rho, rows = self.asset_correlation, self._rows[rows]
+        if not isinstance(rho, AssetCorrelations):
+            return [rho] * len(rows)
+        if rho.is_matrix:
+            raise InputError("A matrix of asset correlations has more than one factor. Use simulate_losses.")
+        return rho.values.exact[rows].tolist()
+
+    def _graded(self, quantity: str) -> GradedBook:
+        def make() -> GradedBook:
+            pds, severities = self.portfolio.require_pd(), Severities(np.ones(len(self.portfolio), np.int64))
+            if quantity == "loss":
+                pds, severities = self.banding.pd, self.banding.severities
+            named, level = self._evidence.named, dict(self._evidence.factors).get(0)
+            return GradedBook(pds, self._correlations(), severities, None, self.dof, named, level)
+
+        return self._keep(quantity, make)
+
+    def _law(self, quantity: str, precision: Precision) -> FiniteLaw:
+        graded = self._graded(quantity)
+        law = self._keep((quantity, "law"), graded.law)
+        if self.dof is not sympy.oo and 1 not in graded.correlations and graded.book.classes.points > 1:
+            is_long = isinstance(law, LongLaw) and precision == "float64"
+            graded.book.require_affordable(precision, law.usual_cut if is_long else None)
+        if quantity == "loss" and self._unit is None:
+            warn_if_rounded(self.banding, precision)
+        return law
+
+    def defaults(self, *, precision: Precision | None = None) -> Distribution:
+        chosen = self._precision(precision)
+        return IntegralDistribution(self._law("defaults", chosen), chosen, quantity="defaults")
+
+    def losses(self, *, precision: Precision | None = None) -> Distribution:
+        chosen = self._precision(precision)
+        law = IntegralDistribution(self._law("loss", chosen), chosen, unit=self.unit)
+        return of_exposures(law, self.portfolio.exposure)
+
+    def _joint(self, groups: Groups, precision: Precision) -> FactorJoint:
+        return FactorJoint(
+            self._graded("loss").book, partial(self._law, "loss", precision), self.unit, groups
+        )
+
+    def _factors(self) -> dict[Hashable, int]:
+        return dict.fromkeys(self.portfolio.sectors or ["general"], 0)
+
+    def _is_possible(self, row: int, state: int) -> bool:
+        return bool(self.portfolio.require_pd()[row] != 1 - state)
+
+    def _are_independent(self, first: int, second: int) -> bool:
+        is_settled = self._evidence.factors or 0 in self._correlations(np.array([first, second]))
+        return bool(is_settled) and self.dof is sympy.oo
+
+    def _chance(self, K: Arithmetic, evidence: Evidence) -> Scalar:
+        rows = np.array([row for row, _ in evidence.named], dtype=np.intp)
+        pds, named = (
+            self.portfolio.require_pd().at(rows),
+            tuple(enumerate(state for _, state in evidence.named)),
+        )
+        if len(rows) == 1 and not evidence.factors:
+            return K.number(pds[0] if named[0][1] else 1 - pds[0])
+        severities, level = Severities(np.ones(len(rows), np.int64)), dict(evidence.factors).get(0)
+        return GradedBook(
+            pds, self._correlations(rows), severities, None, self.dof, named, level
+        ).book.chance(K)
+
+    def _copula(self, first: Hashable, second: Hashable) -> tuple[Copula, ExactValue, ExactValue] | None:
+        """Return the copula of two obligors and their PDs, where that is all that their defaults depend on."""
+        rows, rho = np.array([*map(self.portfolio.position, (first, second))]), self.asset_correlation
+        pds = self.portfolio.require_pd().at(rows)
+        if self._evidence or rows[0] == rows[1] or any(pd in (0, 1) for pd in pds):
+            return None
+        r = rho.between(*self._rows[rows]) if isinstance(rho, AssetCorrelations) else rho
+        return Copula(asset_correlation=r, dof=self.dof), pds[0], pds[1]
+
+    def joint_pd(self, first: Hashable, second: Hashable, *, precision: Precision | None = None) -> Any:
+        if (pair := self._copula(first, second)) is None:
+            return super().joint_pd(first, second, precision=precision)
+        return pair[0].cdf(*pair[1:], precision=self._precision(precision))
+
+    def default_correlation(
+        self, first: Hashable, second: Hashable, *, precision: Precision | None = None
+    ) -> Any:
+        if (pair := self._copula(first, second)) is None:
+            return super().default_correlation(first, second, precision=precision)
+        return pair[0].default_correlation(*pair[1:], precision=self._precision(precision))
+
+    def _pds(self, K: Arithmetic) -> np.ndarray:
+        return (
+            self._graded("defaults").book.pds(K) if self._evidence else self.portfolio.require_pd().array(K)
+        )
+
+    def _draws(self) -> Defaults:
+        rho = self.asset_correlation
+        if isinstance(rho, AssetCorrelations) and rho.is_matrix:
+            if self._evidence.factors:
+                raise InputError("A matrix of asset correlations has no one factor to give a level to.")
+            loadings, residuals = rho.root[self._rows], np.zeros(len(self._rows))
+        else:
+            shares = rho.values.floats if isinstance(rho, AssetCorrelations) else FLOAT64.array([rho])
+            loadings, residuals = np.sqrt(shares)[self._rows, None], np.sqrt(1 - shares)[self._rows]
+        thresholds = -Thresholds(self.portfolio.require_pd(), self.dof, sympy.S.One).floats
+        return AssetDraws(thresholds, loadings, residuals, float(self.dof)).given(self._evidence)
+
+    def _excess_slopes(self, threshold: int) -> Slopes:
+        graded, rho = self._graded("loss"), self.asset_correlation
+        slopes = ExcessSlopes(graded, self.dof, threshold)
+        names = rho.names(self.portfolio) if isinstance(rho, AssetCorrelations) else ["asset_correlation"]
+        return Slopes(
+            lambda K: slopes.to_pds(K) * self.banding.scales.array(K),
+            partial(slopes.to_correlations, self._rows, len(names)),
+            names,
+            (graded.book.grades < 0) & self.portfolio.loss.nonzero,
+        )
