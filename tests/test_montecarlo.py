@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import toricrisk as tr
-from toricrisk.montecarlo import Moments, batches, collect, moments, sample_count, streams
+from toricrisk.distribution.montecarlo import Moments, batches, collect, moments, sample_count, streams
 
 normals = np.random.Generator.standard_normal
 

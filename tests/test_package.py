@@ -3,6 +3,7 @@
 import ast
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -58,3 +59,35 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
 
     assert sum(map(float, run("solve", "--example")["defaults"])) == pytest.approx(1)
     assert {finding["verdict"] for finding in run("verify", "bogdanov")} >= {"confirmed", "erratum"}
+
+
+HOOKS = {"_as_ball", "_from_balls"}  # how our SymPy classes enclose themselves
+OF_LIBRARIES = {"_at_fork_reinit", "_from_mpmath", "_getframe", "_new"}
+OF_SYMPY = {"_eval_evalf", "_module_format", "_prec", "_print", "_print_log"}
+
+
+def test_no_module_reaches_into_the_private_members_of_another():
+    crossings = []
+    for path in ROOT.glob("toricrisk/**/*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        uses = [node for node in nodes if isinstance(node, ast.Attribute) and re.match("_[^_]", node.attr)]
+        inner = [node for node in uses if ast.unparse(node.value) in ("self", "cls", "super()")]
+        own = {node.attr for node in inner} | {
+            getattr(node, "name", getattr(node, "id", "")) for node in nodes
+        }
+        allowed = own | HOOKS | OF_LIBRARIES | OF_SYMPY | {"_replace"}
+        crossings += [f"{path.name}: {node.attr}" for node in uses if node.attr not in allowed]
+        imported = (alias.name for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names)
+        crossings += [f"{path.name}: {name}" for name in imported if re.match("_[^_]", name)]
+    assert crossings == []
+
+
+def test_models_are_immutable():
+    for model, name in [
+        (tr.SectorModel({"A": 3}), "sizes"),
+        (tr.Merton("0.1", "0.2"), "pd"),
+        (tr.PanelLogit({"x": 1}), "covariates"),
+        (tr.Portfolio([1, 2], "0.1"), "exposure"),
+    ]:
+        with pytest.raises(AttributeError, match="cannot be changed|no setter"):
+            setattr(model, name, None)

@@ -19,12 +19,15 @@ _NOTICE = "This page is written from the code by `python run.py docs`."
 ATTRIBUTE_CLASSES = ("Finding", "Reading", "SecondMode")
 """Classes that users reach through an attribute, and so through no return annotation."""
 
+_MEMORY_HOOKS = ("at", "decay", "draw", "growth", "lag_sum", "pair_sum")
 INTERNAL = {
     "free_symbols",
+    *(f"{kind}Memory.{hook}" for kind in ("Exponential", "Power") for hook in _MEMORY_HOOKS),
     "Banding.is_coarse",
     "Banding.rescaled",
     "Banding.scales",
     "Banding.severities",
+    "Generator.distance",
     "Portfolio.describe",
     "Portfolio.in_order",
     "Portfolio.members",

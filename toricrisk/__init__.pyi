@@ -11,9 +11,9 @@ from .errors import ToricRiskError as ToricRiskError
 from .errors import ToricRiskWarning as ToricRiskWarning
 from .factor.copula import Copula as Copula
 from .factor.histories.history import DefaultHistory as DefaultHistory
-from .factor.limits.poisson_lognormal import PoissonLognormal as PoissonLognormal
 from .factor.limits.vasicek import Vasicek as Vasicek
 from .factor.merton import Merton as Merton
+from .factor.merton import PoissonLognormal as PoissonLognormal
 from .factor.model import FactorModel as FactorModel
 from .factor.shock.model import CommonShock as CommonShock
 from .factor.time_series.memory import ExponentialMemory as ExponentialMemory

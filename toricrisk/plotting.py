@@ -1,11 +1,14 @@
 """Pictures of arrays. Nothing here knows a model or changes Matplotlib's settings."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def axes(ax: Any = None, size: tuple[float, float] = (7.0, 4.2), **subplot: Any) -> Any:
+
+def axes(ax: "Axes | None" = None, size: tuple[float, float] = (7.0, 4.2), **subplot: Any) -> "Axes":
     """Return `ax`, or the axes of a new figure."""
     if ax is not None:
         return ax
@@ -21,8 +24,14 @@ def plain_text(name: object) -> str:
 
 
 def plot_tail(
-    x: np.ndarray, tail: np.ndarray, *, quantity: str, steps: bool, ax: Any = None, label: str | None = None
-) -> Any:
+    x: np.ndarray,
+    tail: np.ndarray,
+    *,
+    quantity: str,
+    steps: bool,
+    ax: "Axes | None" = None,
+    label: str | None = None,
+) -> "Axes":
     """Draw P(quantity > x) on a logarithmic scale, and return the axes."""
     from matplotlib.ticker import MaxNLocator
 

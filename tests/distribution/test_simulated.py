@@ -10,9 +10,9 @@ import sympy
 from scipy import stats
 
 import toricrisk as tr
+from toricrisk.distribution.montecarlo import collect
 from toricrisk.distribution.simulated import in_whole_units, simulate_law
 from toricrisk.distribution.tally import MOST_CELLS
-from toricrisk.montecarlo import collect
 
 exponentials = np.random.Generator.standard_exponential
 

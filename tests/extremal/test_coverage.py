@@ -7,7 +7,7 @@ import pytest
 
 from tests.extremal.models import from_pds
 from toricrisk import ToricRiskWarning
-from toricrisk.factor.sampling.cells import CellMixture
+from toricrisk.factor.shock.sampling.cells import CellMixture
 
 BOOKS = {
     "one huge loan": ([1] * 100 + [100], [0.01] * 100 + [1e-5], "0.02", 9),

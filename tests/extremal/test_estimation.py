@@ -8,14 +8,14 @@ from scipy import integrate, stats
 
 import toricrisk as tr
 from tests.extremal.models import BENCHMARK, METHODS, THREE_CLASSES, benchmark, from_pds, three_classes
-from toricrisk.factor.sampling.conditional import Conditional
-from toricrisk.factor.sampling.twists import (
+from toricrisk.distribution.montecarlo import moments
+from toricrisk.factor.shock.sampling.conditional import Conditional
+from toricrisk.factor.shock.sampling.twists import (
     ExponentialTwist,
     draw_twisted_shock,
     log_laplace,
     log_second_moments,
 )
-from toricrisk.montecarlo import moments
 
 SHARP = METHODS[1:]
 on_mixed_books = pytest.mark.filterwarnings("ignore:.*can miss a route")

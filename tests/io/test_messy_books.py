@@ -272,7 +272,7 @@ def test_compressed_tables(saved, pack, monkeypatch):
     assert expected_loss(tr.read_portfolio(saved(pack(PLAIN.encode())))) == LOSS
     with pytest.raises(tr.InputError, match="Save or fetch it again"):
         tr.read_portfolio(saved(pack(PLAIN.encode())[:-9]))
-    monkeypatch.setattr("toricrisk.io.sheet.MAX_BYTES", 2**20)
+    monkeypatch.setattr("toricrisk.io.opening.MAX_BYTES", 2**20)
     with pytest.raises(tr.LimitError, match="unpacked, is larger than 1 MB"):
         tr.read_portfolio(saved(pack(PLAIN.encode() + b"\n" * 2**21)))
 

@@ -1,7 +1,7 @@
 """Exact input, and the three precisions at which one formula can be evaluated."""
 
 from toricrisk.arithmetic.balls import Balls, working_bits
-from toricrisk.arithmetic.base import EXACT, FLOAT64, Arithmetic, Kernel, NeedsMoreDigits, Scalar, cached
+from toricrisk.arithmetic.base import Arithmetic, Kernel, NeedsMoreDigits, Scalar, cached
 from toricrisk.arithmetic.inputs import (
     Number,
     between,
@@ -13,7 +13,8 @@ from toricrisk.arithmetic.inputs import (
     probability,
     rational,
 )
-from toricrisk.arithmetic.precision import Precision, evaluate, resolve_precision
+from toricrisk.arithmetic.kinds import EXACT, FLOAT64
+from toricrisk.arithmetic.precision import Precision, Value, evaluate, resolve_precision
 
 __all__ = [
     "EXACT",
@@ -25,6 +26,7 @@ __all__ = [
     "Number",
     "Precision",
     "Scalar",
+    "Value",
     "between",
     "cached",
     "choice",

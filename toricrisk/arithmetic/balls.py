@@ -18,7 +18,6 @@ import sympy
 from flint import arb
 
 from toricrisk.arithmetic.base import Arithmetic, NeedsMoreDigits, Scalar, require_number
-from toricrisk.arithmetic.normal import NormalQuantile
 from toricrisk.errors import InputError, shown
 
 PRECISION_LOCK = threading.RLock()
@@ -81,11 +80,12 @@ class Balls(Arithmetic):
         if not isinstance(value, sympy.Expr):
             raise TypeError(f"{type(value).__name__} is not exact; pass it through exact() first")
         require_number(value)
-        return self._expression(value, {})
+        return self.substituted(value, {})
 
-    def _expression(self, value: sympy.Expr, known: dict[sympy.Expr, arb]) -> arb:
+    def substituted(self, value: sympy.Expr, known: dict[sympy.Expr, arb]) -> arb:
+        """Enclose an expression, given the balls of some of its parts. `known` gains the other parts."""
         if value not in known:
-            known[value] = self._node(value, lambda part: self._expression(part, known))
+            known[value] = self._node(value, lambda part: self.substituted(part, known))
         return known[value]
 
     def _node(self, value: sympy.Expr, ball: Callable[[sympy.Expr], arb]) -> arb:
@@ -98,24 +98,20 @@ class Balls(Arithmetic):
         if value.func is sympy.UnevaluatedExpr:
             return ball(value.args[0])
         if value.has(sympy.I):
-            return self._by_agreement(value)
+            return self.by_agreement(value)
         if value.is_Add or value.is_Mul:
             return reduce(operator.add if value.is_Add else operator.mul, map(ball, value.args))
         if value.is_Pow:
             return ball(value.base) ** (int(value.exp) if value.exp.is_Integer else ball(value.exp))
         if value.func in _METHODS:
             return getattr(ball(value.args[0]), _METHODS[value.func])()
-        if value.func is NormalQuantile:
-            p = value.args[0]
-            lower = ball(p)
-            return -_normal_quantile(ball(1 - p)) if lower > 0.5 else _normal_quantile(lower)
         if hasattr(value, "_from_balls"):  # our own functions take their arguments' balls
             return value._from_balls(self, *map(ball, value.args))
         if hasattr(value, "_as_ball"):  # our own SymPy classes enclose themselves
             return value._as_ball(self)
-        return self._by_agreement(value)
+        return self.by_agreement(value)
 
-    def _by_agreement(self, value: sympy.Expr) -> arb:
+    def by_agreement(self, value: sympy.Expr) -> arb:
         """Enclose what Arb has no rule for by the gap between two of SymPy's working precisions."""
         digits = math.ceil(self.bits * math.log10(2))
         coarse, fine = (value.evalf(n).as_real_imag() for n in (digits, digits + 15))

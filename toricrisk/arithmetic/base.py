@@ -1,10 +1,7 @@
-"""The arithmetic `K` that a formula is written against, in float64 and in SymPy."""
+"""The arithmetic `K` that a formula is written against."""
 
-import math
-import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
 
@@ -14,7 +11,7 @@ import sympy
 from toricrisk.errors import InputError, listed
 
 Scalar: TypeAlias = Any
-"""A float, a ball or a SymPy expression, according to the arithmetic."""
+"""A float, a ball or a SymPy expression, according to the arithmetic; or an array of them."""
 
 T = TypeVar("T")
 
@@ -36,7 +33,7 @@ class Arithmetic(ABC):
     def _function(self, name: str) -> Callable[[Scalar], Scalar]:
         """Return the scalar function of this name."""
 
-    def _apply(self, name: str, x: Any) -> Any:
+    def _apply(self, name: str, x: Scalar) -> Scalar:
         function = self._function(name)
         return np.frompyfunc(function, 1, 1)(x) if isinstance(x, np.ndarray) else function(x)
 
@@ -57,43 +54,54 @@ class Arithmetic(ABC):
         """Multiply two polynomials, keeping the relative accuracy of small coefficients."""
         return np.convolve(first, second)
 
-    def at_most_one(self, chances: Any) -> Any:
+    def at_most_one(self, chances: Scalar) -> Scalar:
         """Undo the rounding that lifts a float64 probability above 1."""
         return chances
+
+    def at_least_zero(self, values: Scalar) -> Scalar:
+        """Undo the rounding that takes a float64 difference below 0."""
+        return values
+
+    def escalate_if(self, is_unresolved: Callable[[], object]) -> None:  # noqa: B027
+        """In float64, which cannot see its own errors, hand the kernel over to balls if this holds."""
+
+    def escalate(self) -> None:
+        """Hand over to balls a kernel that float64 never resolves."""
+        self.escalate_if(lambda: True)
 
     @property
     def pi(self) -> Scalar:
         return self.number(sympy.pi)
 
-    def exp(self, x: Any) -> Any:
+    def exp(self, x: Scalar) -> Scalar:
         return self._apply("exp", x)
 
-    def expm1(self, x: Any) -> Any:
+    def expm1(self, x: Scalar) -> Scalar:
         return self._apply("expm1", x)
 
-    def log(self, x: Any) -> Any:
+    def log(self, x: Scalar) -> Scalar:
         return self._apply("log", x)
 
-    def log1p(self, x: Any) -> Any:
+    def log1p(self, x: Scalar) -> Scalar:
         return self._apply("log1p", x)
 
-    def sqrt(self, x: Any) -> Any:
+    def sqrt(self, x: Scalar) -> Scalar:
         return self._apply("sqrt", x)
 
-    def sin(self, x: Any) -> Any:
+    def sin(self, x: Scalar) -> Scalar:
         return self._apply("sin", x)
 
-    def cos(self, x: Any) -> Any:
+    def cos(self, x: Scalar) -> Scalar:
         return self._apply("cos", x)
 
-    def log_gamma(self, x: Any) -> Any:
+    def log_gamma(self, x: Scalar) -> Scalar:
         return self._apply("log_gamma", x)
 
-    def normal_cdf(self, x: Any) -> Any:
+    def normal_cdf(self, x: Scalar) -> Scalar:
         """Phi(x), accurate in the far left tail."""
         return self._apply("normal_cdf", x)
 
-    def normal_quantile(self, p: Any) -> Any:
+    def normal_quantile(self, p: Scalar) -> Scalar:
         """The inverse of Phi, accurate for tiny `p`. Near 1, pass the exact 1 - p and negate."""
         return self._apply("normal_quantile", p)
 
@@ -105,82 +113,6 @@ def require_number(value: sympy.Expr) -> None:
             f"No digits can be given while {listed(sorted(value.free_symbols, key=str))} has no value. "
             'Give numbers for the symbols, or ask for precision="exact".'
         )
-
-
-@dataclass(frozen=True)
-class Float64(Arithmetic):
-    """NumPy's doubles."""
-
-    dtype: ClassVar[Any] = np.float64
-
-    def number(self, value: int | Fraction | sympy.Expr) -> Scalar:
-        if isinstance(value, sympy.Expr):
-            if not value.is_Rational:
-                from toricrisk.arithmetic.precision import evaluate
-
-                return self.number(Fraction(str(evaluate(lambda K: K.number(value), 20))))
-            value = Fraction(int(value.p), int(value.q))
-        try:
-            rounded = float(value)
-        except OverflowError:
-            raise NeedsMoreDigits from None
-        if abs(rounded) < sys.float_info.min and value != 0:
-            raise NeedsMoreDigits
-        return np.float64(rounded)
-
-    def array(self, values: Iterable[Any]) -> np.ndarray:
-        if isinstance(values, np.ndarray) and values.dtype != object:
-            return values.astype(np.float64)
-        return super().array(values)
-
-    def zeros(self, shape: int | tuple[int, ...]) -> np.ndarray:
-        return np.zeros(shape)
-
-    def ones(self, shape: int | tuple[int, ...]) -> np.ndarray:
-        return np.ones(shape)
-
-    def _function(self, name: str) -> Callable[[Scalar], Scalar]:
-        special = {"log_gamma": "gammaln", "normal_cdf": "ndtr", "normal_quantile": "ndtri"}
-        if name not in special:
-            return getattr(np, name)
-        import scipy.special
-
-        return getattr(scipy.special, special[name])
-
-    def _apply(self, name: str, x: Any) -> Any:
-        return self._function(name)(x)
-
-    def at_most_one(self, chances: Any) -> Any:
-        return np.minimum(chances, 1)
-
-    @property
-    def pi(self) -> Scalar:
-        return math.pi
-
-
-@dataclass(frozen=True)
-class Exact(Arithmetic):
-    """SymPy expressions."""
-
-    def number(self, value: int | Fraction | sympy.Expr) -> Scalar:
-        return sympy.sympify(value, strict=True)
-
-    def _function(self, name: str) -> Callable[[Scalar], Scalar]:
-        from toricrisk.arithmetic.erfc import erfc
-        from toricrisk.arithmetic.normal import NormalQuantile
-
-        composed = {
-            "expm1": lambda x: sympy.exp(x) - 1,
-            "log1p": lambda x: sympy.log(1 + x),
-            "log_gamma": sympy.loggamma,
-            "normal_cdf": lambda x: erfc(-x / sympy.sqrt(2)) / 2,
-            "normal_quantile": NormalQuantile,
-        }
-        return composed[name] if name in composed else getattr(sympy, name)
-
-
-FLOAT64 = Float64()
-EXACT = Exact()
 
 
 Kernel: TypeAlias = Callable[[Arithmetic], np.ndarray]

@@ -6,6 +6,7 @@ from typing import Any
 import mpmath
 import numpy as np
 import sympy
+from sympy.printing.printer import Printer
 
 
 class Lambdified:
@@ -28,7 +29,7 @@ class Lambdified:
 
         return np.vectorize(one, otypes=[float])(*arguments)[()]
 
-    def _mpmathcode(self: Any, printer: Any) -> str:
+    def _mpmathcode(self: Any, printer: Printer) -> str:
         """A plain float among the arguments must not choose float64."""
         convert = printer._module_format("mpmath.mpmathify")
         return f"{type(self).__name__}({', '.join(f'{convert}({printer._print(x)})' for x in self.args)})"

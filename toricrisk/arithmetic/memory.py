@@ -4,7 +4,8 @@ import os
 import sys
 
 from toricrisk.arithmetic.balls import Balls
-from toricrisk.arithmetic.base import FLOAT64, Arithmetic
+from toricrisk.arithmetic.base import Arithmetic
+from toricrisk.arithmetic.kinds import FLOAT64
 from toricrisk.errors import LimitError
 
 MAX_BYTES = 8 * 2**30

@@ -3,7 +3,10 @@
 from typing import Any
 
 import sympy
+from sympy.printing.printer import Printer
 
+from toricrisk.arithmetic.base import Arithmetic, Scalar
+from toricrisk.arithmetic.enclosure import to_digits
 from toricrisk.arithmetic.lambdified import Lambdified
 
 
@@ -33,9 +36,10 @@ class NormalQuantile(Lambdified, sympy.Function):
     def _eval_rewrite_as_erfinv(self, p: sympy.Expr, **hints: Any) -> sympy.Expr:
         return sympy.sqrt(2) * sympy.erfinv(2 * p - 1)
 
-    def _eval_evalf(self, prec: int) -> sympy.Expr | None:
-        from toricrisk.arithmetic.precision import evaluate
+    def _from_balls(self, K: Arithmetic, p: Scalar) -> Scalar:
+        return -K.normal_quantile(K.number(1 - self.args[0])) if p > 0.5 else K.normal_quantile(p)
 
+    def _eval_evalf(self, prec: int) -> sympy.Expr | None:
         p = self.args[0].xreplace({f: sympy.Rational(f) for f in self.args[0].atoms(sympy.Float)})
         if not p.is_number:
             return None
@@ -44,9 +48,9 @@ class NormalQuantile(Lambdified, sympy.Function):
             return simple
         if not (p.is_positive and (1 - p).is_positive):
             return sympy.nan
-        value = evaluate(lambda K: K.number(NormalQuantile(p)), prec // 3 + 2)
+        value = to_digits(lambda K: K.number(NormalQuantile(p)), prec // 3 + 2)
         return sympy.Float(value, precision=prec)
 
-    def _latex(self, printer: Any, exp: str | None = None) -> str:
+    def _latex(self, printer: Printer, exp: str | None = None) -> str:
         body = rf"\Phi^{{-1}}\left({printer._print(self.args[0])}\right)"
         return body if exp is None else rf"\left({body}\right)^{{{exp}}}"

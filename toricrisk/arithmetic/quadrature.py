@@ -16,7 +16,8 @@ import sympy
 from flint import arb
 
 from toricrisk.arithmetic.balls import Balls, midpoint, widened, working_bits
-from toricrisk.arithmetic.base import EXACT, FLOAT64, Arithmetic, NeedsMoreDigits, Scalar
+from toricrisk.arithmetic.base import Arithmetic, NeedsMoreDigits, Scalar
+from toricrisk.arithmetic.kinds import EXACT, FLOAT64
 from toricrisk.arithmetic.unevaluated import SelfEnclosing, enclosed_constants
 from toricrisk.errors import LimitError
 from toricrisk.progress import counter
@@ -124,7 +125,7 @@ class _Trapezoid:
                 break
             halvings += 1
             if self.K is FLOAT64 and halvings > _FLOAT64_HALVINGS:  # rounding noise, most likely
-                raise NeedsMoreDigits
+                self.K.escalate()
         gap = abs(self.value - coarse)
         if halvings:  # the coarse sum may have overstated an entry, and so ended its tails early
             cut_off = self._extend(-1) + self._extend(1)
@@ -206,8 +207,7 @@ def normal_mean(
         The centre and the radius of the stretch where peaks are that narrow. Outside it the nodes thin
         out in proportion to the distance, so a nearly discontinuous f costs little more than a gentle one.
     """
-    if K is FLOAT64 and width < _FLOAT64_WIDTH:
-        raise NeedsMoreDigits
+    K.escalate_if(lambda: width < _FLOAT64_WIDTH)
     reach = math.sqrt(2 * math.log(2) * (tolerance_bits(K) + 10))
     if K is EXACT or steep is None or width > 0.25 or abs(steep[0]) > 40:
         span = (-reach, reach)
@@ -271,7 +271,7 @@ class CheckedIntegral(SelfEnclosing, sympy.Integral):
 def _enclosed_integral(integral: CheckedIntegral, K: Balls) -> Scalar:
     function, (t, *ends) = integral.function, integral.limits[0]
     if len(integral.limits) > 1 or not ends or ends[0] is sympy.oo or ends[1] is -sympy.oo:
-        return K._by_agreement(sympy.Integral(*integral.args))
+        return K.by_agreement(sympy.Integral(*integral.args))
     if ends[0] == ends[1]:
         return arb(0)
     constants = enclosed_constants(K, function)
@@ -280,7 +280,7 @@ def _enclosed_integral(integral: CheckedIntegral, K: Balls) -> Scalar:
     def at(node: Scalar, finer: Balls = K) -> Scalar:
         if is_nested:  # an inner integral needs the node as an exact number
             return K.number(function.xreplace({t: EXACT.number(midpoint(node))}))
-        return finer._expression(function, {**constants, t: node})
+        return finer.substituted(function, {**constants, t: node})
 
     def beside(end: sympy.Expr, offset: Scalar) -> Scalar:
         """Keep the digits of a node's small distance from an end, where the function may be singular."""

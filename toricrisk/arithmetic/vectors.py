@@ -11,8 +11,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import sympy
 
-from toricrisk.arithmetic.base import FLOAT64, Arithmetic, NeedsMoreDigits, require_number
+from toricrisk.arithmetic.base import Arithmetic, NeedsMoreDigits, require_number
 from toricrisk.arithmetic.inputs import ExactValue, between, exact, rational, simplest
+from toricrisk.arithmetic.kinds import FLOAT64
 
 """A fraction if the value is rational, and else a SymPy expression."""
 

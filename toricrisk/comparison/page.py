@@ -8,7 +8,7 @@ from html import escape
 
 from toricrisk import __version__
 from toricrisk.comparison import wording
-from toricrisk.comparison.comparison import Comparison
+from toricrisk.comparison.results import Results
 
 _OBLIGORS_SHOWN = 25
 _STYLE = """
@@ -39,7 +39,7 @@ def _list(items: Sequence[str], kind: str = "") -> str:
     return f'<ul class="{kind}">{"".join(f"<li>{escape(item)}</li>" for item in items)}</ul>' if items else ""
 
 
-def _risk(comparison: Comparison) -> str:
+def _risk(comparison: Results) -> str:
     def grouped(cell: str) -> str:
         return re.sub(r"(?<![\d.])\d{5,}", lambda digits: f"{int(digits[0]):,}", cell)
 
@@ -47,13 +47,13 @@ def _risk(comparison: Comparison) -> str:
     return _table(headings, ([name, *map(grouped, cells)] for name, *cells in rows), "numbers")
 
 
-def tables(comparison: Comparison) -> str:
+def tables(comparison: Results) -> str:
     """Return the figures and what was matched, for a notebook."""
     refusals = _list(wording.refusals(comparison))
     return _risk(comparison) + _table(*wording.matching(comparison)) + refusals
 
 
-def _plot(comparison: Comparison) -> str:
+def _plot(comparison: Results) -> str:
     from matplotlib.figure import Figure
 
     figure, image = Figure(figsize=(8.5, 4.6), layout="constrained"), io.BytesIO()
@@ -63,7 +63,7 @@ def _plot(comparison: Comparison) -> str:
     return f'<img alt="The chance of exceeding each loss, for each model" src="data:image/svg+xml;base64,{data}">'
 
 
-def _obligors(comparison: Comparison) -> str:
+def _obligors(comparison: Results) -> str:
     frame = comparison.banding.to_frame()
     frame = frame.iloc[(-(frame["loss"] * frame["pd"]).to_numpy()).argsort(kind="stable")[:_OBLIGORS_SHOWN]]
     columns = {
@@ -78,7 +78,7 @@ def _obligors(comparison: Comparison) -> str:
     return f"<p>{caption}:</p>" + _table(["Obligor", *columns.values()], rows, "numbers")
 
 
-def page(comparison: Comparison, title: str) -> str:
+def page(comparison: Results, title: str) -> str:
     heading = escape(f"{title}: the models side by side")
     sections = {
         "Risk figures": _risk(comparison) + _plot(comparison),

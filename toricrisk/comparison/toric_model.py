@@ -11,10 +11,10 @@ import numpy as np
 
 from toricrisk.comparison.factor_models import Matched, Task
 from toricrisk.comparison.pairs import Achieved
+from toricrisk.distribution.montecarlo import streams
 from toricrisk.distribution.simulated import simulate_law
 from toricrisk.errors import InfeasibleError, InputError, LimitError, listed, warn
 from toricrisk.factor.correlation import default_correlations
-from toricrisk.montecarlo import streams
 from toricrisk.toric.calibration.dense import MAX_FIRMS
 from toricrisk.toric.firms import FirmGraph
 from toricrisk.toric.model import ToricModel

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from toricrisk.arithmetic.vectors import readable
-from toricrisk.comparison.comparison import MODELS, Comparison
+from toricrisk.comparison.results import MODELS, Results
 from toricrisk.figures import figure_name, figure_text
 
 CONVENTIONS = (
@@ -19,7 +19,7 @@ CONVENTIONS = (
 )
 
 
-def inputs(comparison: Comparison) -> list[tuple[str, str]]:
+def inputs(comparison: Results) -> list[tuple[str, str]]:
     banding, precision = comparison.banding, comparison.precision
     book, pds = banding.portfolio, banding.portfolio.require_pd().floats
     return [
@@ -32,7 +32,7 @@ def inputs(comparison: Comparison) -> list[tuple[str, str]]:
     ]
 
 
-def matching(comparison: Comparison) -> tuple[list[str], list[list[str]]]:
+def matching(comparison: Results) -> tuple[list[str], list[list[str]]]:
     def row(key: str, found: Any) -> list[str]:
         mean, low, high = (found[f"{end}default_correlation"] for end in ("", "lowest_", "highest_"))
         spread = "" if math.isnan(low) else f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}"
@@ -48,7 +48,7 @@ def matching(comparison: Comparison) -> tuple[list[str], list[list[str]]]:
     return headings, [row(key, found) for key, found in comparison.matched.iterrows()]
 
 
-def risk(comparison: Comparison) -> tuple[list[str], list[list[str]]]:
+def risk(comparison: Results) -> tuple[list[str], list[list[str]]]:
     frame = comparison.to_frame()
     rows = [
         [figure_name(name), *(figure_text(value, on_grid="value_at_risk" in name) for value in values)]
@@ -57,5 +57,5 @@ def risk(comparison: Comparison) -> tuple[list[str], list[list[str]]]:
     return ["Loss", *(MODELS[key] for key in frame.columns)], rows
 
 
-def refusals(comparison: Comparison) -> list[str]:
+def refusals(comparison: Results) -> list[str]:
     return [f"{MODELS[key]} could not take this book: {reason}" for key, reason in comparison.refused.items()]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import sympy
 
-from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, NeedsMoreDigits, Scalar, cached, non_negative
+from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Scalar, cached, non_negative
 from toricrisk.arithmetic.vectors import Packed, Vector, blocks, group_sums, objects, spans
 from toricrisk.creditrisk.compound import Compound, log_value
 from toricrisk.creditrisk.gamma import GammaQuantile, gamma_mgf
@@ -87,7 +87,7 @@ class Sectors:
             variances[row] = K.number(self._given[name]) if name in self._given else self._implied(K, row)
         return variances
 
-    def _implied(self, K: Arithmetic, row: int) -> Any:
+    def _implied(self, K: Arithmetic, row: int) -> Scalar:
         """The square of sum w sd / sum w pd, by (12) and (37), from the PDs before banding."""
         rows, weights = self.members[row]
         rates = weights * self._book.require_pd().take(rows)
@@ -183,7 +183,7 @@ class Bands:
                 obligors = members[kept]
                 rates = weights[kept] * pds[obligors]
                 if K is FLOAT64 and rates.min(initial=1) < FLOAT64_TAIL:
-                    raise NeedsMoreDigits
+                    K.escalate()
                 yield row, obligors, rates
 
     def _points(self, K: Arithmetic, obligors: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, ...]:

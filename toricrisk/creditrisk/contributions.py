@@ -8,7 +8,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits, Precision, Scalar
+from toricrisk.arithmetic import FLOAT64, Arithmetic, Precision, Scalar
 from toricrisk.creditrisk.compound import Compound
 from toricrisk.creditrisk.given import Terms
 from toricrisk.creditrisk.law import CompoundLaw
@@ -38,8 +38,8 @@ def _tail_factors(K: Arithmetic, law: CompoundLaw, point: int, above: Scalar, at
     )
     beyond, onward = np.split(tails, 2, axis=1)
     factors = beyond * (above - at) + onward * at
-    if K is FLOAT64 and np.any(onward - beyond > 1e3 * factors * law.mass(K, np.array([point]))[0]):
-        raise NeedsMoreDigits  # the rounding error of `at` would show
+    # The rounding error of `at` would show.
+    K.escalate_if(lambda: np.any(onward - beyond > 1e3 * factors * law.mass(K, np.array([point]))[0]))
     return factors * K.array(sizes)
 
 

@@ -85,10 +85,21 @@ def correlations(
     return matrix
 
 
+def _are_linked(K: Arithmetic, terms: Terms, pair: np.ndarray) -> bool:
+    """Say whether random factors join two obligors, at once or through obligors that are given to default."""
+    bands, obligors = terms.bands[0], np.append(pair, terms.defaulted)
+    weights = bands.sectors.weights(K, obligors) * bands.compound.variances(K)
+    uses = np.logical_not(np.asarray(weights == 0, dtype=bool))
+    reach = uses @ uses.T | np.equal.outer(obligors, obligors)
+    return bool(np.linalg.matrix_power(reach, len(obligors))[0, 1])
+
+
 def given_correlation(K: Arithmetic, terms: Terms, pair: np.ndarray, definition: str) -> Scalar:
     """Return the same for two obligors given some evidence, with their expected defaults for their PDs."""
     if pair[0] == pair[1]:
         return K.number(1)
+    if not _are_linked(K, terms, pair):
+        return K.number(0)
     rates, v = [bands.rates_of(K, pair) for bands in terms.bands], terms.bands[0].compound.variances(K)
     means = terms.mix(K, (own.sum(axis=1) for own in rates))
     gaps = [own.sum(axis=1) - means if not terms.is_plain else K.zeros(2) for own in rates]

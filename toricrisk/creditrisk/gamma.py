@@ -9,6 +9,7 @@ from typing import Any
 import sympy
 from flint import arb
 from sympy.printing.precedence import PRECEDENCE
+from sympy.printing.printer import Printer
 
 from toricrisk.arithmetic import Arithmetic, Balls, NeedsMoreDigits, Scalar
 from toricrisk.arithmetic.balls import widened
@@ -47,16 +48,16 @@ class gamma_mgf(sympy.Function):
     def _eval_is_positive(self) -> bool | None:
         return _power(*self.args).is_positive
 
-    def _sympystr(self, printer: Any) -> Any:
+    def _sympystr(self, printer: Printer) -> Any:
         return printer._print(_power(*self.args))
 
     _pretty = _sympystr
 
-    def _latex(self, printer: Any, exp: str | None = None) -> str:
+    def _latex(self, printer: Printer, exp: str | None = None) -> str:
         text = printer._print(_power(*self.args))
         return str(text) if exp is None else rf"\left({text}\right)^{{{exp}}}"
 
-    def _pythoncode(self, printer: Any) -> Any:
+    def _pythoncode(self, printer: Printer) -> Any:
         q, v = self.args
         return f"({printer._print(sympy.exp(q * log_ratio(0, v * q)))})"
 
@@ -89,7 +90,7 @@ class log_ratio(sympy.Function):
         series = sympy.hyper([n + 1, n + 1], [n + 2], x)  # free of the closed form's cancellation
         return (log_ratio(n, 0) * series)._eval_evalf(prec)
 
-    def _pythoncode(self, printer: Any) -> Any:
+    def _pythoncode(self, printer: Printer) -> Any:
         n, x = self.args
         module = "mpmath" if printer.printmethod == "_mpmathcode" else "scipy.special"
         series = (

@@ -10,7 +10,7 @@ from itertools import combinations
 
 import numpy as np
 
-from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits, Scalar, cached
+from toricrisk.arithmetic import FLOAT64, Arithmetic, Scalar, cached
 from toricrisk.arithmetic.vectors import Vector
 from toricrisk.creditrisk.bands import Bands, Sectors
 from toricrisk.creditrisk.compound import Compound, sums_of
@@ -83,8 +83,7 @@ class Terms:
 
 def _total(K: Arithmetic, terms: list[Scalar], resolved: float) -> Scalar:
     total = sum(terms[1:], terms[0])
-    if K is FLOAT64 and np.any(np.abs(total) < resolved * sum(map(np.abs, terms))):
-        raise NeedsMoreDigits
+    K.escalate_if(lambda: np.any(np.abs(total) < resolved * sum(map(np.abs, terms))))
     return total
 
 

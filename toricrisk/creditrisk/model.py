@@ -18,6 +18,7 @@ from toricrisk.arithmetic import (
     Number,
     Precision,
     Scalar,
+    Value,
     choice,
     evaluate,
     integer,
@@ -246,7 +247,7 @@ class CreditRiskPlus(BookModel):
         """Return the polynomials A(z) and B(z) of G'/G = A/B, eq. (27), with B(0) = 1."""
         return formulas.log_derivative(self._compound(quantity, "log_derivative"), z)
 
-    def cumulant(self, order: int, quantity: str = "loss", *, precision: Precision | None = None) -> Any:
+    def cumulant(self, order: int, quantity: str = "loss", *, precision: Precision | None = None) -> Value:
         """Return a cumulant, in currency: the first is the mean, and the second the variance."""
         n, compound = integer(order, "order", 1), self._compound(quantity, "cumulant")
         precision = self._precision(precision)
@@ -260,7 +261,7 @@ class CreditRiskPlus(BookModel):
 
     def default_correlation(
         self, *pair: Hashable, definition: str = "counts", precision: Precision | None = None
-    ) -> Any:
+    ) -> Value:
         """Return the default correlation of two named obligors; without names, a DataFrame of all pairs.
 
         The covariance is p_A p_B sum_k w_Ak w_Bk v_k. `definition` chooses the variances that scale it:
@@ -285,7 +286,7 @@ class CreditRiskPlus(BookModel):
             )
             return evaluate(without_float64(given), self._precision(precision), spare_bits=SPARE_BITS)
 
-        def kernel(K: Arithmetic) -> Any:
+        def kernel(K: Arithmetic) -> Scalar:
             matrix = formulas.correlations(K, self._sectors, pds, rows, definition)
             return matrix[0, 1] if pair else matrix
 

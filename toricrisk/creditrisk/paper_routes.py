@@ -55,8 +55,7 @@ def recursion_masses(K: Arithmetic, compound: Compound, length: int) -> np.ndarr
     _require_work(K, length * len(top))
     masses, weighted = K.zeros(length), K.zeros(length)
     masses[0] = K.number(1) if K is EXACT else compound.value(K, -compound.counts(K))
-    if K is FLOAT64 and masses[0] < 1e-300:
-        raise NeedsMoreDigits
+    K.escalate_if(lambda: masses[0] < 1e-300)
     for n in track(range(length - 1), "Recursion"):
         r, s = min(len(top), n + 1), min(len(bottom) - 1, n)
         total = top[:r].dot(masses[n::-1][:r]) - bottom[1 : s + 1].dot(weighted[n::-1][:s])

@@ -17,7 +17,7 @@ from toricrisk.creditrisk.chernoff import Chernoff
 from toricrisk.creditrisk.compound import log_value
 from toricrisk.progress import counter
 
-# FloatLaw are held times a power of two, between these sizes, so that P(0) cannot underflow.
+# Masses are held times a power of two, between these sizes, so that P(0) cannot underflow.
 _START_BITS, _RESCALE_BITS = 200, 400
 _CEILING = 2.0 ** (_START_BITS + _RESCALE_BITS)
 _BLOCK = 8192
@@ -70,7 +70,7 @@ def _unscaled(values: np.ndarray, shift: int) -> np.ndarray:
 
 
 def _constants(bounds: Chernoff) -> tuple[np.ndarray, np.ndarray, float, int]:
-    """Return each 1 + v mu and its slip, and P(0) as a double and a power of two.
+    """Return each 1 + v mu and its rounding error, and P(0) as a double and a power of two.
 
     An error in one of these would count once for every default, so they come from exact sums.
     """

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from toricrisk.arithmetic import Arithmetic, Number, Precision, Scalar, evaluate, rational
+from toricrisk.arithmetic import Arithmetic, Number, Precision, Scalar, Value, evaluate, rational
 from toricrisk.creditrisk.bands import Bands
 from toricrisk.creditrisk.contributions import mean_factors, variance_factors
 from toricrisk.creditrisk.given import Terms
@@ -60,10 +60,10 @@ class Spreadsheet:
         overshoot = (K.number(1 - level) - law.above(K, at)[0]) / law.mass(K, at)[0]
         return K.number(self._losses.unit) * (point - overshoot)
 
-    def percentile(self, level: Number) -> Any:
+    def percentile(self, level: Number) -> Value:
         """Return the loss at which the cdf, drawn straight between grid points, reaches `level`."""
 
-        def at(level: Number) -> Any:
+        def at(level: Number) -> Value:
             share = exact_level(level)
             point = self._point(share)
             return evaluate(lambda K: self._percentile(K, share, point), self._losses.precision)

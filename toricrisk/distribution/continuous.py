@@ -9,12 +9,11 @@ import numpy as np
 import sympy
 
 from toricrisk.arithmetic import (
-    FLOAT64,
     Arithmetic,
-    NeedsMoreDigits,
     Number,
     Precision,
     Scalar,
+    Value,
     between,
     evaluate,
     exact,
@@ -27,6 +26,7 @@ from toricrisk.plotting import plot_tail
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 _TABLE_LEVELS = ("0.01", "0.05", "0.25", "0.5", "0.75", "0.9", "0.95", "0.99", "0.999", "0.9999", "0.999999")
 
@@ -96,9 +96,8 @@ def infinity(precision: Precision, direction: int = 1) -> Any:
 def without_float64(kernel: Callable[[Arithmetic], Any]) -> Callable[[Arithmetic], Any]:
     """Return a kernel that cancels, so that `evaluate` runs it in balls even for a float64 result."""
 
-    def careful(K: Arithmetic) -> Any:
-        if K is FLOAT64:
-            raise NeedsMoreDigits
+    def careful(K: Arithmetic) -> Scalar:
+        K.escalate()
         return kernel(K)
 
     return careful
@@ -120,7 +119,7 @@ class ContinuousDistribution(Law):
         support = f"({self._law.low}, {self._law.high})"
         return f"<ContinuousDistribution of {self.quantity} on {support}, precision={self.precision!r}>"
 
-    def _constant(self, value: Any) -> Any:
+    def _constant(self, value: Any) -> Value:
         if value is sympy.oo:
             return infinity(self.precision)
         return evaluate(lambda K: K.number(value), self.precision)
@@ -136,13 +135,13 @@ class ContinuousDistribution(Law):
             return value, -1
         return value, int(law.high is not sympy.oo and sign(value - law.high) >= 0)
 
-    def _read(self, formula: Callable[..., Scalar], x: Number, limits: tuple[int, int]) -> Any:
+    def _read(self, formula: Callable[..., Scalar], x: Number, limits: tuple[int, int]) -> Value:
         value, side = self._located(x)
         if side:
             return self._constant(limits[side > 0])
         return evaluate(lambda K: formula(K, value), self.precision)
 
-    def pdf(self, x: Number) -> Any:
+    def pdf(self, x: Number) -> Value:
         """Return the density; at an end of the support, its limit."""
 
         def at(x: Number) -> Any:
@@ -153,23 +152,23 @@ class ContinuousDistribution(Law):
 
         return elementwise(at, x)
 
-    def cdf(self, x: Number) -> Any:
+    def cdf(self, x: Number) -> Value:
         return elementwise(lambda x: self._read(self._law.at_most, x, (0, 1)), x)
 
-    def sf(self, x: Number) -> Any:
+    def sf(self, x: Number) -> Value:
         return elementwise(lambda x: self._read(self._law.above, x, (1, 0)), x)
 
-    def mean(self) -> Any:
+    def mean(self) -> Value:
         return evaluate(self._law.mean, self.precision)
 
-    def var(self) -> Any:
+    def var(self) -> Value:
         return evaluate(self._law.variance, self.precision)
 
-    def std(self) -> Any:
+    def std(self) -> Value:
         return evaluate(without_float64(lambda K: K.sqrt(self._law.variance(K))), self.precision)
 
-    def value_at_risk(self, level: Number) -> Any:
-        def at(level: Number) -> Any:
+    def value_at_risk(self, level: Number) -> Value:
+        def at(level: Number) -> Value:
             share = between(level, "level", 0, 1, ends="(]")
             if share == 1:
                 return self._constant(self._law.high)
@@ -177,8 +176,8 @@ class ContinuousDistribution(Law):
 
         return elementwise(at, level)
 
-    def expected_shortfall(self, level: Number) -> Any:
-        def at(level: Number) -> Any:
+    def expected_shortfall(self, level: Number) -> Value:
+        def at(level: Number) -> Value:
             share = between(level, "level", 0, 1, ends="[)")
             if share == 0:
                 return self.mean()
@@ -191,8 +190,8 @@ class ContinuousDistribution(Law):
             return K.number(0) if side > 0 else self._law.mean(K) - K.number(value)
         return self._law.excess(K, value)
 
-    def mean_excess(self, x: Number) -> Any:
-        def at(x: Number) -> Any:
+    def mean_excess(self, x: Number) -> Value:
+        def at(x: Number) -> Value:
             value, side = self._located(x)
             if side > 0:
                 raise InputError(f"The {self.quantity} cannot exceed {shown(x)}, so it has no excess.")
@@ -205,8 +204,8 @@ class ContinuousDistribution(Law):
 
         return elementwise(at, x)
 
-    def tranche_loss(self, attach: Number, detach: Number) -> Any:
-        def at(attach: Number, detach: Number) -> Any:
+    def tranche_loss(self, attach: Number, detach: Number) -> Value:
+        def at(attach: Number, detach: Number) -> Value:
             low, high = self._located(exact(attach, "attach")), self._located(detach, "detach")
             if (high[0] - low[0]).is_extended_negative:
                 raise InputError(f"detach is {shown(detach)}, below attach, {shown(attach)}. Swap them.")
@@ -231,7 +230,7 @@ class ContinuousDistribution(Law):
         columns = {"pdf": law.pdf(x), "cdf": law.cdf(x), "sf": law.sf(x)}
         return pd.DataFrame(columns, index=pd.Index(x, name=self.quantity))
 
-    def plot(self, ax: Any = None, label: str | None = None) -> Any:
+    def plot(self, ax: "Axes | None" = None, label: str | None = None) -> "Axes":
         law = self._in_float64()
         x = np.linspace(0, 1, 300) ** 2 * (law.value_at_risk(_TABLE_LEVELS[-1]) - float(self._law.low))
         x += float(self._law.low)

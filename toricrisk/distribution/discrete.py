@@ -6,8 +6,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits, Number, Precision, Scalar, evaluate
-from toricrisk.arithmetic.precision import SPARE_BITS, Enclosed
+from toricrisk.arithmetic import (
+    FLOAT64,
+    Arithmetic,
+    Number,
+    Precision,
+    Scalar,
+    Value,
+    evaluate,
+)
+from toricrisk.arithmetic.enclosure import SPARE_BITS
+from toricrisk.arithmetic.precision import Enclosed
 from toricrisk.arithmetic.vectors import objects
 from toricrisk.distribution.grid import float_points, floor, floors, infinite_sign, integer_array, position
 from toricrisk.distribution.integer_laws import IntegerLaw
@@ -18,6 +27,7 @@ from toricrisk.plotting import plot_tail
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 # Tables and plots of a law without a last point stop once this little is left.
 _SHOWN_LEVEL = 1 - Fraction(1, 10**6)
@@ -53,10 +63,10 @@ class Distribution(Law):
         size = "unbounded" if self._law.size is None else f"{self._law.size:,} points"
         return f"<Distribution of {self.quantity}: {size}, precision={self.precision!r}>"
 
-    def _evaluate(self, kernel: Callable[[Arithmetic], Any]) -> Any:
+    def _evaluate(self, kernel: Callable[[Arithmetic], Any]) -> Value:
         return evaluate(kernel, self.precision, spare_bits=self._spare_bits)
 
-    def _look_up(self, table: Callable[..., np.ndarray], x: Number, limits: tuple[int, int]) -> Any:
+    def _look_up(self, table: Callable[..., np.ndarray], x: Number, limits: tuple[int, int]) -> Value:
         """Read `table` at floor(x / unit); `limits` are its values at minus and plus infinity."""
         places = as_array(x)
         flat = places.ravel()
@@ -88,21 +98,21 @@ class Distribution(Law):
     def sf(self, x: Number) -> Any:
         return self._look_up(self._law.above, x, (1, 0))
 
-    def mean(self) -> Any:
+    def mean(self) -> Value:
         return self._evaluate(lambda K: K.number(self.unit) * self._law.mean(K))
 
-    def var(self) -> Any:
+    def var(self) -> Value:
         return self._evaluate(lambda K: K.number(self.unit**2) * self._law.variance(K))
 
-    def std(self) -> Any:
+    def std(self) -> Value:
         return self._evaluate(lambda K: K.number(self.unit) * K.sqrt(self._law.variance(K)))
 
     def _quantile(self, level: Fraction) -> int:
         """Return the value at risk in units."""
         return quantile(self._law, level, self.precision)
 
-    def value_at_risk(self, level: Number) -> Any:
-        def at(level: Number) -> Any:
+    def value_at_risk(self, level: Number) -> Value:
+        def at(level: Number) -> Value:
             k = self._quantile(exact_level(level, "(]"))
             return self._evaluate(
                 lambda K: float_points([k], self.unit)[0] if K is FLOAT64 else K.number(k * self.unit)
@@ -110,8 +120,8 @@ class Distribution(Law):
 
         return elementwise(at, level)
 
-    def expected_shortfall(self, level: Number) -> Any:
-        def at(level: Number) -> Any:
+    def expected_shortfall(self, level: Number) -> Value:
+        def at(level: Number) -> Value:
             share = exact_level(level, "[)")
             if share == 0:
                 return self.mean()
@@ -131,15 +141,14 @@ class Distribution(Law):
         above = self._law.above(K, integer_array([k]))[0]
         return above, self._law.excess(K, integer_array([k + 1]))[0] + K.number(k + 1 - place) * above
 
-    def mean_excess(self, x: Number) -> Any:
-        def at(x: Number) -> Any:
+    def mean_excess(self, x: Number) -> Value:
+        def at(x: Number) -> Value:
             place = position(self._in_currency(x), self.unit)
 
             def kernel(K: Arithmetic) -> Scalar:
                 past_the_end = self._law.count_up_to(floor(place)) == self._law.size
                 above, excess = self._tail(K, place)
-                if K is FLOAT64 and above < FLOAT64_TAIL and not past_the_end:
-                    raise NeedsMoreDigits
+                K.escalate_if(lambda: above < FLOAT64_TAIL and not past_the_end)
                 if above == 0:
                     raise InputError(f"The {self.quantity} cannot exceed {shown(x)}, so it has no excess.")
                 return K.number(self.unit) * excess / above
@@ -148,8 +157,8 @@ class Distribution(Law):
 
         return elementwise(at, x)
 
-    def tranche_loss(self, attach: Number, detach: Number) -> Any:
-        def at(attach: Number, detach: Number) -> Any:
+    def tranche_loss(self, attach: Number, detach: Number) -> Value:
+        def at(attach: Number, detach: Number) -> Value:
             low = position(self._in_currency(attach), self.unit, "attach")
             high = (
                 None
@@ -221,7 +230,7 @@ class Distribution(Law):
             value = value.inf
         return evaluate(lambda K: K.number(value), "float64") if self.precision == "exact" else float(value)
 
-    def plot(self, ax: Any = None, label: str | None = None) -> Any:
+    def plot(self, ax: "Axes | None" = None, label: str | None = None) -> "Axes":
         law = self._law
         count = law.size or law.count_up_to(quantile(law, _SHOWN_LEVEL, "float64"))
         rows = np.unique(np.linspace(0, count - 1, _PLOTTED_POINTS).astype(int))

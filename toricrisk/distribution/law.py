@@ -15,6 +15,7 @@ from toricrisk.errors import InputError, ToricRiskError
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 USUAL_LEVELS = ("0.95", "0.99", "0.999")
 
@@ -128,7 +129,7 @@ class Law(ABC):
         """Return the law as a table; `numeric` turns its values into floats."""
 
     @abstractmethod
-    def plot(self, ax: Any = None, label: str | None = None) -> Any:
+    def plot(self, ax: "Axes | None" = None, label: str | None = None) -> "Axes":
         """Draw the tail on a logarithmic scale, and return the Matplotlib axes."""
 
     def summary(self, levels: Iterable[Number] = USUAL_LEVELS, *, numeric: bool = False) -> "pd.Series":

@@ -6,7 +6,8 @@ from fractions import Fraction
 import numpy as np
 
 from toricrisk.arithmetic import FLOAT64, Arithmetic, Balls, NeedsMoreDigits, Precision, Scalar, evaluate
-from toricrisk.arithmetic.precision import digits_to_bits, sign
+from toricrisk.arithmetic.enclosure import digits_to_bits
+from toricrisk.arithmetic.precision import sign
 from toricrisk.distribution.integer_laws import IntegerLaw
 from toricrisk.errors import InputError, LimitError
 

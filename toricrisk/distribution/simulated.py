@@ -9,18 +9,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from toricrisk.arithmetic import Number, exact
+from toricrisk.arithmetic import Number, Value, exact
 from toricrisk.arithmetic.base import require_number
 from toricrisk.distribution.estimate import Estimate
 from toricrisk.distribution.grid import common_unit, float_points, floor, infinite_sign, position
 from toricrisk.distribution.law import Law, elementwise, exact_level, level_label
+from toricrisk.distribution.montecarlo import Draw, batches, sample_count
 from toricrisk.distribution.tally import Tally
 from toricrisk.errors import InputError, PrecisionError, ToricRiskError, shown
-from toricrisk.montecarlo import Draw, batches, sample_count
 from toricrisk.plotting import plot_tail
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 FEWEST_BEYOND = 10
 """A quantile or a mean of a tail needs this many samples in that tail."""
@@ -143,14 +144,14 @@ class SimulatedDistribution(Law):
             raise self._unsampled(f"{'above' if above else 'at or below'} {shown(x)}")
         return self._share(hits, blur)
 
-    def cdf(self, x: Number) -> Any:
+    def cdf(self, x: Number) -> Value:
         return elementwise(partial(self._probability, above=False), x)
 
-    def sf(self, x: Number) -> Any:
+    def sf(self, x: Number) -> Value:
         """Return P(L > x)."""
         return elementwise(partial(self._probability, above=True), x)
 
-    def pmf(self, x: Number) -> Any:
+    def pmf(self, x: Number) -> Value:
         """Return P(L = x)."""
 
         def at(x: Number) -> Estimate:
@@ -222,7 +223,7 @@ class SimulatedDistribution(Law):
         variance = np.sum(weights * (gaps - np.sum(weights * gaps)) ** 2) + width**2 / 12
         return Estimate(float(value if self._unit is None else round(value)), math.sqrt(variance))
 
-    def value_at_risk(self, level: Number) -> Any:
+    def value_at_risk(self, level: Number) -> Value:
         def at(level: Number) -> Estimate:
             found = self._quantile(exact_level(level, "(]"))
             return Estimate(
@@ -231,7 +232,7 @@ class SimulatedDistribution(Law):
 
         return elementwise(at, level)
 
-    def expected_shortfall(self, level: Number) -> Any:
+    def expected_shortfall(self, level: Number) -> Value:
         def at(level: Number) -> Estimate:
             share = exact_level(level, "[)")
             if share == 0:
@@ -246,7 +247,7 @@ class SimulatedDistribution(Law):
 
         return elementwise(at, level)
 
-    def mean_excess(self, x: Number) -> Any:
+    def mean_excess(self, x: Number) -> Value:
         def at(x: Number) -> Estimate:
             place, point = self._place(x)
             if point >= self._bounds[1]:
@@ -266,7 +267,7 @@ class SimulatedDistribution(Law):
 
         return elementwise(at, x)
 
-    def tranche_loss(self, attach: Number, detach: Number) -> Any:
+    def tranche_loss(self, attach: Number, detach: Number) -> Value:
         def at(attach: Number, detach: Number) -> Estimate:
             (low, point), high = self._place(attach, "attach"), self._place(detach, "detach")[0]
             if high < low:
@@ -302,7 +303,7 @@ class SimulatedDistribution(Law):
         index = pd.Index(self._points(self._high), name=self.quantity)
         return pd.DataFrame({**columns, "standard_error": errors}, index=index)
 
-    def plot(self, ax: Any = None, label: str | None = None) -> Any:
+    def plot(self, ax: "Axes | None" = None, label: str | None = None) -> "Axes":
         """Draw the tail on a logarithmic scale, within a band of two standard errors; return the axes."""
         frame = self.to_frame()
         if len(frame) > _PLOTTED_POINTS:

@@ -8,7 +8,7 @@ import numpy as np
 
 from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, NeedsMoreDigits, Precision, Scalar, cached
 from toricrisk.arithmetic.balls import working_bits
-from toricrisk.arithmetic.precision import bit_ladder
+from toricrisk.arithmetic.enclosure import bit_ladder
 from toricrisk.arithmetic.quadrature import MAX_NODES
 from toricrisk.errors import LimitError
 from toricrisk.factor.latent import Latent, Nodes
@@ -71,8 +71,7 @@ class FactorBook:
         chance = self.latent.mean(
             K, partial(self._weighed, K, lambda nodes: nodes.weights.sum(keepdims=True)), sizes
         )[0]
-        if K is FLOAT64 and chance < 1e-200:
-            raise NeedsMoreDigits
+        K.escalate_if(lambda: chance < 1e-200)
         return chance
 
     def mean(

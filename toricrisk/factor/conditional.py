@@ -8,7 +8,7 @@ Poisson process with log normal intensity function".
 import numpy as np
 import sympy
 
-from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, NeedsMoreDigits, Scalar
+from toricrisk.arithmetic import EXACT, Arithmetic, Scalar
 from toricrisk.arithmetic.precision import sign
 from toricrisk.arithmetic.quadrature import normal_mean
 from toricrisk.factor.correlation import threshold
@@ -16,8 +16,7 @@ from toricrisk.factor.correlation import threshold
 
 def conditional_score(K: Arithmetic, pd: sympy.Expr, rho: sympy.Expr, y: Scalar) -> Scalar:
     """Return the normal quantile of G(y), for a PD inside (0, 1) and rho below 1."""
-    if K is FLOAT64 and K.number(1 - rho) < 1e-6:
-        raise NeedsMoreDigits
+    K.escalate_if(lambda: K.number(1 - rho) < 1e-6)
     return (threshold(K, pd) - K.sqrt(K.number(rho)) * y) / K.sqrt(K.number(1 - rho))
 
 

@@ -12,21 +12,20 @@ from scipy import special
 
 from toricrisk.arithmetic import (
     EXACT,
-    FLOAT64,
     Arithmetic,
-    NeedsMoreDigits,
     Number,
     Precision,
     Scalar,
+    Value,
     between,
     evaluate,
     resolve_precision,
 )
 from toricrisk.arithmetic.quadrature import integrate
 from toricrisk.distribution.law import elementwise
+from toricrisk.distribution.montecarlo import Seed, collect, sample_count
 from toricrisk.errors import InputError
 from toricrisk.factor.student import StudentCDF, StudentQuantile, degrees_of_freedom, log_density
-from toricrisk.montecarlo import Seed, collect, sample_count
 
 _SPARE_BITS = 2000
 
@@ -70,10 +69,10 @@ class Copula:
 
     def _each(
         self, kernel: Callable[..., Scalar], precision: Precision | None, ends: str = "[]", **points: Number
-    ) -> Any:
+    ) -> Value:
         """Evaluate ``kernel(K, *points)`` at each of the user's probabilities."""
 
-        def at(*values: Number) -> Any:
+        def at(*values: Number) -> Value:
             checked = [
                 between(value, name, 0, 1, ends=ends) for name, value in zip(points, values, strict=True)
             ]
@@ -106,8 +105,7 @@ class Copula:
             # s^2 = (1 + rho) / (1 - rho) runs from 0 to top^2.
             s = 1 / (1 + K.exp(-t)) * top
             form = (1 + s * s) * (1 / (s * s) * together + apart)
-            if K is FLOAT64 and np.isinf(form[t > -300]).any():
-                raise NeedsMoreDigits
+            K.escalate_if(lambda: np.isinf(form[t > -300]).any())
             decay = K.exp(-form / 2) if dof is None else (1 + form / dof) ** (-dof / 2)
             return decay * s / (1 + K.exp(t)) / (1 + s * s)
 
@@ -137,7 +135,7 @@ class Copula:
             self._each(lambda K, u, v: K.number(_bounds(u, v)[1]), precision, u=u, v=v),
         )
 
-    def tail_dependence(self, *, precision: Precision | None = None) -> Any:
+    def tail_dependence(self, *, precision: Precision | None = None) -> Value:
         """Return the limit of C(u, u) / u as u falls to 0. The upper tail's coefficient is the same."""
         rho, dof = self.asset_correlation, self.dof
         if rho in (-1, 1):
@@ -158,8 +156,7 @@ class Copula:
                 return K.number(0)
             joint = self._cdf(K, u, v)
             covariance = joint - K.number(u * v)
-            if K is FLOAT64 and not abs(covariance) > 1e-3 * joint + 1e-290:
-                raise NeedsMoreDigits
+            K.escalate_if(lambda: not abs(covariance) > 1e-3 * joint + 1e-290)
             return covariance / K.sqrt(K.number(u * (1 - u))) / K.sqrt(K.number(v * (1 - v)))
 
         return self._each(kernel, precision, "()", pd=pd, other_pd=pd if other_pd is None else other_pd)

@@ -36,7 +36,7 @@ def threshold(K: Arithmetic, p: sympy.Expr | Fraction) -> Scalar:
     return -K.normal_quantile(K.number(1 - p)) if value > 0.5 else K.normal_quantile(value)
 
 
-def covariance(K: Arithmetic, a: Any, b: Any, r: Any, gap: Any, log_scale: Any = 0) -> Any:
+def covariance(K: Arithmetic, a: Scalar, b: Scalar, r: Scalar, gap: Any, log_scale: Any = 0) -> Scalar:
     """Return Phi2(a, b; r) - Phi(a) Phi(b), divided by exp(log_scale). `gap` is 1 - r, and r >= 0.
 
     Arguments may be arrays if `r` has their full shape.
@@ -50,7 +50,7 @@ def covariance(K: Arithmetic, a: Any, b: Any, r: Any, gap: Any, log_scale: Any =
     return integrate_between(K, density, r * 0, r) / (2 * K.pi)
 
 
-def pair_covariance(K: Arithmetic, first: Any, second: Any, r: Any, *, scaled: bool = False) -> Scalar:
+def pair_covariance(K: Arithmetic, first: Any, second: Any, r: Scalar, *, scaled: bool = False) -> Scalar:
     """Return the covariance of two default indicators, or their correlation, from exact PDs and r."""
     if r == 0 or first in (0, 1) or second in (0, 1):
         return K.number(0)

@@ -1,15 +1,18 @@
-"""`Merton`: the one-factor normal model of defaults."""
+"""`Merton`, the one-factor normal model of defaults, and the two models that turn back into it."""
 
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import sympy
 
 from toricrisk.arithmetic import (
+    EXACT,
     Arithmetic,
     Number,
     Precision,
     Scalar,
+    Value,
+    between,
     evaluate,
     exact,
     integer,
@@ -17,28 +20,63 @@ from toricrisk.arithmetic import (
     probability,
     resolve_precision,
 )
+from toricrisk.arithmetic.quadrature import normal_density
 from toricrisk.distribution import Distribution
 from toricrisk.distribution.continuous import infinity, without_float64
 from toricrisk.distribution.law import as_array, elementwise
+from toricrisk.distribution.montecarlo import Seed
 from toricrisk.distribution.simulated import SimulatedDistribution
 from toricrisk.errors import InputError, shown
 from toricrisk.factor.assets import asset_correlations
-from toricrisk.factor.conditional import binomial_mixture, conditional_pd
+from toricrisk.factor.conditional import binomial_mixture, conditional_pd, conditional_score
 from toricrisk.factor.correlation import pair_covariance, threshold
 from toricrisk.factor.grades import like_obligors
+from toricrisk.factor.limits.logistic import LogisticPool
+from toricrisk.factor.limits.poisson_lognormal import LognormalCounts
+from toricrisk.factor.limits.vasicek import Vasicek
 from toricrisk.factor.model import FactorModel
 from toricrisk.factor.parameters import Parametrized, asset_correlation_from, equation
 from toricrisk.factor.states import by_state, symbols_in
+from toricrisk.factor.time_series.factor_process import MertonProcess
+from toricrisk.factor.time_series.memory import Memory
+from toricrisk.mixture.custom import BetaMixture
 from toricrisk.mixture.laws import IntegralDistribution, count_distance
 from toricrisk.portfolio import Portfolio
 
-if TYPE_CHECKING:
-    from toricrisk.factor.limits.logistic import LogisticMerton
-    from toricrisk.factor.limits.poisson_lognormal import PoissonLognormal
-    from toricrisk.factor.limits.vasicek import Vasicek
-    from toricrisk.factor.time_series.factor_process import MertonProcess
-    from toricrisk.factor.time_series.memory import Memory
-    from toricrisk.mixture.custom import BetaMixture
+
+class PoissonLognormal(LognormalCounts):
+    """A count of defaults that is Poisson with the intensity median x exp(alpha Y), Y standard normal.
+
+    A high factor is a bad year here, as in the notes after their change of sign.
+
+    Parameters
+    ----------
+    median : number
+        The median intensity. The mean is exp(alpha^2 / 2) times as large.
+    alpha : number
+        The standard deviation of the log intensity.
+
+    Examples
+    --------
+    >>> PoissonLognormal(median=3, alpha="1.4").defaults(precision=22).pmf(1000)
+    5.230081461979622221296e-8
+    """
+
+    def merton(self, obligors: Number) -> "Merton":
+        """Return the Merton model for this many obligors; the inverse of `Merton.poisson_lognormal`."""
+        score, slope = self._probit_line(obligors)
+        if self._is_constant:
+            return Merton(self.median / between(obligors, "obligors", 1), 0)
+        return Merton(EXACT.normal_cdf(score / sympy.sqrt(1 + slope**2)), slope**2 / (1 + slope**2))
+
+
+class LogisticMerton(LogisticPool):
+    """The mixture with logit G(y) = logit(pd) / sqrt(1 - rho) - alpha y, as `Merton.logistic` gives it."""
+
+    def poisson_lognormal(self, obligors: Number) -> PoissonLognormal:
+        """Return the limit in which obligors x pd ** (1 / sqrt(1 - rho)) keeps its present value."""
+        power = 1 / sympy.sqrt(1 - self.asset_correlation)
+        return PoissonLognormal(between(obligors, "obligors", 1) * self.pd**power, self.alpha)
 
 
 class Merton(Parametrized):
@@ -96,7 +134,7 @@ class Merton(Parametrized):
         y = sympy.Symbol("y", real=True)
         return equation("G", y, self.conditional_pd(y))
 
-    def conditional_pd(self, y: Number, *, precision: Precision | None = None) -> Any:
+    def conditional_pd(self, y: Number, *, precision: Precision | None = None) -> Value:
         """Return G(y), the PD given the factor; a formula if y or a parameter is a symbol."""
         pd, rho = self._like()
         chosen = self._precision(precision, *as_array(y).flat)
@@ -144,13 +182,13 @@ class Merton(Parametrized):
         portfolio: Portfolio,
         *,
         samples: Number = 100_000,
-        rng: Any = None,
+        rng: Seed = None,
         executor: Executor | None = None,
     ) -> SimulatedDistribution:
         """Simulate a portfolio's loss without rounding; this also takes a matrix of asset correlations."""
         return self._of(portfolio).simulate_losses(samples=samples, rng=rng, executor=executor)
 
-    def default_correlation(self, other_pd: Number = None, *, precision: Precision | None = None) -> Any:
+    def default_correlation(self, other_pd: Number = None, *, precision: Precision | None = None) -> Value:
         """Return the correlation of two default indicators; the second obligor may have another PD.
 
         Where a PD is 0 or 1 this gives the limit: 0, or 1 for equal PDs at an asset correlation of 1.
@@ -158,7 +196,7 @@ class Merton(Parametrized):
         pd, rho = self._like()
         chosen = self._precision(precision, *as_array(other_pd).flat)
 
-        def at(other_pd: Number) -> Any:
+        def at(other_pd: Number) -> Value:
             other = pd if other_pd is None else probability(other_pd, "other_pd")
             known = sympy.S.One if rho == 1 else self._default_correlation
             if other == pd and known is not None:
@@ -167,7 +205,7 @@ class Merton(Parametrized):
 
         return elementwise(at, other_pd)
 
-    def joint_pd(self, obligors: Number = 2, *, precision: Precision | None = None) -> Any:
+    def joint_pd(self, obligors: Number = 2, *, precision: Precision | None = None) -> Value:
         """Return the probability that this many given obligors all default."""
         (pd, rho), n = self._like(), integer(obligors, "obligors", 1, 100_000)
 
@@ -181,14 +219,14 @@ class Merton(Parametrized):
         return evaluate(kernel, self._precision(precision))
 
     @staticmethod
-    def thresholds(probabilities: Any, *, precision: Precision | None = None) -> Any:
+    def thresholds(probabilities: Any, *, precision: Precision | None = None) -> Value:
         """Return, for states listed from the best to default, the highest asset value that leads to each.
 
         `probabilities` is a row of a migration matrix (a mapping, Series or list), or the whole matrix.
         """
         chosen = resolve_precision(precision, symbols_in(probabilities))
 
-        def top(worse: sympy.Expr, at_most: sympy.Expr) -> Any:
+        def top(worse: sympy.Expr, at_most: sympy.Expr) -> Value:
             if at_most in (0, 1):
                 return infinity(chosen, 1 if at_most == 1 else -1)
             return evaluate(lambda K: threshold(K, at_most), chosen)
@@ -197,12 +235,12 @@ class Merton(Parametrized):
 
     def conditional_migration(
         self, probabilities: Any, y: Number, *, precision: Precision | None = None
-    ) -> Any:
+    ) -> Value:
         """Return the probability of each state given the factor; `probabilities` is as for `thresholds`."""
         rho, factor = self._rho(), exact(y, "y")
         chosen = self._precision(precision, factor, *symbols_in(probabilities))
 
-        def share(worse: sympy.Expr, at_most: sympy.Expr) -> Any:
+        def share(worse: sympy.Expr, at_most: sympy.Expr) -> Value:
             def kernel(K: Arithmetic) -> Scalar:
                 if at_most == worse:
                     return K.number(0)
@@ -214,40 +252,43 @@ class Merton(Parametrized):
 
         return by_state(probabilities, share, "probability")
 
-    def vasicek(self) -> "Vasicek":
+    def vasicek(self) -> Vasicek:
         """Return the limit of the default rate as the number of obligors grows."""
-        from toricrisk.factor.limits.vasicek import Vasicek
-
         return Vasicek(*self._like())
 
-    def beta_binomial(self) -> "BetaMixture":
+    def beta_binomial(self) -> BetaMixture:
         """Return the beta mixture with the same PD and default correlation."""
-        from toricrisk.mixture.custom import BetaMixture
-
         return BetaMixture(self._like()[0], self.default_correlation(precision="exact"))
 
-    def logistic(self, beta: Number = "1.702") -> "LogisticMerton":
+    def logistic(self, beta: Number = "1.702") -> LogisticMerton:
         """Return the model with 1 / (1 + exp(-beta x)) in place of Phi(x). The default fits Phi best."""
-        from toricrisk.factor.limits.logistic import LogisticMerton
-
         return LogisticMerton(*self._like(), beta)
 
-    def poisson_lognormal(self, obligors: Number) -> "PoissonLognormal":
+    def poisson_lognormal(self, obligors: Number) -> PoissonLognormal:
         """Return the model whose log intensity is the tangent of ln(obligors G) at the median year.
 
         It is not a limit at a fixed asset correlation, and approaches only as that shrinks.
         """
-        from toricrisk.factor.limits.poisson_lognormal import from_probit
-
-        return from_probit(*self._like(), obligors)
+        return _from_probit(*self._like(), obligors)
 
     def distance(self, other: Any, obligors: Number) -> float:
         """Return the total variation distance from the defaults of a mixture or another `Merton`."""
         return count_distance(self, other, obligors)
 
-    def over_time(self, memory: "Memory", obligors: Number) -> "MertonProcess":
+    def over_time(self, memory: Memory, obligors: Number) -> MertonProcess:
         """Return the yearly defaults of a pool of constant size, when the factor has this memory."""
-        from toricrisk.factor.time_series.factor_process import MertonProcess
+        return MertonProcess(self, *self._like(), memory, obligors)
 
-        self._like()
-        return MertonProcess(self, memory, obligors)
+
+def _from_probit(pd: sympy.Expr, rho: sympy.Expr, obligors: Number) -> PoissonLognormal:
+    """Match the value and the slope of the log intensity at the median year."""
+    n = between(obligors, "obligors", 1)
+    if pd == 1 or rho == 1:
+        raise InputError("A PD or an asset correlation of 1 has no Poisson-lognormal counterpart.")
+    if pd == 0 or rho == 0:
+        return PoissonLognormal(n * pd, 0)
+    score = conditional_score(EXACT, pd, rho, 0)
+    median_pd = EXACT.normal_cdf(score)
+    return PoissonLognormal(
+        n * median_pd, sympy.sqrt(rho / (1 - rho)) * normal_density(EXACT, score) / median_pd
+    )

@@ -7,6 +7,7 @@ import sympy
 from toricrisk.arithmetic import Number, Precision, probability, resolve_precision
 from toricrisk.errors import InputError, shown
 from toricrisk.factor.correlation import AssetCorrelation
+from toricrisk.immutable import Immutable
 
 
 def asset_correlation_from(pd: sympy.Expr | None, asset: Number, default: Number) -> sympy.Expr:
@@ -35,15 +36,10 @@ def _written(value: Any) -> str:
     return shown(value, 80)
 
 
-class Parametrized:
-    """A model that is fixed by the attributes named in `_fields`. They are set once."""
+class Parametrized(Immutable):
+    """A model that is fixed by the attributes named in `_fields`."""
 
     _fields: tuple[str, ...]
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name in self._fields and name in self.__dict__:
-            raise AttributeError(f"{name} cannot be changed. Build a new {type(self).__name__}.")
-        super().__setattr__(name, value)
 
     def _given(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._fields if getattr(self, name) is not None}
@@ -53,7 +49,7 @@ class Parametrized:
         """The symbols in the parameters."""
         return set().union(*(getattr(value, "free_symbols", ()) for value in self._given().values()))
 
-    def _precision(self, precision: Any, *others: Any) -> Precision:
+    def _precision(self, precision: Precision | None, *others: Any) -> Precision:
         return resolve_precision(precision, [*self.free_symbols, *others])
 
     def __repr__(self) -> str:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import sympy
 from flint import arb
+from sympy.printing.printer import Printer
 
 from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, NeedsMoreDigits, Scalar, working_bits
 from toricrisk.arithmetic.balls import widened
@@ -22,7 +23,7 @@ _HIGH_ORDER = 300  # from here on the confluent series lose thousands of bits
 
 def over_logarithm(
     K: Arithmetic, integrand: Callable[[np.ndarray], np.ndarray], width: Any, reach: float = 0
-) -> Any:
+) -> Scalar:
     """Integrate over s = ln w a function with peaks of this `width`, from s = 0 to `reach` widths above.
 
     To their left it may fall as slowly as a power of w, so the nodes thin out exponentially there. With an
@@ -73,7 +74,7 @@ def _around_peak(power: float, m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return top, power * np.log(top) + np.log(area)
 
 
-def _enclosed(K: Any, order: arb, m: arb) -> arb:
+def _enclosed(K: Scalar, order: arb, m: arb) -> arb:
     """Arb's confluent functions lose bits, so run them on the centres and carry the radii by derivatives."""
     bits = K.bits + 48
     while bits < _MOST_BITS and m.is_finite():
@@ -133,7 +134,7 @@ class PartialMoment(EnclosedFunction):
     def _from_balls(self, K: Balls, order: arb, m: arb) -> arb:
         return _enclosed(K, order, m)
 
-    def _latex(self, printer: Any, exp: str | None = None) -> str:
+    def _latex(self, printer: Printer, exp: str | None = None) -> str:
         order, m = map(printer._print, self.args)
         body = rf"\mathbb{{E}}\left[\left(Z - \left({m}\right)\right)_+^{{{order}}}\right]"
         return body if exp is None else f"{body}^{{{exp}}}"

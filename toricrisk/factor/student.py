@@ -7,6 +7,7 @@ import numpy as np
 import sympy
 from flint import arb
 from scipy import special
+from sympy.printing.printer import Printer
 
 from toricrisk.arithmetic import (
     EXACT,
@@ -49,7 +50,7 @@ def shock_constant(dof: sympy.Expr) -> sympy.Expr:
     return 2 * (dof / 2) ** (dof / 2) / sympy.gamma(dof / 2)
 
 
-def log_shock_density(K: Arithmetic, dof: Scalar, log_w: Any) -> Any:
+def log_shock_density(K: Arithmetic, dof: Scalar, log_w: Any) -> Scalar:
     """Return the logarithm of the density of ln W."""
     return log_w * dof - K.exp(2 * log_w) * (dof / 2) + log_shock_constant(K, dof)
 
@@ -75,7 +76,7 @@ def shock_quantile(dof: float, p: np.ndarray) -> np.ndarray:
     return np.sqrt(special.gammaincinv(dof / 2, p) * (2 / dof))
 
 
-def _log_density(K: Arithmetic, x: Any, dof: Scalar) -> Any:
+def _log_density(K: Arithmetic, x: Scalar, dof: Scalar) -> Scalar:
     constant = K.log_gamma((dof + 1) / 2) - K.log_gamma(dof / 2) - K.log(dof * K.pi) / 2
     return constant - K.log1p(x * x / dof) * (dof + 1) / 2
 
@@ -129,7 +130,7 @@ class StudentCDF(EnclosedFunction):
     def _from_balls(self, K: Balls, x: arb, dof: arb) -> arb:
         return _ball_cdf(K, x, dof)
 
-    def _latex(self, printer: Any, exp: str | None = None) -> str:
+    def _latex(self, printer: Printer, exp: str | None = None) -> str:
         return _typeset(self, printer, "", exp)
 
 
@@ -158,7 +159,7 @@ class StudentQuantile(EnclosedFunction):
             return -_lower_quantile(K, K.number(1 - p), K.number(dof))
         return _lower_quantile(K, K.number(p), K.number(dof))
 
-    def _latex(self, printer: Any, exp: str | None = None) -> str:
+    def _latex(self, printer: Printer, exp: str | None = None) -> str:
         return _typeset(self, printer, "^{-1}", exp)
 
 
@@ -187,7 +188,7 @@ def _symbolic_density(x: sympy.Expr, dof: sympy.Expr) -> sympy.Expr:
     return constant * (1 + x**2 / dof) ** (-(dof + 1) / 2)
 
 
-def _typeset(function: sympy.Function, printer: Any, inverse: str, exp: str | None) -> str:
+def _typeset(function: sympy.Function, printer: Printer, inverse: str, exp: str | None) -> str:
     x, dof = map(printer._print, function.args)
     body = rf"t{inverse}_{{{dof}}}\left({x}\right)"
     return body if exp is None else rf"\left({body}\right)^{{{exp}}}"

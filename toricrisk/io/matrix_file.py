@@ -13,9 +13,9 @@ from toricrisk.io.events_file import EVENT_COLUMNS
 from toricrisk.io.matrix_grid import LONG_COLUMNS, Grid, find_grids, holds_matrix, state_key
 from toricrisk.io.sheet import FilePath, Sheet
 from toricrisk.io.table import FileOptions, find_header
-from toricrisk.migration.histories.estimates import cohort_fit
+from toricrisk.migration.matrices.counts import checked_counts
 from toricrisk.migration.matrices.layout import Layout
-from toricrisk.migration.matrices.matrix import MigrationMatrix, matrix_of
+from toricrisk.migration.matrices.matrix import CohortFit, MigrationMatrix, matrix_of
 from toricrisk.tables.grades import agency_rank, means_default
 from toricrisk.tables.reading import Reading
 
@@ -146,7 +146,7 @@ def _matrix(
         return matrix_of(layout.settle(default, normalize, withdrawn))
     if blanks := [place for cell, place in entries if not cell]:  # no row sum would show a lost count
         warn(f"{blanks[0]} is blank. Blank counts ({len(blanks):,} in all) were read as 0.")
-    fit = cohort_fit(layout, default, withdrawn)
+    fit = CohortFit(*checked_counts(layout, default, withdrawn))
     if fit.no_data:
         raise InputError(
             f"{source} has no data for {listed(fit.no_data)}. Fill the row or drop the state; "

@@ -16,8 +16,9 @@ from toricrisk.io.cell_numbers import (
     read_numbers,
     readings,
 )
+from toricrisk.io.opening import read_sheet
 from toricrisk.io.remarks import is_footnote, is_units, opens_like_a_note
-from toricrisk.io.sheet import FilePath, Row, Sheet, read_sheet
+from toricrisk.io.sheet import FilePath, Row, Sheet
 from toricrisk.io.sheet_marks import UNCALCULATED
 from toricrisk.tables.headings import currencies, heading_scale, plain_name
 from toricrisk.tables.reading import ABOVE_HEADER, Reading

@@ -16,16 +16,17 @@ from toricrisk.arithmetic import (
     FLOAT64,
     Arithmetic,
     Kernel,
-    NeedsMoreDigits,
     Number,
     Precision,
     Scalar,
+    Value,
     choice,
     evaluate,
 )
 from toricrisk.arithmetic.memory import require_memory
 from toricrisk.distribution import Distribution
 from toricrisk.distribution.law import exact_level, level_label
+from toricrisk.distribution.montecarlo import Seed, batch_size_for, collect, sample_count
 from toricrisk.distribution.simulated import SimulatedDistribution
 from toricrisk.errors import InputError, listed, shown
 from toricrisk.immutable import Immutable
@@ -33,7 +34,6 @@ from toricrisk.joint.evidence import Evidence, fates, impossible, named_event
 from toricrisk.joint.groups import Groups
 from toricrisk.joint.shares import Joint, each, level_of, shares
 from toricrisk.joint.simulation import Defaults, Simulation
-from toricrisk.montecarlo import Seed, batch_size_for, collect, sample_count
 from toricrisk.portfolio import Portfolio
 
 SPARE_BITS = 1600
@@ -194,7 +194,7 @@ class BookModel(Immutable, ABC):
             return K.number(1)
         return self._chance(K, evidence) / self._chance(K, self._evidence)
 
-    def joint_pd(self, first: Hashable, second: Hashable, *, precision: Precision | None = None) -> Any:
+    def joint_pd(self, first: Hashable, second: Hashable, *, precision: Precision | None = None) -> Value:
         """Return the probability that both obligors default."""
         event = [(self.portfolio.position(name), 1) for name in (first, second)]
         return evaluate(lambda K: self._probability(K, *event), self._precision(precision))
@@ -204,7 +204,7 @@ class BookModel(Immutable, ABC):
 
     def default_correlation(
         self, first: Hashable, second: Hashable, *, precision: Precision | None = None
-    ) -> Any:
+    ) -> Value:
         """Return the correlation of two obligors' defaults."""
         i, j = map(self.portfolio.position, (first, second))
         for row in (i, j):
@@ -306,9 +306,8 @@ def correlation(K: Arithmetic, cells: Sequence[Scalar], resolved: float = 1e-3) 
     """Return the correlation of two indicators from the chances of 00, 01, 10 and 11."""
     neither, second, first, both = cells
     covariance = both * neither - first * second
-    if K is FLOAT64 and not abs(covariance) > max(resolved * both * neither, 1e-290):
-        raise NeedsMoreDigits
+    K.escalate_if(lambda: not abs(covariance) > max(resolved * both * neither, 1e-290))
     value = (
         covariance / K.sqrt((both + first) * (neither + second)) / K.sqrt((both + second) * (neither + first))
     )
-    return np.clip(value, -1, 1) if K is FLOAT64 else value
+    return -K.at_most_one(-K.at_most_one(value))

@@ -8,10 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from toricrisk.arithmetic import (
-    FLOAT64,
     Arithmetic,
     Kernel,
-    NeedsMoreDigits,
     Number,
     Precision,
     Scalar,
@@ -19,7 +17,8 @@ from toricrisk.arithmetic import (
     choice,
     evaluate,
 )
-from toricrisk.arithmetic.precision import SPARE_BITS, Enclosed
+from toricrisk.arithmetic.enclosure import SPARE_BITS
+from toricrisk.arithmetic.precision import Enclosed
 from toricrisk.distribution import IntegerLaw
 from toricrisk.distribution.grid import integer_array
 from toricrisk.distribution.law import exact_level
@@ -79,16 +78,13 @@ def shares(joint: Joint, measure: str, level: Fraction, precision: Precision) ->
             return joint.means(K)
         law, point = joint.law, integer_array([threshold])
         atom = law.mass(K, point)[0]
-        if K is FLOAT64 and atom < FLOAT64_TAIL:
-            raise NeedsMoreDigits
+        K.escalate_if(lambda: atom < FLOAT64_TAIL)
         if measure == "value_at_risk":
             return joint.tail_means(K, threshold, K.number(0), 1 / atom)
         # The shortfall takes only part of the atom at the VaR. The smaller side tells that part accurately.
         tail = K.number(1 - level)
         part = law.at_most(K, point)[0] - K.number(level) if 2 * level < 1 else tail - law.above(K, point)[0]
-        return joint.tail_means(
-            K, threshold, 1 / tail, (max(part, 0) if K is FLOAT64 else part) / atom / tail
-        )
+        return joint.tail_means(K, threshold, 1 / tail, K.at_least_zero(part) / atom / tail)
 
     return cached(lambda K: in_units(K) * K.number(joint.unit))
 

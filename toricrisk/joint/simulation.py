@@ -13,10 +13,10 @@ from scipy import sparse
 from toricrisk.arithmetic import Number
 from toricrisk.distribution import Estimate
 from toricrisk.distribution.law import of_exposures
+from toricrisk.distribution.montecarlo import Draw, Seed, batch_size_for, batches, sample_count, seed_sequence
 from toricrisk.distribution.simulated import SimulatedDistribution, in_whole_units, simulate_law
 from toricrisk.errors import InputError
 from toricrisk.joint.groups import Groups
-from toricrisk.montecarlo import Draw, Seed, batch_size_for, batches, sample_count, seed_sequence
 from toricrisk.portfolio import Portfolio
 
 

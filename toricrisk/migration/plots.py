@@ -8,12 +8,13 @@ from toricrisk.plotting import axes, plain_text
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 _LABELLED_STATES = 25
 _ANNOTATED_STATES = 12
 
 
-def curves(frame: "pd.DataFrame", ylabel: str, ax: Any, *, log: bool) -> Any:
+def curves(frame: "pd.DataFrame", ylabel: str, ax: "Axes | None", *, log: bool) -> "Axes":
     """Draw each column against the index."""
     from matplotlib.ticker import MaxNLocator
 
@@ -32,7 +33,7 @@ def curves(frame: "pd.DataFrame", ylabel: str, ax: Any, *, log: bool) -> Any:
     return ax
 
 
-def heat_map(frame: "pd.DataFrame", ax: Any) -> Any:
+def heat_map(frame: "pd.DataFrame", ax: "Axes | None") -> "Axes":
     """Draw probabilities on a logarithmic colour scale; an impossible move stays blank."""
     from matplotlib.colors import LogNorm
 
@@ -51,13 +52,13 @@ def heat_map(frame: "pd.DataFrame", ax: Any) -> Any:
     return ax
 
 
-def surface(frame: "pd.DataFrame", ax: Any) -> Any:
+def surface(frame: "pd.DataFrame", ax: "Axes | None") -> "Axes":
     """Draw a table of periods by grades as a surface."""
     from matplotlib.colors import PowerNorm
 
-    ax = axes(ax, (7.0, 5.4), projection="3d")
+    solid: Any = axes(ax, (7.0, 5.4), projection="3d")
     grades, periods = np.meshgrid(frame.columns, frame.index)
-    ax.plot_surface(
+    solid.plot_surface(
         grades,
         periods,
         frame.to_numpy(),
@@ -68,7 +69,7 @@ def surface(frame: "pd.DataFrame", ax: Any) -> Any:
         linewidth=0,
         antialiased=False,
     )
-    ax.set(xlabel="grade", ylabel="period", zlabel="probability")
-    ax.view_init(elev=28, azim=-50)
-    ax.set_box_aspect(None, zoom=0.9)
-    return ax
+    solid.set(xlabel="grade", ylabel="period", zlabel="probability")
+    solid.view_init(elev=28, azim=-50)
+    solid.set_box_aspect(None, zoom=0.9)
+    return solid

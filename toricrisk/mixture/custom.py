@@ -10,10 +10,10 @@ from toricrisk.arithmetic import (
     EXACT,
     FLOAT64,
     Arithmetic,
-    NeedsMoreDigits,
     Number,
     Precision,
     Scalar,
+    Value,
     evaluate,
     integer,
     probability,
@@ -21,13 +21,14 @@ from toricrisk.arithmetic import (
 )
 from toricrisk.distribution import Distribution, FiniteLaw
 from toricrisk.errors import InputError, LimitError, shown
+from toricrisk.immutable import Immutable
+from toricrisk.mixture.arguments import mixing_of
 from toricrisk.mixture.classes import MAX_EXACT_POINTS, Classes
 from toricrisk.mixture.laws import IntegralDistribution, MixedLaw, count_distance
-from toricrisk.mixture.mixing import mixing_of
 from toricrisk.mixture.poisson import MixedPoissonLaw, Question, poisson_given
 
 
-class BernoulliMixture:
+class BernoulliMixture(Immutable):
     """Like obligors that default independently once a common, random PD has been drawn.
 
     Parameters
@@ -86,18 +87,17 @@ class BernoulliMixture:
         law = MixedLaw(masses, n + 1, partial(self._mean, n), partial(self._variance, n))
         return IntegralDistribution(law, precision, quantity="defaults")
 
-    def joint_pd(self, obligors: Number = 2, *, precision: Precision | None = None) -> Any:
+    def joint_pd(self, obligors: Number = 2, *, precision: Precision | None = None) -> Value:
         """Return the probability that this many given obligors all default; for one, the mean PD."""
         order = integer(obligors, "obligors", 1, 100_000)
         return evaluate(lambda K: self._moment(K, order), resolve_precision(precision, self._parameters))
 
-    def default_correlation(self, *, precision: Precision | None = None) -> Any:
+    def default_correlation(self, *, precision: Precision | None = None) -> Value:
         """Return the correlation of two obligors' default indicators."""
 
         def kernel(K: Arithmetic) -> Scalar:
             between, within = self._spread(K)
-            if K is FLOAT64 and between + within == 0:
-                raise NeedsMoreDigits
+            K.escalate_if(lambda: between + within == 0)
             if between + within == 0:
                 raise InputError("With a PD of 0 or 1 nothing varies, so there is no default correlation.")
             return between / (between + within)
@@ -158,7 +158,7 @@ def _from_ratios(ratios: np.ndarray) -> np.ndarray:
     return masses / masses.sum()
 
 
-class PoissonMixture:
+class PoissonMixture(Immutable):
     """A count of defaults that is Poisson once a random intensity has been drawn.
 
     Parameters

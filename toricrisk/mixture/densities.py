@@ -16,6 +16,7 @@ from toricrisk.arithmetic import (
     Arithmetic,
     Balls,
     NeedsMoreDigits,
+    Scalar,
     evaluate,
     exact,
     working_bits,
@@ -76,7 +77,7 @@ class Density(Mixing):
 
     def _mean(
         self, K: Arithmetic, shapes: list[tuple[float, float]], weighted_sum: WeightedSum, count: int
-    ) -> Any:
+    ) -> Scalar:
         total = 0
         for stretch, (centre, width) in enumerate(shapes):
             radius = 16 * width  # nodes thin out beyond it, since a tail may fall very slowly
@@ -95,10 +96,10 @@ class Density(Mixing):
             total = total + integrate(K, integrand, (-1.7, 1.7), narrowest, summed=True, max_nodes=_MAX_NODES)
         return total
 
-    def mean_of(self, K: Arithmetic, weighted_sum: WeightedSum, count: int = 1) -> Any:
+    def mean_of(self, K: Arithmetic, weighted_sum: WeightedSum, count: int = 1) -> Scalar:
         return self._mean(K, self._shapes, weighted_sum, count)
 
-    def variance(self, K: Arithmetic) -> Any:
+    def variance(self, K: Arithmetic) -> Scalar:
         mean = self.moment(K, 1)
         if K is EXACT:
             return self.moment(K, 2) - mean**2
@@ -140,7 +141,7 @@ class SciPyDensity(Density):
         log_density, x, rest = self._mapped(t)
         return np.array([np.exp(log_density), x, rest])
 
-    def _mean(self, K: Arithmetic, *arguments: Any) -> Any:
+    def _mean(self, K: Arithmetic, *arguments: Any) -> Scalar:
         if K is not FLOAT64:
             raise PrecisionError(
                 f"The {self.name} has a SciPy law, which gives only float64, and only where its density is "
@@ -188,8 +189,8 @@ class SymPyDensity(Density):
             x, slope = K.number(a) + share, share / (1 + t.exp())
         known = {**constants, self.x: x}
         try:
-            level = K._expression(value, known)
-            weight = K._expression(density, known) * slope
+            level = K.substituted(value, known)
+            weight = K.substituted(density, known) * slope
         except InputError:
             raise InputError(
                 f"The law of the {self.name} must be made of powers, exp, log, erf, erfc, gamma and "
@@ -227,7 +228,7 @@ class SymPyDensity(Density):
         weights, values, rests = rows.astype(float)
         return np.array([weights, values.clip(0, 1e100), rests.clip(0)])
 
-    def mean_of(self, K: Arithmetic, weighted_sum: WeightedSum, count: int = 1) -> Any:
+    def mean_of(self, K: Arithmetic, weighted_sum: WeightedSum, count: int = 1) -> Scalar:
         if K is not EXACT:
             return super().mean_of(K, weighted_sum, count)
         total = 0

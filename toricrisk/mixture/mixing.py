@@ -1,6 +1,5 @@
 """A user's law of a PD or an intensity, and means over it in any arithmetic."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from fractions import Fraction
@@ -9,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import sympy
 
-from toricrisk.arithmetic import Arithmetic, between, probability
+from toricrisk.arithmetic import Arithmetic, Scalar, between, probability
 from toricrisk.errors import InputError, shown
 
 WeightedSum: TypeAlias = Callable[[np.ndarray, np.ndarray, np.ndarray], Any]
@@ -28,7 +27,7 @@ class Mixing(ABC):
     def mean_of(self, K: Arithmetic, weighted_sum: WeightedSum, count: int = 1) -> Any:
         """Return the mean of a function that is no sharper than the likelihood of `count` defaults."""
 
-    def moment(self, K: Arithmetic, order: int) -> Any:
+    def moment(self, K: Arithmetic, order: int) -> Scalar:
         """Return the mean of a power of the value."""
         return self.mean_of(K, lambda weights, x, rest: np.sum(weights * x**order), order)
 
@@ -54,42 +53,10 @@ class Scenarios(Mixing):
         self.parameters = (*self.values, *self.weights)
         self.is_zero = all(x == 0 for x in self.values)
 
-    def mean_of(self, K: Arithmetic, weighted_sum: WeightedSum, count: int = 1) -> Any:
+    def mean_of(self, K: Arithmetic, weighted_sum: WeightedSum, count: int = 1) -> Scalar:
         return weighted_sum(K.array(self.weights), K.array(self.values), K.array(1 - x for x in self.values))
 
-    def variance(self, K: Arithmetic) -> Any:
+    def variance(self, K: Arithmetic) -> Scalar:
         pairs = list(zip(self.weights, self.values, strict=True))
         mean = sum(weight * x for weight, x in pairs)
         return K.number(sum(weight * (x - mean) ** 2 for weight, x in pairs))
-
-
-def mixing_of(law: Any, name: str, high: int | None) -> Mixing:
-    """Read a mapping, a number, an expression in a SymPy random variable, or a frozen SciPy law."""
-    from toricrisk.mixture.densities import SciPyDensity, SymPyDensity
-
-    if isinstance(law, Mixing):
-        return law
-    if hasattr(law, "items"):
-        return Scenarios(law, name, high)
-    if hasattr(law, "logpdf") and hasattr(law, "dist"):
-        return SciPyDensity(law, name, math.inf if high is None else high)
-    if isinstance(law, sympy.Expr) and not law.is_Number:
-        from sympy.stats import density
-        from sympy.stats.rv import random_symbols
-
-        variables = random_symbols(law)
-        if len(variables) == 1 and variables[0].pspace.is_Continuous:
-            return SymPyDensity(law, variables[0], name, high)
-        if variables and all(variable.pspace.is_Finite for variable in variables):
-            return Scenarios(dict(density(law)), name, high)
-        if variables:
-            raise InputError(
-                f"{name} is {shown(law)}, but must depend on one continuous random variable, or only on "
-                "finite ones."
-            )
-    elif not isinstance(law, str | sympy.Number) and not np.isscalar(law) and not hasattr(law, "real"):
-        raise InputError(
-            f"{name} is {shown(law)}. Give a mapping from values to probabilities, an expression in a "
-            "sympy.stats variable, or a frozen continuous law of scipy.stats."
-        )
-    return Scenarios({between(law, name, 0, high): 1}, name, high)

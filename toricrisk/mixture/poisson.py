@@ -10,7 +10,7 @@ import numpy as np
 import sympy
 from flint import arb
 
-from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, NeedsMoreDigits
+from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic
 from toricrisk.arithmetic.balls import widened
 from toricrisk.distribution import IntegerLaw
 from toricrisk.errors import LimitError
@@ -25,8 +25,7 @@ _BATCH = 512
 
 def poisson_given(K: Arithmetic, question: Question, k: np.ndarray, intensity: np.ndarray) -> np.ndarray:
     """Answer a question of `IntegerLaw` for Poisson counts; `k` broadcasts, and is positive for "excess"."""
-    if K is FLOAT64 and k.max() > _FLOAT64_COUNT:
-        raise NeedsMoreDigits
+    K.escalate_if(lambda: k.max() > _FLOAT64_COUNT)
     if K is EXACT and k.max() > MAX_EXACT_COUNT:
         raise LimitError(f"Exact values reach {MAX_EXACT_COUNT:,} defaults. Ask for float64 or for digits.")
     if question == "excess":
@@ -108,7 +107,7 @@ class MixedPoissonLaw(IntegerLaw):
         if len(counts):
             batches = [counts[start : start + _BATCH] for start in range(0, len(counts), _BATCH)]
             values[inside] = np.concatenate([self._averaged(K, question, batch) for batch in batches])[back]
-        return np.minimum(values, 1) if K is FLOAT64 and question != "excess" else values
+        return values if question == "excess" else K.at_most_one(values)
 
     def mass(self, K: Arithmetic, k: np.ndarray) -> np.ndarray:
         return self._answer(K, "mass", k, K.zeros(len(k)))

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas
@@ -14,10 +13,8 @@ from toricrisk.arithmetic import Number, choice, integer, positive, rational
 from toricrisk.arithmetic.vectors import Derived, Packed, Vector, blocks, nearest_float, readable, repeated
 from toricrisk.distribution.grid import ROUNDINGS, common_unit
 from toricrisk.errors import LimitError, shown
+from toricrisk.portfolio.obligors import Obligors
 from toricrisk.portfolio.severities import Severities, spread
-
-if TYPE_CHECKING:
-    from toricrisk.portfolio.book import Portfolio
 
 MAX_UNITS = 10**15
 _TYPICAL_PD = 0.01  # stands in for an absent or symbolic PD when a unit is chosen
@@ -42,7 +39,7 @@ class Banding:
     rounding: str
     units: np.ndarray
     changed: np.ndarray
-    portfolio: "Portfolio"
+    portfolio: Obligors
     severities: Severities
     rescaled: np.ndarray
     """Which losses moved in the mean."""
@@ -112,7 +109,7 @@ class Banding:
         return self.summary().to_frame().to_html()
 
 
-def band(book: "Portfolio", unit: Number, rounding: str, total_units: int | None) -> Banding:
+def band(book: Obligors, unit: Number, rounding: str, total_units: int | None) -> Banding:
     """Do what `Portfolio.band` describes."""
     choice(rounding, "rounding", ROUNDINGS)
     total_units = None if total_units is None else integer(total_units, "total_units", 1)
@@ -161,7 +158,7 @@ def _multiples(
     return np.maximum(units, losses.nonzero[block]), changed
 
 
-def _automatic_unit(book: "Portfolio", total_units: int | None) -> Fraction:
+def _automatic_unit(book: Obligors, total_units: int | None) -> Fraction:
     rates = np.full(len(book), np.nan) if book.pd is None else book.pd.floats
     rates, possible = np.where(np.isnan(rates), _TYPICAL_PD, rates), book.loss.floats > 0
     rows = np.flatnonzero(possible & (rates > 0) if np.any(rates[possible] > 0) else possible)

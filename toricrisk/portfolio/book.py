@@ -1,10 +1,8 @@
 """A book of obligors, as every portfolio model takes it."""
 
 import copy
-import html
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +13,6 @@ from toricrisk.arithmetic.inputs import square_root
 from toricrisk.arithmetic.vectors import (
     Listed,
     Place,
-    Scattered,
     Vector,
     objects,
     readable,
@@ -23,21 +20,20 @@ from toricrisk.arithmetic.vectors import (
 )
 from toricrisk.distribution.law import is_array
 from toricrisk.errors import InputError, listed, shown, warn
-from toricrisk.immutable import Immutable
 from toricrisk.portfolio.banding import Banding, band
 from toricrisk.portfolio.columns import BOOK, book_arguments
 from toricrisk.portfolio.loans import Loans
+from toricrisk.portfolio.obligors import Obligors
 from toricrisk.portfolio.sector_columns import chosen_weights
 from toricrisk.portfolio.weights import from_labels, from_weights, sparse_weights
 from toricrisk.portfolio.years import yearly_arguments
 from toricrisk.tables.frame import FrameTable
-from toricrisk.tables.reading import Reading
 from toricrisk.tables.summaries import SUMMARY_WORD, Label, label_kind, summing_rows
 from toricrisk.tables.table import Table
 from toricrisk.tables.timeline import are_row_numbers
 
 
-class Portfolio(Immutable):
+class Portfolio(Obligors):
     """A book of obligors.
 
     Each argument is one value for all, a sequence, or a mapping or Series by name. Numbers may be symbols.
@@ -83,10 +79,6 @@ class Portfolio(Immutable):
     >>> book.band(10_000).units
     array([11,  2])
     """
-
-    reading: Reading | None = None
-    rating: np.ndarray | None = None  # read while the ratings themselves are looked up
-    _first_rows: np.ndarray | None = None
 
     def __init__(
         self,
@@ -237,20 +229,6 @@ class Portfolio(Immutable):
             raise InputError("Give one Portfolio for each year, in a list or in a mapping by year.")
         return cls(**yearly_arguments({k: x.with_fixed_lgds("over_years") for k, x in years.items()}))
 
-    def describe(self, index: int) -> str:
-        """Name the obligor at a position, and its row, for a message."""
-        at = index if self._first_rows is None else self._first_rows[index]
-        row = f"row {at}" if self.reading is None else f"{self.reading.source}, row {self.reading.rows[at]}"
-        unnamed = isinstance(self.names, pandas.RangeIndex) and self.names[index] == index
-        return f"the obligor in {row}" if unnamed else f"{shown(self.names[index])} ({row})"
-
-    def position(self, name: Hashable) -> int:
-        """Return the position of the obligor with this name."""
-        found = self.names.get_loc(name) if isinstance(name, Hashable) and name in self.names else None
-        if not isinstance(found, int | np.integer):
-            raise InputError(f"No obligor is called {shown(name)}; there are {listed(self.names)}.")
-        return int(found)
-
     def _place(self, column: str) -> Place:
         return lambda index: f"The {column} of {self.describe(index)}"
 
@@ -323,29 +301,6 @@ class Portfolio(Immutable):
         labels.flags.writeable = False
         return labels
 
-    def members(self, sector: Hashable) -> tuple[np.ndarray, Vector]:
-        """Return the positions of the obligors that have weight on a sector, and those weights."""
-        if sector not in self._members:
-            raise InputError(f"There is no sector {shown(sector)}; the book has {listed(self.sectors)}.")
-        return self._members[sector]
-
-    @cached_property
-    def weights(self) -> dict[Hashable, Vector]:
-        """For each sector, the column of every obligor's weight on it."""
-        return {name: Scattered([part], len(self)) for name, part in self._members.items()}
-
-    def require_pd(self) -> Vector:
-        """Return `pd`, for a model that cannot do without it."""
-        if self.pd is None:
-            raise InputError("This portfolio has no PDs. Give pd for each obligor, or for each rating.")
-        return self.pd
-
-    @property
-    def free_symbols(self) -> frozenset[Any]:
-        """The symbols in any column."""
-        columns = [self.loss, self.pd, self.pd_std, *(share for _, share in self._members.values())]
-        return frozenset().union(*(column.free_symbols for column in columns if column is not None))
-
     def band(self, unit: Number = None, rounding: str = "up", *, total_units: int | None = None) -> Banding:
         """Round each loss to a whole number of units: ``"up"``, or to the ``"nearest"`` but at least one.
 
@@ -357,30 +312,6 @@ class Portfolio(Immutable):
         all the losses together are no more than that many units, before rounding.
         """
         return band(self, unit, rounding, total_units)
-
-    def to_frame(self) -> pandas.DataFrame:
-        """Return the book as a table of floats, or of exact values in a column that holds a symbol."""
-        columns = {
-            "exposure": self.exposure,
-            "pd": self.pd,
-            "lgd": self.lgd,
-            "pd_std": self.pd_std,
-            "lgd_std": self.lgd_std,
-        }
-        table = {name: np.asarray(column) for name, column in columns.items() if column is not None}
-        table |= {k: v for k, v in {"rating": self.rating, "sector": self.sector}.items() if v is not None}
-        if self.sector is None:
-            table |= {f"w_{name}": np.asarray(column) for name, column in self.weights.items()}
-        return pandas.DataFrame(table, index=self.names)
-
-    def __len__(self) -> int:
-        return len(self.names)
-
-    def __repr__(self) -> str:
-        return f"<Portfolio: {len(self):,} obligors, {len(self.sectors):,} sectors>"
-
-    def _repr_html_(self) -> str:
-        return f"<p>{html.escape(repr(self))}</p>{self.to_frame().to_html(max_rows=10, max_cols=20)}"
 
 
 def book_of(table: Table, sectors: Any, pd_by_rating: Any, kind: type[Portfolio] = Portfolio) -> Portfolio:

@@ -132,7 +132,7 @@ def _beta_points(top: Fraction, a: ExactValue, b: ExactValue, K: Arithmetic) -> 
         np.concatenate([[crossing[0]], above, K.zeros(1)]),
     )
     chances = np.concatenate([np.diff(half, 2) for half in halves])
-    return np.maximum(chances, 0) if K is FLOAT64 else chances
+    return K.at_least_zero(chances)
 
 
 def _shortfalls(

@@ -1,19 +1,17 @@
 """One book for several years."""
 
 from collections.abc import Hashable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas
 
 from toricrisk.arithmetic.vectors import Packed, Vector
 from toricrisk.errors import InputError, listed
-
-if TYPE_CHECKING:
-    from toricrisk.portfolio.book import Portfolio
+from toricrisk.portfolio.obligors import Obligors
 
 
-def yearly_arguments(years: "Mapping[Hashable, Portfolio]") -> dict[str, Any]:
+def yearly_arguments(years: Mapping[Hashable, Obligors]) -> dict[str, Any]:
     """Return the arguments of the `Portfolio` that has one obligor for each obligor and year."""
     books = list(years.values())
     pairs = [(name, year) for year, book in years.items() for name in book.names]

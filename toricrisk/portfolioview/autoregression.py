@@ -6,10 +6,10 @@ A shock moves the factor k periods later by psi_k, where psi_0 = 1 and psi obeys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import sympy
+from sympy.printing.printer import Printer
 
 from toricrisk.arithmetic import EXACT, Arithmetic, Scalar
 from toricrisk.arithmetic.precision import sign
@@ -46,7 +46,7 @@ class ImpulseResponse(sympy.Function):
         square = sympy.Poly(1 - sum(a * z**m for m, a in enumerate(lags, 1)), z) ** 2
         return ImpulseResponse(k - (argindex - 1), *(-square.nth(m) for m in range(1, 2 * len(lags) + 1)))
 
-    def _latex(self, printer: Any, exp: str | None = None) -> str:
+    def _latex(self, printer: Printer, exp: str | None = None) -> str:
         k, *lags = map(printer._print, self.args)
         return rf"\psi_{{{k}}}{'' if exp is None else f'^{{{exp}}}'}\left({', '.join(lags)}\right)"
 

@@ -18,11 +18,10 @@ from scipy import special
 
 from toricrisk.arithmetic import (
     EXACT,
-    FLOAT64,
     Arithmetic,
-    NeedsMoreDigits,
     Precision,
     Scalar,
+    Value,
     between,
     evaluate,
     non_negative,
@@ -91,7 +90,7 @@ class DirectModel(Economy):
         """The exact correlations of the copula, in the order of `sectors`."""
         return sympy.ImmutableMatrix(self._correlation.tolist())
 
-    def mean_pd(self, sector: Hashable = None, *, precision: Precision | None = None) -> Any:
+    def mean_pd(self, sector: Hashable = None, *, precision: Precision | None = None) -> Value:
         mean = self._means[position(sector, self.sectors, "sector")]
         return evaluate(lambda K: K.number(mean), resolve_precision(precision, [mean]))
 
@@ -107,15 +106,14 @@ class DirectModel(Economy):
             rows.append([*evaluate(methodcaller("array", row), chosen), np.nan, np.nan][:4])
         return pandas.DataFrame(rows, labels(self.sectors, "sector"), ["pd", "pd_std", "shape", "scale"])
 
-    def discard_probability(self, sector: Hashable = None, *, precision: Precision | None = None) -> Any:
+    def discard_probability(self, sector: Hashable = None, *, precision: Precision | None = None) -> Value:
         """Return the probability that a sector's gamma variable is above 1."""
         j = position(sector, self.sectors, "sector")
 
         def kernel(K: Arithmetic) -> Scalar:
             if self._stds[j] == 0:
                 return K.number(0)
-            if K is FLOAT64:
-                raise NeedsMoreDigits
+            K.escalate()
             shape, scale = map(K.number, self._gamma(j))
             if K is EXACT:
                 return sympy.uppergamma(shape, 1 / scale, evaluate=False) / sympy.gamma(shape, evaluate=False)

@@ -8,7 +8,7 @@ import numpy as np
 import sympy
 from scipy.special import expit
 
-from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, NeedsMoreDigits, cached
+from toricrisk.arithmetic import EXACT, Arithmetic, cached
 from toricrisk.errors import InputError, LimitError
 from toricrisk.portfolioview.autoregression import Autoregression, overlap, responses, tidy
 from toricrisk.portfolioview.covariance import conditioned, root
@@ -58,8 +58,7 @@ class Dynamics:
         return cached(means), cached(variances)
 
     def _run(self, path: Callable[..., np.ndarray], sector: int, horizon: int, K: Arithmetic) -> np.ndarray:
-        if K is FLOAT64:  # these sums can cancel, and are short enough to do in balls
-            raise NeedsMoreDigits
+        K.escalate()  # these sums can cancel, and are short enough to do in balls
         rational_lags = all(a.is_Rational for factor in self.factors for a in factor.lags)
         limit = MAX_EXACT_HORIZON if rational_lags else MAX_SYMBOLIC_HORIZON
         if K is EXACT and horizon > limit:

@@ -9,17 +9,25 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from toricrisk.arithmetic import Number
+from toricrisk.arithmetic import Number, Precision
 from toricrisk.distribution.law import of_exposures
+from toricrisk.distribution.montecarlo import (
+    MAX_KEPT_BYTES,
+    Moments,
+    Seed,
+    batch_size_for,
+    batches,
+    sample_count,
+)
 from toricrisk.distribution.tally import Tally
 from toricrisk.errors import LimitError, warn
-from toricrisk.montecarlo import MAX_KEPT_BYTES, Moments, Seed, batch_size_for, batches, sample_count
+from toricrisk.immutable import Immutable
 from toricrisk.portfolio import Portfolio
 from toricrisk.portfolioview.book import RatedBook
 from toricrisk.portfolioview.names import for_each, periods
 from toricrisk.portfolioview.reference_rate import RateHistory, question_periods, reference_rate
 from toricrisk.portfolioview.scenarios import MeanMigration, ScenarioDistribution, Scenarios
-from toricrisk.portfolioview.shift_fit import ShiftFit, history_of
+from toricrisk.portfolioview.shift import ShiftFit, history_of
 from toricrisk.portfolioview.transitions import Transitions
 from toricrisk.tables.timeline import Timeline
 
@@ -61,7 +69,7 @@ def _losses(sampler: Sampler, book: RatedBook, generator: np.random.Generator, s
     return np.unique(book.draw(generator, paths.pd), return_counts=True), paths.discarded
 
 
-class Economy(ABC):
+class Economy(Immutable, ABC):
     """A model of each sector's PD in each period.
 
     Its simulations share these arguments, and with one seed and horizon they share their scenarios.
@@ -91,7 +99,7 @@ class Economy(ABC):
         """Return what draws the scenarios."""
 
     @abstractmethod
-    def mean_pd(self, sector: Hashable = None, *, precision: Any = None) -> Any:
+    def mean_pd(self, sector: Hashable = None, *, precision: Precision | None = None) -> Any:
         """Return the unconditional PD of a sector, at which its risk index is 1."""
 
     def _transitions(self, shift: Any) -> Transitions:
@@ -143,7 +151,7 @@ class Economy(ABC):
                 pd[rows], factors[rows] = np.moveaxis(paths.pd, -1, 0), np.moveaxis(paths.factors, -1, 0)
                 start, discarded = rows.stop, discarded + paths.discarded
         self._note_discards(discarded, count * sampler.horizon)
-        return Scenarios(self, pd, factors, discarded)
+        return Scenarios(self.sectors, self.factors, self._transitions, pd, factors, discarded)
 
     def migration(
         self,

@@ -2,13 +2,16 @@
 
 from collections.abc import Hashable, Iterable
 from fractions import Fraction
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from toricrisk.arithmetic import Number
 from toricrisk.distribution.law import as_array, exact_level
 from toricrisk.plotting import axes, plain_text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 BANDS = ("0.5", "0.9", "0.99")
 
@@ -19,7 +22,9 @@ def band_levels(bands: Iterable[Number]) -> list[Fraction]:
     return sorted({Fraction(1, 2), *upper, *(1 - level for level in upper)})
 
 
-def plot_fan(quantiles: np.ndarray, name: Hashable, *, is_pd: bool, ax: Any, label: str | None) -> Any:
+def plot_fan(
+    quantiles: np.ndarray, name: Hashable, *, is_pd: bool, ax: "Axes | None", label: str | None
+) -> "Axes":
     """Draw quantiles, a row for each of `band_levels` and a column for each period; return the axes."""
     from matplotlib.ticker import MaxNLocator, PercentFormatter
 

@@ -9,7 +9,6 @@ import sympy
 
 from toricrisk.arithmetic import (
     EXACT,
-    FLOAT64,
     Arithmetic,
     NeedsMoreDigits,
     Number,
@@ -28,12 +27,12 @@ from toricrisk.distribution.grid import infinite_sign
 Kernel = Callable[[Arithmetic], Scalar]
 
 
-def logistic(K: Arithmetic, y: Any) -> Any:
+def logistic(K: Arithmetic, y: Scalar) -> Scalar:
     """Equation (49)."""
     return 1 / (1 + K.exp(-y))
 
 
-def logistic_mean(K: Arithmetic, mean: Any, variance: Scalar, power: int = 1) -> Any:
+def logistic_mean(K: Arithmetic, mean: Any, variance: Scalar, power: int = 1) -> Scalar:
     """Return E[p^power] for one mean of Y, or for an array of them."""
     if variance == 0:
         return logistic(K, mean) ** power
@@ -66,8 +65,7 @@ class _LogitNormal(TransformedNormal):
 
     def _normal(self, K: Arithmetic) -> tuple[Scalar, Scalar]:
         """Return the mean and the standard deviation of Y. Its tails cancel, so float64 goes to balls."""
-        if K is FLOAT64:
-            raise NeedsMoreDigits
+        K.escalate()
         mean, variance = self._mean(K), self._variance(K)
         if K is not EXACT and not (mean.rad() < 1e-6 * (1 + abs(mean)) and variance > 0):
             raise NeedsMoreDigits

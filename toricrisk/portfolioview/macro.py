@@ -18,7 +18,17 @@ import numpy as np
 import pandas as pd
 import sympy
 
-from toricrisk.arithmetic import Arithmetic, Number, Precision, between, evaluate, exact, resolve_precision
+from toricrisk.arithmetic import (
+    Arithmetic,
+    Number,
+    Precision,
+    Scalar,
+    Value,
+    between,
+    evaluate,
+    exact,
+    resolve_precision,
+)
 from toricrisk.distribution.continuous import ContinuousDistribution
 from toricrisk.distribution.grid import infinite_sign
 from toricrisk.distribution.law import as_array, elementwise, level_label
@@ -29,12 +39,13 @@ from toricrisk.portfolioview.dynamics import Dynamics, MacroSampler
 from toricrisk.portfolioview.economy import Economy
 from toricrisk.portfolioview.fan import BANDS, band_levels, plot_fan
 from toricrisk.portfolioview.logit_normal import logit_normal
+from toricrisk.portfolioview.macro_fit import MacroEstimates
 from toricrisk.portfolioview.names import INTERCEPT, exact_list, for_each, named, periods, position
 from toricrisk.portfolioview.paths import read_history, read_stress
 from toricrisk.progress import track
 
 if TYPE_CHECKING:
-    from toricrisk.portfolioview.macro_fit import MacroFit
+    from matplotlib.axes import Axes
 
 
 class MacroModel(Economy):
@@ -186,7 +197,7 @@ class MacroModel(Economy):
 
     def _moment(
         self, which: int, sector: Hashable, stress: Any, precision: Precision | None, horizon: Number
-    ) -> Any:
+    ) -> Value:
         *kernels, chosen = self._moments(sector, horizon, stress, precision)
         return evaluate(kernels[which], chosen)
 
@@ -197,7 +208,7 @@ class MacroModel(Economy):
         *,
         stress: Any = None,
         precision: Precision | None = None,
-    ) -> Any:
+    ) -> Value:
         """Return E[Y], the mean logit of a sector's PD, at one horizon or several."""
         return elementwise(partial(self._moment, 0, sector, stress, precision), horizon)
 
@@ -208,7 +219,7 @@ class MacroModel(Economy):
         *,
         stress: Any = None,
         precision: Precision | None = None,
-    ) -> Any:
+    ) -> Value:
         """Return the variance of Y at one horizon or several."""
         return elementwise(partial(self._moment, 1, sector, stress, precision), horizon)
 
@@ -223,7 +234,7 @@ class MacroModel(Economy):
         """Return the law of a sector's PD for the one period that ends at `horizon`. Nothing is simulated."""
         return logit_normal(*self._moments(sector, horizon, stress, precision))
 
-    def mean_pd(self, sector: Hashable = None, *, precision: Precision | None = None) -> Any:
+    def mean_pd(self, sector: Hashable = None, *, precision: Precision | None = None) -> Value:
         j = position(sector, self.sectors, "sector")
         if self._mean_pds is None:
             self._require_stationary(j, "so it has no mean PD for a risk index. Give the model mean_pd=")
@@ -264,9 +275,9 @@ class MacroModel(Economy):
         *,
         bands: Iterable[Number] = BANDS,
         stress: Any = None,
-        ax: Any = None,
+        ax: "Axes | None" = None,
         label: str | None = None,
-    ) -> Any:
+    ) -> "Axes":
         """Draw the fan chart of a sector's PD: the median, inside central `bands`. Return the axes."""
         laws, levels = self._laws(sector, periods(horizon), stress, "float64"), band_levels(bands)
         quantiles = np.column_stack([law.value_at_risk(levels) for law in laws])
@@ -300,16 +311,43 @@ class MacroModel(Economy):
         newey_west : int, optional
             Makes the standard errors of least squares robust to autocorrelation up to this lag.
         """
-        from toricrisk.portfolioview.macro_fit import MacroFit
-
-        return MacroFit(table, sectors, factors, lags, method, dates, newey_west)
+        return MacroFit(MacroEstimates(table, sectors, factors, lags, method, dates, newey_west))
 
 
-def _entry(path: Any, period: int, K: Arithmetic) -> Any:
+class MacroFit(MacroModel):
+    """A fitted `MacroModel`, whose forecasts start from the table's last period.
+
+    Attributes
+    ----------
+    method : str
+    estimates : pandas.DataFrame
+        By equation and term: the estimate, its standard error, test against 0 and 95% interval.
+    residuals : pandas.DataFrame
+        By date. Those of a sector are on the scale of the logit.
+    diagnostics : pandas.DataFrame
+        By equation: `r_squared`, and the p-values behind the warnings.
+    log_likelihood : float
+        Of the logits and the factors, given the periods that serve as lags.
+    """
+
+    def __init__(self, found: MacroEstimates) -> None:
+        super().__init__(**found.arguments)
+        self._dates, self._is_mean_stated, self._histories = found.timeline, False, found.histories
+        self.method, self.log_likelihood = found.method, found.log_likelihood
+        self.estimates, self.residuals, self.diagnostics = found.estimates, found.residuals, found.diagnostics
+        found.warn_of_doubts(
+            [n for n, f in zip(self.factors, self._processes, strict=True) if not f.is_stationary]
+        )
+
+    def _repr_html_(self) -> str:
+        return str(self.estimates.to_html(max_rows=60))
+
+
+def _entry(path: Any, period: int, K: Arithmetic) -> Scalar:
     return path(K)[period]
 
 
-def _formula(formula: Any, sector: int, horizon: sympy.Expr | None, K: Arithmetic) -> Any:
+def _formula(formula: Any, sector: int, horizon: sympy.Expr | None, K: Arithmetic) -> Scalar:
     return K.number(formula(sector, horizon))
 
 

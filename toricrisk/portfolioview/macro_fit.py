@@ -11,7 +11,6 @@ from scipy.linalg import block_diag
 from toricrisk.arithmetic import choice, integer
 from toricrisk.errors import InputError, listed, shown, warn
 from toricrisk.portfolioview import series
-from toricrisk.portfolioview.macro import MacroModel
 from toricrisk.portfolioview.names import INTERCEPT, for_each, labels, position
 from toricrisk.portfolioview.reference_rate import RateHistory
 from toricrisk.portfolioview.regression import Equation, least_squares, log_likelihood, maximum_likelihood
@@ -23,21 +22,8 @@ _UNIT_ROOT_STANDS = 0.10
 _LJUNG_BOX_LAGS = 10
 
 
-class MacroFit(MacroModel):
-    """A fitted `MacroModel`, whose forecasts start from the table's last period.
-
-    Attributes
-    ----------
-    method : str
-    estimates : pandas.DataFrame
-        By equation and term: the estimate, its standard error, test against 0 and 95% interval.
-    residuals : pandas.DataFrame
-        By date. Those of a sector are on the scale of the logit.
-    diagnostics : pandas.DataFrame
-        By equation: `r_squared`, and the p-values behind the warnings.
-    log_likelihood : float
-        Of the logits and the factors, given the periods that serve as lags.
-    """
+class MacroEstimates:
+    """The estimates behind a `MacroFit`, and the `arguments` of the model that they make."""
 
     def __init__(
         self,
@@ -83,15 +69,15 @@ class MacroFit(MacroModel):
         terms = {
             e.name: dict(zip(e.terms, b, strict=True)) for e, (b, _) in zip(equations, found, strict=True)
         }
-        super().__init__(
-            {sector: terms[sector] for sector in drivers},
-            {name: list(terms[name].values()) for name in names},
-            covariance,
-            history={name: levels[len(table) - orders[i] :, i] for i, name in enumerate(names)},
-            mean_pd=dict(zip(drivers, rates.mean(axis=0), strict=True)),
-        )
-        self._dates, self._is_mean_stated = timeline, False
-        self._histories = [RateHistory(column, timeline) for column in rates.T]
+        self.sectors, self.factors, self.timeline = tuple(drivers), tuple(names), timeline
+        self.arguments: dict[str, Any] = {
+            "sectors": {sector: terms[sector] for sector in drivers},
+            "factors": {name: list(terms[name].values()) for name in names},
+            "covariance": covariance,
+            "history": {name: levels[len(table) - orders[i] :, i] for i, name in enumerate(names)},
+            "mean_pd": dict(zip(drivers, rates.mean(axis=0), strict=True)),
+        }
+        self.histories = [RateHistory(column, timeline) for column in rates.T]
         self.log_likelihood = log_likelihood(shared, covariance)
         self.estimates = series.coefficient_table(
             pd.MultiIndex.from_tuples(
@@ -104,10 +90,6 @@ class MacroFit(MacroModel):
         padded = [np.concatenate([np.full(len(table) - len(r), np.nan), r]) for r in residuals]
         self.residuals = pd.DataFrame(np.column_stack(padded), table.index, labels(terms))
         self.diagnostics = self._diagnose(equations, residuals, levels)
-        self._warn()
-
-    def _repr_html_(self) -> str:
-        return str(self.estimates.to_html(max_rows=60))
 
     def _diagnose(
         self, equations: list[Equation], residuals: list[np.ndarray], levels: np.ndarray
@@ -129,9 +111,8 @@ class MacroFit(MacroModel):
         columns = ["r_squared", "autocorrelation_p_value", "unit_root_p_value", "exogeneity_p_value"]
         return pd.DataFrame(rows, labels(self.sectors + self.factors, "equation"), columns)
 
-    def _warn(self) -> None:
+    def warn_of_doubts(self, explosive: list[Hashable]) -> None:
         tests = self.diagnostics
-        explosive = [n for n, f in zip(self.factors, self._processes, strict=True) if not f.is_stationary]
         doubtful = list(tests.index[tests["unit_root_p_value"] > _UNIT_ROOT_STANDS])
         if wandering := [name for name in self.factors if name in explosive + doubtful]:
             warn(

@@ -7,34 +7,38 @@ section 2.4 of Fantazzini, Econometric analysis of financial data in risk manage
 import html
 from collections.abc import Hashable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from toricrisk.arithmetic import (
     Arithmetic,
     Number,
     Precision,
+    Value,
     evaluate,
     exact,
     non_negative,
     resolve_precision,
 )
 from toricrisk.arithmetic.quadrature import from_floats
-from toricrisk.errors import listed, shown
-from toricrisk.montecarlo import Seed, seed_sequence
+from toricrisk.distribution.law import exact_level
+from toricrisk.distribution.montecarlo import Seed, seed_sequence
+from toricrisk.errors import InputError, listed, shown
+from toricrisk.estimation.profile import profile_end
+from toricrisk.immutable import Immutable
 from toricrisk.portfolioview import series
 from toricrisk.portfolioview.logit_normal import logistic_mean
 from toricrisk.portfolioview.names import INTERCEPT, floats, for_each, labels, named
-
-if TYPE_CHECKING:
-    from toricrisk.portfolioview.panel_fit import PanelFit
+from toricrisk.portfolioview.panel_fit import best_peak, require_overlap, responses, standardized
+from toricrisk.portfolioview.random_intercept import LARGEST_SIGMA, Panel
 
 _ROWS_AT_ONCE = 4096
 
 
-class PanelLogit:
+class PanelLogit(Immutable):
     """A logit with a random intercept for each firm.
 
     Parameters
@@ -63,7 +67,7 @@ class PanelLogit:
         return pd.Series(values, labels((INTERCEPT, *self.covariates), "term"), name="coefficient")
 
     @property
-    def variance(self) -> Any:
+    def variance(self) -> Value:
         """The variance of the firms' intercepts."""
         return evaluate(lambda K: K.number(self._variance), resolve_precision(None, [self._variance]))
 
@@ -96,7 +100,7 @@ class PanelLogit:
         coefficients = floats(self._exact)
         return coefficients[0] + series.numbers(table, self.covariates) @ coefficients[1:]
 
-    def _probability(self, values: list[Number], precision: Precision | None) -> Any:
+    def _probability(self, values: list[Number], precision: Precision | None) -> Value:
         terms = zip(self.covariates, self._exact[1:], values, strict=True)
         index = self._exact[0] + sum(b * exact(x, f"Covariate {shown(name)}") for name, b, x in terms)
         return evaluate(
@@ -117,9 +121,82 @@ class PanelLogit:
     @staticmethod
     def fit(table: pd.DataFrame, response: Hashable, covariates: Any = (), *, firm: Hashable) -> "PanelFit":
         """Fit by maximum likelihood. `firm` names a column or a level of the index; `response` is 0 or 1."""
-        from toricrisk.portfolioview.panel_fit import PanelFit
-
         return PanelFit(table, response, covariates, firm)
+
+
+class PanelFit(PanelLogit):
+    """A fitted `PanelLogit`.
+
+    Attributes
+    ----------
+    estimates : pandas.DataFrame
+        By term: the estimate, its standard error, z test and 95% interval.
+    log_likelihood : float
+    variance_standard_error : float
+        NaN when the variance is 0, where only `variance_interval` has a meaning.
+    variance_p_value : float
+        Of the likelihood-ratio test of variance 0, whose law is half an atom at 0 and half a chi-square.
+    firm_effects : pandas.Series
+        The likeliest intercept of each firm, given its responses.
+    """
+
+    def __init__(self, table: pd.DataFrame, response: Hashable, covariates: Any, firm: Hashable) -> None:
+        series.require_table(table)
+        names = series.column_names(covariates, "covariates")
+        if clash := [name for name in names if name in (response, INTERCEPT)]:
+            raise InputError(
+                f"{listed(clash)} cannot be a covariate: it names the response or the intercept."
+            )
+        (codes, firms), outcome = number_firms(table, firm), responses(table, response)
+        design, back = standardized(series.numbers(table, names), names)
+        require_overlap(design, outcome, codes, names)
+        order = np.argsort(codes, kind="stable")
+        self._panel = panel = Panel(design[order], outcome[order], codes[order])
+        self._data, self._names = table.copy(), (response, names, firm)
+        self._peak, (self.log_likelihood, _, hessian), pooled = best_peak(panel)
+        sigma = self._peak[-1]
+        free = len(self._peak) - (sigma == 0)
+        covariance = np.linalg.inv(-hessian[:free, :free])
+        estimates, errors = (
+            back @ self._peak[:-1],
+            np.sqrt((back @ covariance[: len(back), : len(back)] @ back.T).diagonal()),
+        )
+        super().__init__(dict(zip((INTERCEPT, *names), estimates, strict=True)), sigma**2)
+        self.estimates = series.coefficient_table(self.coefficients.index, estimates, errors)
+        self.variance_standard_error = float(2 * sigma * np.sqrt(covariance[-1, -1])) if sigma else np.nan
+        gain = max(self.log_likelihood - pooled, 0)
+        self.variance_p_value = float(special.chdtrc(1, 2 * gain) / 2) if sigma else 1.0
+        self.firm_effects = pd.Series(sigma * panel.modes(self._peak)[0][:, 0] + 0.0, firms, name="intercept")
+
+    def _table(self) -> pd.DataFrame:
+        return self.estimates
+
+    def variance_interval(self, level: Number = "0.95") -> tuple[float, float]:
+        """Return the profile-likelihood interval of the variance. An end past 225 is given as infinity."""
+        share, start = float(exact_level(level)), self._peak.copy()
+
+        def fall(sigma: float) -> float:
+            start[-1] = sigma
+            start[:], expansion = self._panel.maximize(start, hold_sigma=True)
+            return self.log_likelihood - expansion[0]
+
+        low, high = (
+            profile_end(fall, self._peak[-1], *way, share) for way in ((0, -0.5), (LARGEST_SIGMA, 0.5))
+        )
+        return float(max(low, 0) ** 2), float(high**2)
+
+    def simulate(
+        self, table: pd.DataFrame | None = None, *, firm: Hashable = None, rng: Seed = None
+    ) -> pd.Series:
+        """Draw new intercepts and responses, by default for the rows that were fitted."""
+        own = self._data if table is None else table
+        return super().simulate(own, firm=self._names[2] if firm is None else firm, rng=rng)
+
+    def refit(self, *, rng: Seed = None) -> "PanelFit":
+        """Fit the same model again, to the responses that `simulate` draws."""
+        table = self._data.copy()
+        table[self._names[0]] = self.simulate(rng=rng).to_numpy()
+        return PanelFit(table, *self._names)
 
 
 def _mean_of_floats(index: np.ndarray, variance: float, K: Arithmetic) -> np.ndarray:

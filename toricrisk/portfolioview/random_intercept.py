@@ -9,9 +9,10 @@ from functools import cache, cached_property
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import expit, log_expit, logsumexp, roots_hermitenorm
+from scipy.special import logsumexp, roots_hermitenorm
 
 from toricrisk.errors import InputError, PrecisionError
+from toricrisk.estimation.random_effect import RandomEffect, logit
 
 NODES = (15, 31, 63, 127, 255, 511, 1023)
 LARGEST_SIGMA = 15
@@ -31,35 +32,17 @@ class Panel:
     firm: np.ndarray
 
     @cached_property
-    def starts(self) -> np.ndarray:
-        return np.flatnonzero(np.diff(self.firm, prepend=-1))
-
-    def by_firm(self, values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(values, self.starts, axis=0)
+    def _effect(self) -> RandomEffect:
+        return RandomEffect(logit, self.outcome, 1 - self.outcome, self.firm)
 
     def modes(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the likeliest z of each firm, and the width of the peak there."""
-        index, sigma = self.design @ parameters[:-1], parameters[-1]
-        high = abs(sigma) * self.by_firm(np.ones(len(index))) + 1
-        low, z, last = -high, np.zeros(len(high)), 4 * high
-        for _ in range(_MOST_STEPS):
-            p = expit(index + sigma * z[self.firm])
-            slope = sigma * self.by_firm(self.outcome - p) - z
-            curvature = 1 + sigma**2 * self.by_firm(p * (1 - p))
-            step = slope / curvature
-            if np.abs(step).max() < 1e-10:
-                break
-            # Newton's method can swing to and fro on a logistic curve, so bisect where it is not closing in.
-            low, high = np.where(slope > 0, z, low), np.where(slope > 0, high, z)
-            is_safe = (low <= z + step) & (z + step <= high) & (np.abs(step) <= np.maximum(last / 2, 1e-10))
-            step = np.where(is_safe, step, (low + high) / 2 - z)
-            z, last = z + step, np.abs(step)
-        return z, curvature**-0.5
+        return self._effect.modes(self.design @ parameters[:-1], parameters[-1])
 
     def expand(self, parameters: np.ndarray, nodes: int) -> Expansion:
         """Return the log-likelihood, its gradient and its Hessian, from blocks of firms."""
         nodes = nodes if parameters[-1] else 3  # without intercepts, three nodes are exact
-        firsts = self.starts[np.unique(self.starts // max(_BLOCK_NUMBERS // nodes, 1), return_index=True)[1]]
+        starts = self._effect.starts
+        firsts = starts[np.unique(starts // max(_BLOCK_NUMBERS // nodes, 1), return_index=True)[1]]
         parts = [
             Panel(self.design[a:b], self.outcome[a:b], self.firm[a:b] - self.firm[a])._expand(
                 parameters, nodes
@@ -73,17 +56,13 @@ class Panel:
         """The derivatives are moments of the score given the data (the identities of Fisher and Louis)."""
         points, weights = _rule(nodes)
         mode, width = self.modes(parameters)
-        z = mode[:, None] + width[:, None] * points
-        rows_z = z[self.firm]
-        index = (self.design @ parameters[:-1])[:, None] + parameters[-1] * rows_z
-        terms = self.by_firm(log_expit((2 * self.outcome[:, None] - 1) * index))
-        terms += np.log(weights) + (points**2 - z**2) / 2 + np.log(width)[:, None]
+        z, by_firm = mode + width * points, self._effect.total
+        rows_logs, surprise, bends = self._effect.terms(self.design @ parameters[:-1], parameters[-1], z)
+        terms = by_firm(rows_logs) + np.log(weights) + (points**2 - z**2) / 2 + np.log(width)
         logs = logsumexp(terms, axis=1, keepdims=True)
-        posterior, p = np.exp(terms - logs), expit(index)
-        surprise, information = self.outcome[:, None] - p, p * (1 - p) * posterior[self.firm]
-        scores = np.stack(
-            [*(self.by_firm(surprise * x[:, None]) for x in self.design.T), self.by_firm(surprise) * z]
-        )
+        posterior, rows_z = np.exp(terms - logs), z[self.firm]
+        information = -bends * posterior[self.firm]
+        scores = np.stack([*(by_firm(surprise * x[:, None]) for x in self.design.T), by_firm(surprise) * z])
         means = (scores * posterior).sum(axis=2)
         spread = ((scores - means[:, :, None]) * np.sqrt(posterior)).reshape(len(scores), -1)
         hessian, cross = spread @ spread.T, self.design.T @ (information * rows_z).sum(axis=1)

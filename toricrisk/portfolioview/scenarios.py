@@ -1,7 +1,7 @@
 """What a simulation of the economy returns: paths, mean matrices, or the law of a loss."""
 
 import html
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,15 +10,16 @@ import pandas
 from toricrisk.arithmetic import Number, integer
 from toricrisk.distribution import Estimate
 from toricrisk.distribution.law import of_exposures
+from toricrisk.distribution.montecarlo import MAX_KEPT_BYTES, Moments, sample_count
 from toricrisk.distribution.simulated import SimulatedDistribution
 from toricrisk.distribution.tally import Tally
 from toricrisk.errors import LimitError
-from toricrisk.montecarlo import MAX_KEPT_BYTES, Moments, sample_count
 from toricrisk.portfolioview.fan import BANDS, band_levels, plot_fan
 from toricrisk.portfolioview.names import labels, position
+from toricrisk.portfolioview.transitions import Transitions
 
 if TYPE_CHECKING:
-    from toricrisk.portfolioview.economy import Economy
+    from matplotlib.axes import Axes
 
 
 class ScenarioDistribution(SimulatedDistribution):
@@ -41,8 +42,16 @@ class Scenarios:
         How many one-period draws had a PD above 1 and were redrawn.
     """
 
-    def __init__(self, model: "Economy", pd: np.ndarray, factor_values: np.ndarray, discarded: int) -> None:
-        self._model, self.sectors, self.factors = model, model.sectors, model.factors
+    def __init__(
+        self,
+        sectors: tuple[Hashable, ...],
+        factors: tuple[Hashable, ...],
+        transitions: Callable[[Any], Transitions],
+        pd: np.ndarray,
+        factor_values: np.ndarray,
+        discarded: int,
+    ) -> None:
+        self._transitions, self.sectors, self.factors = transitions, sectors, factors
         self.pd, self.factor_values, self.discarded = pd, factor_values, discarded
         self.samples, self.horizon = pd.shape[:2]
 
@@ -65,7 +74,7 @@ class Scenarios:
 
     def matrices(self, shift: Any, sector: Hashable = None) -> np.ndarray:
         """Return a sector's migration matrix over the whole horizon, for each scenario."""
-        transitions, j = self._model._transitions(shift), position(sector, self.sectors, "sector")
+        transitions, j = self._transitions(shift), position(sector, self.sectors, "sector")
         if transitions.base[j].nbytes * self.samples > MAX_KEPT_BYTES:
             raise LimitError(
                 f"These matrices would pass the limit of {MAX_KEPT_BYTES // 2**30} GiB. Use fewer "
@@ -86,9 +95,9 @@ class Scenarios:
         name: Hashable = None,
         *,
         bands: Iterable[Number] = BANDS,
-        ax: Any = None,
+        ax: "Axes | None" = None,
         label: str | None = None,
-    ) -> Any:
+    ) -> "Axes":
         """Draw the fan chart of a sector's PD or of a factor, and return the Matplotlib axes."""
         names = self.sectors if name is None else self.sectors + self.factors
         place, sectors = position(name, names, "sector or factor"), len(self.sectors)

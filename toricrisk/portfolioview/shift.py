@@ -9,7 +9,7 @@ import math
 from collections.abc import Hashable, Mapping
 from functools import partial
 from operator import methodcaller
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,18 +30,17 @@ from toricrisk.arithmetic.precision import sign
 from toricrisk.distribution.continuous import infinity, without_float64
 from toricrisk.distribution.law import is_array
 from toricrisk.errors import InputError, listed, shown
+from toricrisk.immutable import Immutable
 from toricrisk.migration.matrices.chain import Chain
 from toricrisk.migration.matrices.matrix import MigrationMatrix, chain_of, with_chain
 from toricrisk.portfolioview.names import exact_list, labels, position
-from toricrisk.tables.grades import agency_rank
-
-if TYPE_CHECKING:
-    from toricrisk.portfolioview.shift_fit import ShiftFit
+from toricrisk.portfolioview.reference_rate import RateHistory
+from toricrisk.portfolioview.shift_fit import dates_of, nearest_allowed, read_years, require_rating_scale
 
 _FLOAT_NOISE = sympy.Rational(1, 10**12)
 
 
-class MigrationShift:
+class MigrationShift(Immutable):
     """An unconditional migration matrix, and how each entry responds to the risk index.
 
     Parameters
@@ -170,26 +169,65 @@ class MigrationShift:
         matrix : MigrationMatrix, optional
             The unconditional matrix; by default the mean of the years.
         """
-        from toricrisk.portfolioview.shift_fit import ShiftFit
-
         return ShiftFit(matrices, default_rates, matrix)
+
+
+class ShiftFit(MigrationShift):
+    """A fitted `MigrationShift`.
+
+    Attributes
+    ----------
+    risk_index : pandas.Series
+        By year.
+    reference_rate : float
+        The mean default rate of those years, at which the risk index is 1.
+    unconstrained, standard_errors : pandas.DataFrame
+        The ordinary least-squares slopes, and their standard errors.
+    r_squared : float
+        The share of the matrices' squared departures from `matrix` that (52) explains.
+    """
+
+    def __init__(self, matrices: Any, default_rates: Any, matrix: MigrationMatrix | None) -> None:
+        years, observed, rates = read_years(matrices, default_rates)
+        self._history, self.reference_rate = (
+            RateHistory(rates, dates_of(years, default_rates)),
+            float(rates.mean()),
+        )
+        risk = rates / self.reference_rate
+        first = observed[0]
+        if matrix is None:
+            mean = sum((one.entries for one in observed[1:]), first.entries) / len(observed)
+            matrix = MigrationMatrix(mean, first.states, default=first.default, withdrawn="keep")
+        require_rating_scale(matrix, "matrix")
+        if matrix.states != first.states:
+            raise InputError(
+                f"matrix is on {listed(matrix.states)}, but the years on {listed(first.states)}."
+            )
+        values = np.array([one.to_numpy(precision="float64") for one in observed])
+        gaps, excess = values - matrix.to_numpy(precision="float64"), risk - 1
+        slopes = np.tensordot(excess, values - values[0], 1) / (excess @ excess)
+        seen = values.max(axis=0) > 0
+        alpha = np.array([nearest_allowed(row, s, seen[s]) for s, row in enumerate(slopes)])
+        super().__init__(matrix, alpha)
+        noise = values - values.mean(axis=0) - np.multiply.outer(excess, slopes)
+        errors = np.sqrt((noise**2).sum(axis=0) / (len(years) - 2) / (excess @ excess))
+        axes = labels(self.states, "from"), labels(self.states, "to")
+        self.risk_index = pd.Series(risk, labels(years), name="risk_index")
+        self.unconstrained, self.standard_errors = pd.DataFrame(slopes, *axes), pd.DataFrame(errors, *axes)
+        left, whole = ((gaps - np.multiply.outer(excess, alpha)) ** 2).sum(), (gaps**2).sum()
+        self.r_squared = float(1 - left / whole) if whole else 1.0
+
+
+def history_of(shift: ShiftFit) -> RateHistory:
+    return shift._history
+
+
+def slopes_of(shift: MigrationShift) -> np.ndarray:
+    return shift._alpha
 
 
 def _at_least_zero(x: sympy.Expr) -> sympy.Expr:
     return sympy.Max(0, x) if x.free_symbols else x if sign(x) > 0 else sympy.S.Zero
-
-
-def require_rating_scale(matrix: Any, what: str) -> None:
-    """Refuse a matrix whose states do not run from the best grade to default."""
-    if not isinstance(matrix, MigrationMatrix):
-        raise InputError(f"{what} is {shown(matrix)}; give a MigrationMatrix.")
-    ranks: list[Any] = [agency_rank(state) for state in matrix.states[:-1]]
-    is_disordered = all(ranks) and ranks != sorted(ranks)
-    if is_disordered or len(matrix.states) < 2 or matrix.default != matrix.states[-1]:
-        raise InputError(
-            f"{what} has the states {listed(matrix.states, 24)}, but a shift tells downgrades by their "
-            "order. Put the best grade first and an absorbing default last."
-        )
 
 
 def _read_coefficients(given: Any, states: tuple[Hashable, ...]) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from toricrisk.errors import InputError, listed, shown
 from toricrisk.portfolioview.names import floats, for_each
-from toricrisk.portfolioview.shift import MigrationShift
+from toricrisk.portfolioview.shift import MigrationShift, slopes_of
 
 _CACHED_NUMBERS = 2**16  # a chunk of this size stays in the processor's cache
 
@@ -31,7 +31,7 @@ class Transitions:
         self.states, self.default = shifts[0].states, shifts[0].matrix.default
         self.mean_pds = mean_pds
         self.base = np.array([one.matrix.to_numpy(precision="float64") for one in shifts])
-        self.slopes = np.array([floats(one._alpha) for one in shifts])
+        self.slopes = np.array([floats(slopes_of(one)) for one in shifts])
 
     def reachable(self, sector: int) -> np.ndarray:
         """Return which states can follow which, in some scenario of some length."""

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits, Scalar, cached
+from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits, Scalar, Value, cached
 from toricrisk.distribution.quantile import FLOAT64_ERROR, FLOAT64_TAIL
 from toricrisk.errors import InputError
 from toricrisk.joint.evidence import Fixed
@@ -72,7 +72,7 @@ class Gradient:
                 raise NeedsMoreDigits
         return slopes * counts
 
-    def _entry(self, evaluate: Evaluate, offset: int, by_correlation: bool, number: int) -> Any:
+    def _entry(self, evaluate: Evaluate, offset: int, by_correlation: bool, number: int) -> Value:
         factor = self._marginals.spread(number) if by_correlation else 1
         return evaluate(lambda K: self._slopes(K)[offset + number] * K.number(factor))
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from toricrisk.arithmetic import Arithmetic, Number, Precision, evaluate
+from toricrisk.arithmetic import Arithmetic, Number, Precision, Value, evaluate
 from toricrisk.distribution.law import is_array
 from toricrisk.errors import InputError, LimitError, shown
 from toricrisk.joint.evidence import Fixed, fates
@@ -25,6 +25,7 @@ from toricrisk.toric.parameters import Parameters
 if TYPE_CHECKING:
     import pandas as pd
     import sympy
+    from matplotlib.axes import Axes
 
 _MAX_LISTED_WITH_DIGITS = 20
 
@@ -92,7 +93,7 @@ class ToricLaw(FittedLaw):
     def _position(self, name: Hashable) -> int:
         return self._graph.position(name)
 
-    def probability(self, state: Any) -> Any:
+    def probability(self, state: Any) -> Value:
         """Return the probability of a state such as ``"101"`` (the first firm first), or of ``{firm: 1, ...}``."""
         event = self._event(state)
         return self._evaluate(lambda K: self._chance(K, event))
@@ -120,7 +121,7 @@ class ToricLaw(FittedLaw):
         chances = self._measure(K).moments[: len(self._graph)]
         return K.at_most_one(chances)
 
-    def default_probability(self, firm: Hashable) -> Any:
+    def default_probability(self, firm: Hashable) -> Value:
         """Return one firm's PD under this law."""
         position = self._graph.position(firm)
         return self._evaluate(lambda K: self._pds(K)[position])
@@ -174,7 +175,9 @@ class ToricLaw(FittedLaw):
         chance = self._chance(K, event)
         return chance, self._solved.measure(K, event).moments * chance
 
-    def plot(self, ax: Any = None, *, level: Number = "0.99", positions: Any = None, **losses: Any) -> Any:
+    def plot(
+        self, ax: "Axes | None" = None, *, level: Number = "0.99", positions: Any = None, **losses: Any
+    ) -> "Axes":
         """Draw the graph: colour for PDs, line width for couplings, area for shares of the shortfall.
 
         `positions` maps firms to points, and `losses` takes the arguments of `losses`; without any

@@ -17,6 +17,7 @@ from toricrisk.arithmetic import (
     Number,
     Precision,
     Scalar,
+    Value,
     evaluate,
     working_bits,
 )
@@ -26,12 +27,12 @@ from toricrisk.arithmetic.vectors import nearest_float, readable
 from toricrisk.distribution import Distribution, FiniteLaw
 from toricrisk.distribution.grid import floor, integer_array, position
 from toricrisk.distribution.law import of_exposures
+from toricrisk.distribution.montecarlo import Seed, sample_count, seed_sequence
 from toricrisk.errors import InputError, LimitError, listed, shown, warn
 from toricrisk.figures import figure_text
 from toricrisk.joint.evidence import Fixed, impossible, joined, named_event
 from toricrisk.joint.model import SPARE_BITS, correlation
 from toricrisk.joint.shares import each, level_of, shares
-from toricrisk.montecarlo import sample_count, seed_sequence
 from toricrisk.toric.contributions import ToricJoint
 from toricrisk.toric.derivatives import Derivatives, Event, Gradient
 from toricrisk.toric.loss_grid import LossGrid
@@ -61,7 +62,7 @@ class FittedLaw(ABC):
     ) -> LossGrid:
         """Return the grid for the arguments of `losses`."""
 
-    def _evaluate(self, kernel: Callable[[Arithmetic], Any]) -> Any:
+    def _evaluate(self, kernel: Callable[[Arithmetic], Any]) -> Value:
         return evaluate(kernel, self.precision, spare_bits=SPARE_BITS)
 
     def _measure(self, K: Arithmetic, grid: LossGrid | None = None) -> Measure:
@@ -185,7 +186,7 @@ class FittedLaw(ABC):
         """The links whose marginals still hold."""
         return {} if self._given else {link: number for number, link in enumerate(self._marginals.links)}
 
-    def joint_pd(self, u: Hashable, v: Hashable) -> Any:
+    def joint_pd(self, u: Hashable, v: Hashable) -> Value:
         """Return the probability that both firms default, whether or not they are linked.
 
         Of sectors, these are two different firms, other than any that are given.
@@ -198,7 +199,7 @@ class FittedLaw(ABC):
     def _known_correlation(self, i: int, j: int) -> int | None:
         return 0 if len(self._marginals.idle_links) == len(self._marginals.links) else None
 
-    def default_correlation(self, u: Hashable, v: Hashable) -> Any:
+    def default_correlation(self, u: Hashable, v: Hashable) -> Value:
         """Return the correlation of the defaults of the two firms of `joint_pd`."""
         marginals, (i, j) = self._marginals, sorted(map(self._position, (u, v)))
         for name in (u, v):
@@ -220,7 +221,7 @@ class FittedLaw(ABC):
             )
         return self._evaluate(lambda K: K.number(value))
 
-    def sample(self, samples: int, *, rng: Any = None) -> pd.DataFrame:
+    def sample(self, samples: int, *, rng: Seed = None) -> pd.DataFrame:
         """Return independent draws, one a row, with each firm's (or sector's) number of defaults."""
         count, names = sample_count(samples, fewest=1), len(self._marginals.names)
         if count * (names + 40) > MAX_SAMPLED:

@@ -25,13 +25,14 @@ from toricrisk.arithmetic.precision import sign
 from toricrisk.distribution import Distribution, FiniteLaw
 from toricrisk.distribution.law import of_exposures
 from toricrisk.errors import InfeasibleError, InputError, LimitError
+from toricrisk.immutable import Immutable
 from toricrisk.mixture.classes import Classes
 from toricrisk.toric.calibration.reasons import rounded_range
 
 MAX_FIRMS = {"exact": 2000, "float64": 1_000_000}
 
 
-class HubModel:
+class HubModel(Immutable):
     """One sector as a star: its hub stands for a bad year, in which every firm's PD is higher.
 
     Parameters

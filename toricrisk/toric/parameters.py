@@ -4,6 +4,7 @@ from collections.abc import Hashable, Mapping
 from functools import cached_property, partial
 from typing import Any
 
+from toricrisk.arithmetic import Value
 from toricrisk.toric.fitted import FittedLaw
 from toricrisk.toric.keyed import Keyed
 
@@ -11,7 +12,7 @@ from toricrisk.toric.keyed import Keyed
 class Parameters(FittedLaw):
     """A fit before any conditioning, which has parameters."""
 
-    def _parameter(self, offset: int, number: int) -> Any:
+    def _parameter(self, offset: int, number: int) -> Value:
         limit = self._solved.limit(offset + number)
         if limit is not None:
             return float(limit) if self.precision == "float64" else limit

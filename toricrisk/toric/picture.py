@@ -1,6 +1,6 @@
 """A picture of a fitted graph."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import networkx as nx
 import numpy as np
@@ -10,6 +10,9 @@ from toricrisk.distribution.law import level_label
 from toricrisk.errors import InputError, LimitError, listed
 from toricrisk.plotting import axes, plain_text
 from toricrisk.toric.firms import FirmGraph
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 MAX_LAID_OUT = 2000
 _LABELLED = 25
@@ -44,8 +47,8 @@ def draw_graph(
     shares: np.ndarray,
     level: Number,
     positions: Any,
-    ax: Any,
-) -> Any:
+    ax: "Axes | None",
+) -> "Axes":
     """Draw firms and links, naming all firms of a small graph and the largest contributors of a large one."""
     from matplotlib.collections import LineCollection
     from matplotlib.colors import LogNorm
@@ -67,7 +70,8 @@ def draw_graph(
     low = pd[pd > 0].min(initial=1.0)
     scale = LogNorm(low / 1.5, min(max(pd.max(), low) * 1.5, 1.0), clip=True)
     dots = ax.scatter(
-        *points.T,
+        points[:, 0],
+        points[:, 1],
         s=areas,
         c=np.maximum(pd, low / 1.5),
         norm=scale,

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from toricrisk.arithmetic import Arithmetic, Number, Precision, evaluate, integer
+from toricrisk.arithmetic import Arithmetic, Number, Precision, Scalar, Value, evaluate, integer
 from toricrisk.distribution import Distribution
 from toricrisk.errors import InputError, listed, shown, warn
 from toricrisk.joint.evidence import Fixed, fates
@@ -154,7 +154,7 @@ class SectorLaw(FittedLaw):
             self._grid([int(sector in (None, name)) for name in self.sizes], 1), "defaults"
         )
 
-    def probability(self, counts: Any) -> Any:
+    def probability(self, counts: Any) -> Value:
         """Return the chance of exactly these numbers of defaults, given by sector or in the sectors' order."""
         values = by_name(counts, list(self.sizes), "counts", None, "sector")
         state = [
@@ -162,7 +162,7 @@ class SectorLaw(FittedLaw):
             for value, (name, size) in zip(values, self.sizes.items(), strict=True)
         ]
 
-        def kernel(K: Arithmetic) -> Any:
+        def kernel(K: Arithmetic) -> Scalar:
             measure = self._measure(K)
             assert isinstance(measure, SectorEvaluation)
             return measure.probability(state)

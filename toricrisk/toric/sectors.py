@@ -8,6 +8,7 @@ from typing import Any
 from toricrisk.arithmetic import Precision, integer, resolve_precision
 from toricrisk.distribution.law import is_array
 from toricrisk.errors import InputError, LimitError, listed, shown, warn
+from toricrisk.immutable import Immutable
 from toricrisk.toric.arguments import LINK_KINDS, by_name, by_pair, checked
 from toricrisk.toric.calibration.sector import MAX_STATES, SectorEngine
 from toricrisk.toric.calibration.sector_problem import SectorProblem, check_sectors
@@ -18,7 +19,7 @@ from toricrisk.toric.sector_fit import SectorFit
 MAX_SECTOR = 100_000
 
 
-class SectorModel:
+class SectorModel(Immutable):
     """Sectors of alike firms, every firm linked to every other.
 
     Parameters

@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri, stdtrit, xlogy
 
 from toricrisk.arithmetic import NeedsMoreDigits
 from toricrisk.errors import InputError, PrecisionError, warn
+from toricrisk.estimation.profile import allowed_drop, profile_end
 from toricrisk.factor.correlation import default_correlations
 from toricrisk.factor.histories.likelihood import FAMILIES
 
@@ -40,7 +41,7 @@ def _says_nothing(defaults: np.ndarray, obligors: np.ndarray) -> bool:
 
 
 class MaximumLikelihood(Estimator):
-    """Intervals hold the values whose profile likelihood is within half a chi-squared quantile of the top."""
+    """Its intervals come from the profile likelihood."""
 
     def __init__(self, defaults: np.ndarray, obligors: np.ndarray, mixing: str) -> None:
         self._likelihood = likelihood = FAMILIES[mixing](defaults, obligors)
@@ -107,35 +108,29 @@ class MaximumLikelihood(Estimator):
             ) from None
         return -float(found.fun), found.x / stretch
 
-    def _edge(self, index: int, side: int, drop: float) -> float:
-        """Return where the profile of one parameter has fallen by `drop`, or infinity if it never does."""
-        limit, latest = self._bounds[index][side > 0], self._best.copy()
+    def _edge(self, index: int, side: int, level: float) -> float:
+        latest = self._best.copy()
 
-        def room(value: float) -> float:
+        def fall(value: float) -> float:
             latest[index] = value
             height, latest[:] = self._climb(latest, index)
-            return math.sqrt(drop) - math.sqrt(max(self.log_likelihood - height, 0))  # nearly linear
+            return self.log_likelihood - height
 
-        inside, step = self._best[index], 0.15 if index < len(self.pds) else 0.8
-        while side * (limit - inside) > 0:
-            trial = inside + side * min(step, side * (limit - inside))
-            if room(trial) < 0:
-                return brentq(room, inside, trial, xtol=1e-8) if room(inside) > 0 else inside
-            inside, step = trial, min(2 * step, 1.0)
-        return side * math.inf
+        step = 0.15 if index < len(self.pds) else 0.8
+        return profile_end(fall, self._best[index], self._bounds[index][side > 0], side * step, level)
 
     def intervals(self, level: float) -> tuple[list[Interval], Interval]:
-        drop, pds = ndtri((1 - level) / 2) ** 2 / 2, []
+        drop, pds = allowed_drop(level), []
         for i, pd in enumerate(self.pds):
             if self._is_certain.all():  # with all obligors failing together, each year is one trial
                 reach = -math.expm1(-drop / self._years[i])
                 pds.append((0.0, reach) if pd == 0 else (1 - reach, 1.0))
             else:
-                low, high = (ndtr(self._edge(i, side, drop)) for side in (-1, 1))
+                low, high = (ndtr(self._edge(i, side, level)) for side in (-1, 1))
                 pds.append((0.0 if pd == 0 else low, 1.0 if pd == 1 else high))
         if math.isnan(self.correlation):
             return pds, (0.0, 1.0)
-        low, high = (self._edge(len(pds), side, drop) for side in (-1, 1))
+        low, high = (self._edge(len(pds), side, level) for side in (-1, 1))
         return pds, (self._natural(max(low, 0)), 1.0 if math.isinf(high) else self._natural(high))
 
 

@@ -10,7 +10,9 @@ import pandas
 
 from toricrisk.arithmetic import Number, choice, positive
 from toricrisk.distribution.law import as_array, is_array
+from toricrisk.distribution.montecarlo import Seed
 from toricrisk.errors import InputError, listed, shown, warn
+from toricrisk.immutable import Immutable
 from toricrisk.mixture.counts import MAX_COUNT, checked_counts, count_table, whole_numbers
 from toricrisk.tables.reading import Reading
 from toricrisk.tables.timeline import Timeline, timeline_of
@@ -23,7 +25,7 @@ ALL = "all"
 """The rating of a history that has none."""
 
 
-class DefaultHistory:
+class DefaultHistory(Immutable):
     """Counts of defaults, with one row for each year and rating.
 
     Parameters
@@ -146,7 +148,7 @@ class DefaultHistory:
         *,
         alpha_range: tuple[Number, Number] | None = None,
         samples: Number = 4000,
-        rng: Any = None,
+        rng: Seed = None,
     ) -> "MemoryFit":
         """Fit exponential and power memory to Poisson-lognormal counts, and weigh the evidence for each.
 

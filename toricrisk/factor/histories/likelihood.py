@@ -8,14 +8,14 @@ import math
 from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy.special import expit, gammaln, log_expit, log_ndtr, ndtr
+from scipy.special import gammaln, log_ndtr, ndtr
 
 from toricrisk.arithmetic import FLOAT64
 from toricrisk.arithmetic.quadrature import integrate
 from toricrisk.errors import LimitError
+from toricrisk.estimation.random_effect import LOG_ROOT_TAU, Link, RandomEffect, logit, probit
 
 MAX_BETA_OBLIGORS = 2_000_000
-_LOG_ROOT_TAU = math.log(2 * math.pi) / 2
 
 
 class Likelihood(ABC):
@@ -59,66 +59,50 @@ class Beta(Likelihood):
             value += power * float(years @ np.log(factors))
             by_pd += direction * (years @ (1 / factors))
             by_v += power * (years @ (i / factors))
-        return value, by_pd * np.exp(-c * c / 2 - _LOG_ROOT_TAU), by_v
+        return value, by_pd * np.exp(-c * c / 2 - LOG_ROOT_TAU), by_v
 
 
 class _NormalFactor(Likelihood):
     """The PD of a grade is F(location + sigma Y), with one Y for all the grades."""
 
     noise_variance: float
+    link: Link
 
     @abstractmethod
-    def _link(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return ln F and its first two derivatives."""
-
-    @abstractmethod
-    def _locations(self, c: np.ndarray, v: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def locations(self, c: np.ndarray, v: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the locations that give these mean PDs, and their derivatives in c and in v."""
-
-    def _terms(self, k: np.ndarray, n: np.ndarray, z: np.ndarray) -> list[np.ndarray]:
-        pairs = zip(self._link(z), self._link(-z), (1, -1, 1), strict=True)
-        return [k * default + sign * (n - k) * survival for default, survival, sign in pairs]
 
     def _yearly(self, k: np.ndarray, n: np.ndarray, locations: np.ndarray, v: float) -> list[np.ndarray]:
         """Return each year's log likelihood, and its derivatives in the locations and in v."""
         sigma = math.sqrt(v * self.noise_variance)
 
-        def given(y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            logs, slopes, bends = self._terms(k, n, locations + sigma * y[..., np.newaxis])
-            return logs.sum(axis=-1) - y * y / 2, slopes, bends.sum(axis=-1)
-
-        # Newton's method on a concave function, with each year's step halved until it climbs.
-        mode, share = np.zeros(len(k)), np.ones(len(k))
-        peak, slopes, bend = given(mode)
-        for _ in range(300):
-            width = 1 / np.sqrt(1 - sigma**2 * bend)
-            step = share * (sigma * slopes.sum(axis=-1) - mode) * width**2
-            if np.all(np.abs(step) < 0.01 * width):
-                break
-            climbs = given(mode + step)[0] >= peak
-            mode, share = np.where(climbs, mode + step, mode), np.where(climbs, 1, share / 2)
-            peak, slopes, bend = given(mode)
+        years, grades = k.shape
+        effect = RandomEffect(self.link, k.ravel(), (n - k).ravel(), np.repeat(np.arange(years), grades))
+        index = np.tile(locations, years)
+        mode, width = effect.modes(index, sigma, 0.01)
+        peak = effect.total(effect.terms(index, sigma, mode).logs) - mode**2 / 2
         # All nodes end with one weight, so plain sums over them give the posterior means.
         sums = [0.0, 0.0, 0.0]
 
         def integrand(t: np.ndarray) -> np.ndarray:
-            logs, slopes, bend = given(mode + width * t[:, np.newaxis])
-            weights = np.exp(logs - peak)
-            sums[0] += weights.sum(axis=0)
-            sums[1] += np.einsum("ty,tyg->yg", weights, slopes)
-            sums[2] += np.sum(weights * (slopes.sum(axis=-1) ** 2 + bend), axis=0)
-            return weights
+            y = mode + width * t
+            logs, slopes, bends = effect.terms(index, sigma, y)
+            weights = np.exp(effect.total(logs) - y * y / 2 - peak)
+            sums[0] += weights.sum(axis=1)
+            sums[1] += np.einsum("yt,ygt->yg", weights, slopes.reshape(years, grades, -1))
+            sums[2] += np.sum(weights * (effect.total(slopes) ** 2 + effect.total(bends)), axis=1)
+            return weights.T
 
         # A year without defaults ends in a cliff, which is steeper than its peak.
         cliff = 1 / max(1, 2 * sigma * width.max())
-        area = integrate(FLOAT64, integrand, (-7, 7), 0.8 * cliff) * width
+        area = integrate(FLOAT64, integrand, (-7, 7), 0.8 * cliff) * width[:, 0]
         by_v = (
             np.divide(sums[2], sums[0]) * self.noise_variance / 2
         )  # the heat equation, which holds at 0 too
-        return [peak + np.log(area) - _LOG_ROOT_TAU, sums[1] / np.reshape(sums[0], (-1, 1)), by_v]
+        return [peak[:, 0] + np.log(area) - LOG_ROOT_TAU, sums[1] / np.reshape(sums[0], (-1, 1)), by_v]
 
     def __call__(self, c: np.ndarray, v: float) -> tuple[float, np.ndarray, float]:
-        locations, by_c, by_v = self._locations(c, v)
+        locations, by_c, by_v = self.locations(c, v)
         value, slopes, direct = (
             part.sum(axis=0) for part in self._yearly(self.defaults, self.obligors, locations, v)
         )
@@ -128,14 +112,9 @@ class _NormalFactor(Likelihood):
 class Probit(_NormalFactor):
     """Merton's model."""
 
-    noise_variance = 1.0
+    noise_variance, link = 1.0, staticmethod(probit)
 
-    def _link(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        logs = log_ndtr(z)
-        hazard = np.exp(-z * z / 2 - _LOG_ROOT_TAU - logs)
-        return logs, hazard, -np.clip(hazard * (z + hazard), 0, 1)
-
-    def _locations(self, c: np.ndarray, v: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def locations(self, c: np.ndarray, v: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         root = math.sqrt(1 + v)
         return c * root, np.full(len(c), root), c / (2 * root)
 
@@ -143,13 +122,9 @@ class Probit(_NormalFactor):
 class Logit(_NormalFactor):
     """Assets with a normal factor and logistic noise."""
 
-    noise_variance = math.pi**2 / 3
+    noise_variance, link = math.pi**2 / 3, staticmethod(logit)
 
-    def _link(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        rest = expit(-z)
-        return log_expit(z), rest, -rest * expit(z)
-
-    def _locations(self, c: np.ndarray, v: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def locations(self, c: np.ndarray, v: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         # A mean PD is the likelihood of one default out of one. By symmetry, solve for the smaller side.
         ones, side, target = np.eye(len(c)), np.where(c > 0, -1, 1), log_ndtr(-np.abs(c))
         locations = target - log_ndtr(np.abs(c))
@@ -159,7 +134,7 @@ class Logit(_NormalFactor):
             locations = locations + step
             if np.all(np.abs(step) < 1e-7):
                 break
-        by_c = np.exp(-c * c / 2 - _LOG_ROOT_TAU - target) / np.diag(slopes)
+        by_c = np.exp(-c * c / 2 - LOG_ROOT_TAU - target) / np.diag(slopes)
         return side * locations, by_c, -side * by_v / np.diag(slopes)
 
 

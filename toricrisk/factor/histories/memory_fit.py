@@ -7,7 +7,7 @@ wide prior, and the rest is summed over a grid that is uniform in d(1) and in ln
 import html
 import math
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas
@@ -16,10 +16,14 @@ from scipy.special import logsumexp
 from toricrisk.arithmetic import Number, integer
 from toricrisk.distribution import Estimate
 from toricrisk.distribution.law import exact_level
+from toricrisk.distribution.montecarlo import Seed
 from toricrisk.errors import InputError, LimitError, warn
-from toricrisk.factor.histories.latent import Laplace, log_mean, normal_draws, warn_if_collapsed
+from toricrisk.factor.time_series.likelihood import Laplace, log_mean, normal_draws, warn_if_collapsed
 from toricrisk.plotting import axes
 from toricrisk.progress import track
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 KERNELS = {"exponential": "theta", "power": "gamma"}
 MAX_YEARS = 500
@@ -132,7 +136,7 @@ class MemoryFit:
         times: np.ndarray,
         alpha_range: tuple[float, float] | None,
         samples: Number,
-        rng: Any,
+        rng: Seed,
     ) -> None:
         if len(counts) > MAX_YEARS:
             raise LimitError(f"The history has {len(counts):,} years; a memory fit takes {MAX_YEARS}.")
@@ -204,7 +208,7 @@ class MemoryFit:
             for kernel in KERNELS
         }
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the posterior density of d(1) under each kernel, and return the Matplotlib axes."""
         ax, edges = axes(ax), self._grid.edges[0]
         for kernel in KERNELS:

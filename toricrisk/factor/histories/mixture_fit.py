@@ -115,7 +115,7 @@ class MixtureFit:
 
 def _logit_normal(pd: float, correlation: float) -> BernoulliMixture:
     v, one = correlation / (1 - correlation), np.ones((1, 1))
-    location = Logit(one, one)._locations(np.array([ndtri(pd)]), v)[0][0]
+    location = Logit(one, one).locations(np.array([ndtri(pd)]), v)[0][0]
     return BernoulliMixture(
         LogitNormal(exact(location, "location"), exact(math.sqrt(v * Logit.noise_variance), "alpha"))
     )

@@ -12,7 +12,8 @@ from toricrisk.arithmetic import (
     Arithmetic,
     Number,
     Precision,
-    between,
+    Scalar,
+    Value,
     evaluate,
     exact,
     positive,
@@ -27,10 +28,9 @@ from toricrisk.mixture.mixing import Mixing, Scenarios, WeightedSum
 
 if TYPE_CHECKING:
     from toricrisk.factor.limits.derivations import Derivation
-    from toricrisk.factor.limits.poisson_lognormal import PoissonLognormal
 
 
-def expit(K: Arithmetic, x: Any) -> Any:
+def expit(K: Arithmetic, x: Scalar) -> Scalar:
     """Return the logistic function."""
     return 1 / (1 + K.exp(-x))
 
@@ -44,7 +44,7 @@ class LogitNormal(Mixing):
     def __repr__(self) -> str:
         return "logit-normal, {:.6g} - {:.6g} Y".format(*map(float, self.parameters))
 
-    def mean_of(self, K: Arithmetic, weighted_sum: WeightedSum, count: int = 1) -> Any:
+    def mean_of(self, K: Arithmetic, weighted_sum: WeightedSum, count: int = 1) -> Scalar:
         location, alpha = map(K.number, self.parameters)
 
         def given(y: np.ndarray, weights: np.ndarray) -> Any:
@@ -57,12 +57,12 @@ class LogitNormal(Mixing):
         width = 1 / math.sqrt(1 + (count + 4) * slope**2 / 4)
         return normal_mean(K, given, width, steep=(float(location) / slope, 6 / slope) if slope else None)
 
-    def variance(self, K: Arithmetic) -> Any:
+    def variance(self, K: Arithmetic) -> Scalar:
         return without_float64(lambda K: self.moment(K, 2) - self.moment(K, 1) ** 2)(K)
 
 
-class LogisticMerton(Parametrized, BernoulliMixture):
-    """The mixture with logit G(y) = logit(pd) / sqrt(1 - rho) - alpha y, as `Merton.logistic` gives it.
+class LogisticPool(Parametrized, BernoulliMixture):
+    """What a `LogisticMerton` does without the models that it turns into.
 
     Attributes
     ----------
@@ -91,11 +91,11 @@ class LogisticMerton(Parametrized, BernoulliMixture):
         y = sympy.Symbol("y", real=True)
         return equation("G", y, self.conditional_pd(y))
 
-    def conditional_pd(self, y: Number, *, precision: Precision | None = None) -> Any:
+    def conditional_pd(self, y: Number, *, precision: Precision | None = None) -> Value:
         """Return the PD given the factor."""
         chosen = self._precision(precision, *as_array(y).flat)
 
-        def at(y: Number) -> Any:
+        def at(y: Number) -> Value:
             value = (
                 self.pd if self._is_constant else expit(EXACT, self._location - self.alpha * exact(y, "y"))
             )
@@ -119,13 +119,6 @@ class LogisticMerton(Parametrized, BernoulliMixture):
             minimize_scalar(lambda x: -gap(x), bounds=x[[i, i + 2]], options={"xatol": 1e-10}) for i in peaks
         ]
         return float(max([heights.max(), *(-top.fun for top in tops)]))
-
-    def poisson_lognormal(self, obligors: Number) -> "PoissonLognormal":
-        """Return the limit in which obligors x pd ** (1 / sqrt(1 - rho)) keeps its present value."""
-        from toricrisk.factor.limits.poisson_lognormal import PoissonLognormal
-
-        power = 1 / sympy.sqrt(1 - self.asset_correlation)
-        return PoissonLognormal(between(obligors, "obligors", 1) * self.pd**power, self.alpha)
 
     @staticmethod
     def derivation() -> "Derivation":

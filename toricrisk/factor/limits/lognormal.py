@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, NeedsMoreDigits, Scalar
+from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Scalar
 from toricrisk.arithmetic.quadrature import (
     from_floats,
     integrate,
@@ -34,20 +34,18 @@ class Lognormal(TransformedNormal):
     alpha: sympy.Expr
 
     def normal_score(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
-        if K is FLOAT64 and K.number(self.alpha) < 1e-3:
-            raise NeedsMoreDigits
+        K.escalate_if(lambda: K.number(self.alpha) < 1e-3)
         return K.log(K.number(x / self.median)) / K.number(self.alpha)
 
     def density(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
         bell = normal_density(K, self.normal_score(K, x))
-        if K is FLOAT64 and bell < 1e-290:
-            raise NeedsMoreDigits
+        K.escalate_if(lambda: bell < 1e-290)
         return bell / K.number(self.alpha * x)
 
     def density_at_end(self, end: sympy.Expr) -> sympy.Expr:
         return sympy.S.Zero
 
-    def excess_at(self, K: Arithmetic, x: Any, score: Any) -> Any:
+    def excess_at(self, K: Arithmetic, x: Scalar, score: Any) -> Scalar:
         """Return E[max(X - x, 0)], given x and its normal score."""
         return K.normal_cdf(K.number(self.alpha) - score) * self.mean(K) - x * K.normal_cdf(-score)
 
@@ -93,8 +91,7 @@ class PoissonLognormalLaw(MixedPoissonLaw):
             return normal_mean(K, lambda y, weights: weights @ given(y, k), 1)
         if k[-1] > MAX_COUNT:
             raise LimitError(f"This question reaches past {MAX_COUNT:.0e} defaults, which is the limit.")
-        if K is FLOAT64 and k[-1] > _FLOAT64_COUNT:
-            raise NeedsMoreDigits
+        K.escalate_if(lambda: k[-1] > _FLOAT64_COUNT)
         # Float64 must look wherever a peak might be; balls see it coming, as they do not underflow.
         reach = 40 if K is FLOAT64 else math.sqrt(2 * tolerance_bits(K))
         # The ratio of the two widths. A large count avoids the incomplete gamma function, which is then slow.
@@ -124,8 +121,7 @@ class PoissonLognormalLaw(MixedPoissonLaw):
         if question == "mass":
             return density * normal_density(K, score) / (K.exp(v) * shape * alpha)
         if question == "excess":
-            if K is FLOAT64 and alpha < 1e-4:  # the two terms of the excess then cancel
-                raise NeedsMoreDigits
+            K.escalate_if(lambda: alpha < 1e-4)  # the two terms of the excess then cancel
             return density * self._intensity.excess_at(K, K.exp(v) * shape, score)
         return density * K.normal_cdf(score if question == "at_most" else -score)
 

@@ -16,39 +16,22 @@ from toricrisk.arithmetic.quadrature import integrate, normal_density
 from toricrisk.distribution import Distribution
 from toricrisk.distribution.continuous import ContinuousDistribution
 from toricrisk.errors import InputError, LimitError, shown
-from toricrisk.factor.conditional import conditional_score
 from toricrisk.factor.limits.lognormal import Lognormal, PoissonLognormalLaw
-from toricrisk.factor.merton import Merton
 from toricrisk.factor.parameters import Parametrized, equation
+from toricrisk.factor.time_series.factor_process import LognormalProcess
+from toricrisk.factor.time_series.memory import Memory
 from toricrisk.mixture.custom import PoissonMixture
 from toricrisk.mixture.laws import IntegralDistribution, total_variation
 
 if TYPE_CHECKING:
     from toricrisk.factor.limits.derivations import Derivation
-    from toricrisk.factor.time_series.factor_process import LognormalProcess
-    from toricrisk.factor.time_series.memory import Memory
 
 _POOLED_LEVEL = "0.9999999"
 _MOST_COMPARED = 50_000
 
 
-class PoissonLognormal(Parametrized):
-    """A count of defaults that is Poisson with the intensity median x exp(alpha Y), Y standard normal.
-
-    A high factor is a bad year here, as in the notes after their change of sign.
-
-    Parameters
-    ----------
-    median : number
-        The median intensity. The mean is exp(alpha^2 / 2) times as large.
-    alpha : number
-        The standard deviation of the log intensity.
-
-    Examples
-    --------
-    >>> PoissonLognormal(median=3, alpha="1.4").defaults(precision=22).pmf(1000)
-    5.230081461979622221296e-8
-    """
+class LognormalCounts(Parametrized):
+    """What a `PoissonLognormal` does without `Merton`."""
 
     _fields = ("median", "alpha")
 
@@ -84,13 +67,6 @@ class PoissonLognormal(Parametrized):
         score = NormalQuantile(self.median / n)
         return score, self.alpha * self.median / n / normal_density(EXACT, score)
 
-    def merton(self, obligors: Number) -> Merton:
-        """Return the Merton model for this many obligors; the inverse of `Merton.poisson_lognormal`."""
-        score, slope = self._probit_line(obligors)
-        if self._is_constant:
-            return Merton(self.median / between(obligors, "obligors", 1), 0)
-        return Merton(EXACT.normal_cdf(score / sympy.sqrt(1 + slope**2)), slope**2 / (1 + slope**2))
-
     def distance(self, obligors: Number, *, link: str = "logistic") -> float:
         """Return the total variation distance from the defaults of a finite model.
 
@@ -122,11 +98,9 @@ class PoissonLognormal(Parametrized):
         limit = law.pmf(np.arange(last + 1))
         return total_variation(np.append(finite, 1 - finite.sum()), np.append(limit, law.sf(last)))
 
-    def over_time(self, memory: "Memory") -> "LognormalProcess":
+    def over_time(self, memory: Memory) -> LognormalProcess:
         """Return the yearly counts when the factor has this memory."""
-        from toricrisk.factor.time_series.factor_process import LognormalProcess
-
-        return LognormalProcess(self, memory)
+        return LognormalProcess(self, self.median, self.alpha, memory)
 
     @staticmethod
     def derivation() -> "Derivation":
@@ -134,17 +108,3 @@ class PoissonLognormal(Parametrized):
         from toricrisk.factor.limits.derivations import derive_poisson_lognormal
 
         return derive_poisson_lognormal()
-
-
-def from_probit(pd: sympy.Expr, rho: sympy.Expr, obligors: Number) -> PoissonLognormal:
-    """Match the value and the slope of the log intensity at the median year."""
-    n = between(obligors, "obligors", 1)
-    if pd == 1 or rho == 1:
-        raise InputError("A PD or an asset correlation of 1 has no Poisson-lognormal counterpart.")
-    if pd == 0 or rho == 0:
-        return PoissonLognormal(n * pd, 0)
-    score = conditional_score(EXACT, pd, rho, 0)
-    median_pd = EXACT.normal_cdf(score)
-    return PoissonLognormal(
-        n * median_pd, sympy.sqrt(rho / (1 - rho)) * normal_density(EXACT, score) / median_pd
-    )

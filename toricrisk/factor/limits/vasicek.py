@@ -11,10 +11,10 @@ from toricrisk.arithmetic import (
     EXACT,
     FLOAT64,
     Arithmetic,
-    NeedsMoreDigits,
     Number,
     Precision,
     Scalar,
+    Value,
     between,
     choice,
     evaluate,
@@ -35,8 +35,8 @@ from toricrisk.errors import InputError, warn
 from toricrisk.factor.conditional import conditional_score
 from toricrisk.factor.correlation import covariance, pair_covariance, threshold
 from toricrisk.factor.grades import like_obligors
-from toricrisk.factor.merton import Merton
 from toricrisk.factor.parameters import Parametrized, asset_correlation_from, equation
+from toricrisk.mixture.laws import IntegralDistribution
 
 if TYPE_CHECKING:
     from toricrisk.factor.limits.derivations import Derivation
@@ -48,10 +48,9 @@ class _VasicekLaw(TransformedNormal):
     rho: sympy.Expr
     high = sympy.S.One
 
-    def stress(self, K: Arithmetic, score: Any) -> Any:
+    def stress(self, K: Arithmetic, score: Any) -> Scalar:
         """Return minus the factor at which the conditional PD is Phi(score)."""
-        if K is FLOAT64 and K.number(self.rho) < 1e-6:
-            raise NeedsMoreDigits
+        K.escalate_if(lambda: K.number(self.rho) < 1e-6)
         return (K.sqrt(K.number(1 - self.rho)) * score - threshold(K, self.pd)) / K.sqrt(K.number(self.rho))
 
     def score(self, K: Arithmetic, level: sympy.Expr) -> Scalar:
@@ -144,7 +143,7 @@ class Vasicek(Parametrized):
         *,
         measure: str = "value_at_risk",
         precision: Precision | None = None,
-    ) -> Any:
+    ) -> Value:
         """Return what a finite portfolio adds to a risk measure of the loss share, to order 1 / obligors.
 
         `obligors` is a number, or a `Portfolio`, which counts as one over the Herfindahl index of its
@@ -175,7 +174,7 @@ class Vasicek(Parametrized):
                 return ((ratio * a - z) * spread + x - rest) / K.number(2 * n)
             return ratio * normal_density(K, a) * spread / K.number(2 * n * (1 - share))
 
-        def at(level: Number) -> Any:
+        def at(level: Number) -> Value:
             share = between(level, "level", 0, 1, ends="()")
             return evaluate(without_float64(lambda K: kernel(K, share)), chosen)
 
@@ -184,7 +183,9 @@ class Vasicek(Parametrized):
     def distance(self, obligors: Number) -> float:
         """Return the largest gap between the cdf of this law and that of a finite pool's default rate."""
         n = integer(obligors, "obligors", 1)
-        finite = Merton(self.pd, self.asset_correlation).defaults(n, precision="float64")
+        finite = IntegralDistribution(
+            like_obligors(n, self.pd, self.asset_correlation), self._precision("float64")
+        )
         if self.pd in (0, 1) or self.asset_correlation == 1:
             return 0.0
         if self.asset_correlation == 0:

@@ -161,8 +161,7 @@ class Asymptotes:
             area, excess = self._over_shock(with_excess=True)[1]
             return excess / area
         whole = log_partial_moment(K, dof, np.array([self.score / self.slope]))[0]
-        if K is FLOAT64 and abs(whole) > _LARGEST_LOGARITHM:
-            raise NeedsMoreDigits
+        K.escalate_if(lambda: abs(whole) > _LARGEST_LOGARITHM)
 
         def share_above(u: np.ndarray) -> np.ndarray:
             return normal_density(K, u) * K.exp(log_partial_moment(K, dof, u / self.slope) - whole)

@@ -16,6 +16,7 @@ from toricrisk.arithmetic import (
     Number,
     Precision,
     Scalar,
+    Value,
     between,
     evaluate,
     integer,
@@ -25,19 +26,19 @@ from toricrisk.arithmetic import (
 from toricrisk.arithmetic.vectors import Vector, repeated
 from toricrisk.distribution import Distribution
 from toricrisk.distribution.law import as_array, elementwise, is_array
+from toricrisk.distribution.montecarlo import Seed
 from toricrisk.distribution.simulated import SimulatedDistribution
 from toricrisk.errors import InputError, shown, warn
 from toricrisk.factor.copula import Copula
-from toricrisk.factor.sampling.estimation import Run, TailEstimate
-from toricrisk.factor.sampling.plain import simulated_law
 from toricrisk.factor.shock.asymptotics import Asymptotes, require_asymptote
 from toricrisk.factor.shock.book import Book, whole_sizes
 from toricrisk.factor.shock.columns import class_columns, classes_of
 from toricrisk.factor.shock.law import quadrature_law
+from toricrisk.factor.shock.sampling.estimation import Run, TailEstimate
+from toricrisk.factor.shock.sampling.plain import simulated_law
 from toricrisk.factor.student import degrees_of_freedom
 from toricrisk.factor.thresholds import Probabilities, Thresholds
 from toricrisk.mixture.rounding import banded, warn_if_rounded
-from toricrisk.montecarlo import Seed
 from toricrisk.portfolio import Portfolio
 
 
@@ -217,15 +218,15 @@ class CommonShock:
         self._precision("float64")
         return simulated_law(self._book.in_floats, samples, rng=rng, executor=executor)
 
-    def asymptotic_sf(self, x: Number, *, precision: Precision | None = None) -> Any:
+    def asymptotic_sf(self, x: Number, *, precision: Precision | None = None) -> Value:
         """Return the sharp asymptote of P(L > x), for a large book and a large `scale`. It is not a bound."""
         return elementwise(partial(self._asymptote, precision, False), x)
 
-    def asymptotic_mean_excess(self, x: Number, *, precision: Precision | None = None) -> Any:
+    def asymptotic_mean_excess(self, x: Number, *, precision: Precision | None = None) -> Value:
         """Return the sharp asymptote of E[L - x given L > x]."""
         return elementwise(partial(self._asymptote, precision, True), x)
 
-    def _asymptote(self, precision: Precision | None, of_excess: bool, x: Number) -> Any:
+    def _asymptote(self, precision: Precision | None, of_excess: bool, x: Number) -> Value:
         (level, side), book = self._book.level(x, of_excess), self._book
         precision = self._precision(precision, level)
         if side > 0:
@@ -249,7 +250,7 @@ class CommonShock:
         relative_error: Number = None,
         rng: Seed = None,
         executor: Executor | None = None,
-    ) -> Any:
+    ) -> Value:
         """Estimate P(L > x), with its standard error and variance reduction.
 
         Parameters
@@ -278,7 +279,7 @@ class CommonShock:
         relative_error: Number = None,
         rng: Seed = None,
         executor: Executor | None = None,
-    ) -> Any:
+    ) -> Value:
         """Estimate E[L - x given L > x]. The options are those of `estimate_sf`."""
         run = Run.of(method, samples, relative_error, rng, executor)
         return elementwise(partial(self._estimate, run, True), x)

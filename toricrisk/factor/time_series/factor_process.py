@@ -6,24 +6,22 @@ has in closed form.
 """
 
 from abc import abstractmethod
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import sympy
 
-from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Number, Precision, Scalar, evaluate, exact
+from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Number, Precision, Scalar, Value, evaluate, exact
 from toricrisk.arithmetic.quadrature import normal_density
 from toricrisk.distribution.continuous import without_float64
 from toricrisk.distribution.law import as_array, elementwise
+from toricrisk.distribution.montecarlo import Seed
 from toricrisk.errors import InputError, LimitError
 from toricrisk.factor.correlation import covariance, pair_covariance, threshold
+from toricrisk.factor.parameters import Parametrized
 from toricrisk.factor.time_series.memory import Memory, count_or_symbol, evaluated, require_memory
 from toricrisk.factor.time_series.process import CountProcess, poisson_counts
 from toricrisk.factor.time_series.sums import Series
-
-if TYPE_CHECKING:
-    from toricrisk.factor.limits.poisson_lognormal import PoissonLognormal
-    from toricrisk.factor.merton import Merton
 
 _SUMMED_DIRECTLY = 200
 
@@ -61,35 +59,35 @@ class FactorProcess(CountProcess):
         if self._is_independent or periods == 1:
             return alone
         if periods.free_symbols or periods > _SUMMED_DIRECTLY:
-            series = self._series(lambda j: self.memory._pair_sum(periods, j))
+            series = self._series(lambda j: self.memory.pair_sum(periods, j))
             return alone + without_float64(lambda K: K.number(series))(K)
         lags = K.array(np.arange(1, int(periods)))
-        return alone + 2 * np.sum((int(periods) - lags) * self._covariances(K, self.memory._at(K, lags)))
+        return alone + 2 * np.sum((int(periods) - lags) * self._covariances(K, self.memory.at(K, lags)))
 
     def _leading_variance(self, periods: sympy.Expr) -> sympy.Expr:
         def linear() -> sympy.Expr:
-            later = self._series(lambda j: self.memory._sum(sympy.oo, j) - 1)
+            later = self._series(lambda j: self.memory.lag_sum(sympy.oo, j) - 1)
             return periods * (self._one_period(EXACT) + 2 * later)
 
         if self._is_independent:
             return linear()
-        return self.memory._growth(periods, linear, self._coefficient(sympy.S.One))
+        return self.memory.growth(periods, linear, self._coefficient(sympy.S.One))
 
     def _impact(self, shock: sympy.Expr, periods: sympy.Expr, precision: Precision) -> Any:
         slope = self._sensitivity()
-        return evaluated(slope if slope == 0 else slope * shock * self.memory._sum(periods), precision)
+        return evaluated(slope if slope == 0 else slope * shock * self.memory.lag_sum(periods), precision)
 
-    def autocovariance(self, lag: Number, *, precision: Precision | None = None) -> Any:
+    def autocovariance(self, lag: Number, *, precision: Precision | None = None) -> Value:
         """Return the covariance of two counts this many periods apart; a symbol stands for 1 or more."""
         chosen = self._precision(precision, *as_array(lag).flat)
 
         def kernel(K: Arithmetic, lag: sympy.Expr) -> Scalar:
             if lag == 0:
                 return self._one_period(K)
-            d = K.array([self.memory._decay(lag)])
+            d = K.array([self.memory.decay(lag)])
             return K.number(0) if self._is_independent else self._covariances(K, d)[0]
 
-        def at(lag: Number) -> Any:
+        def at(lag: Number) -> Value:
             apart = count_or_symbol(abs(exact(lag, "lag")), "lag", 0)
             return evaluate(lambda K: kernel(K, apart), chosen)
 
@@ -101,10 +99,10 @@ class LognormalProcess(FactorProcess):
 
     _fields = ("model", "memory")
 
-    def __init__(self, model: "PoissonLognormal", memory: Memory) -> None:
+    def __init__(self, model: Parametrized, median: sympy.Expr, alpha: sympy.Expr, memory: Memory) -> None:
         self.model, self.memory = model, require_memory(memory)
-        self._level = model.median * sympy.exp(model.alpha**2 / 2)
-        self._is_independent = model._is_constant
+        self._median, self._alpha, self._level = median, alpha, median * sympy.exp(alpha**2 / 2)
+        self._is_independent = 0 in (median, alpha)
 
     def _mean(self, K: Arithmetic, periods: sympy.Expr) -> Scalar:
         return K.number(periods * self._level)
@@ -113,30 +111,30 @@ class LognormalProcess(FactorProcess):
         return K.number(self._level) + self._covariances(K, K.ones(1))[0]
 
     def _covariances(self, K: Arithmetic, d: np.ndarray) -> np.ndarray:
-        return K.expm1(d * K.number(self.model.alpha**2)) * K.number(self._level**2)
+        return K.expm1(d * K.number(self._alpha**2)) * K.number(self._level**2)
 
     def _coefficient(self, j: sympy.Expr) -> sympy.Expr:
-        return self._level**2 * self.model.alpha ** (2 * j) / sympy.factorial(j)
+        return self._level**2 * self._alpha ** (2 * j) / sympy.factorial(j)
 
     def _sensitivity(self) -> sympy.Expr:
-        return self.model.alpha
+        return self._alpha
 
     def _draw(self, periods: int, generator: np.random.Generator, size: int) -> np.ndarray:
-        logs = float(self.model.alpha) * self.memory._draw(periods, generator, size)
-        return poisson_counts(generator, float(self.model.median) * np.exp(np.minimum(logs, 600)))
+        logs = float(self._alpha) * self.memory.draw(periods, generator, size)
+        return poisson_counts(generator, float(self._median) * np.exp(np.minimum(logs, 600)))
 
     def log_likelihood(
-        self, counts: Any, *, method: str = "importance", samples: Number = 4000, rng: Any = None
+        self, counts: Any, *, method: str = "importance", samples: Number = 4000, rng: Seed = None
     ) -> Any:
         """Return the log probability of these counts in successive periods, in float64.
 
         ``"importance"`` corrects Laplace's approximation by sampling, and gives an `Estimate`.
         ``"laplace"`` is that approximation alone. ``"quadrature"`` is accurate, for up to three periods.
         """
-        from toricrisk.factor.histories.latent import log_likelihood
+        from toricrisk.factor.time_series.likelihood import log_likelihood
 
         self._precision("float64")
-        return log_likelihood(self.model, self.memory, counts, method, samples, rng)
+        return log_likelihood(self._median, self._alpha, self.memory, counts, method, samples, rng)
 
 
 class MertonProcess(FactorProcess):
@@ -144,10 +142,12 @@ class MertonProcess(FactorProcess):
 
     _fields = ("model", "memory", "obligors")
 
-    def __init__(self, model: "Merton", memory: Memory, obligors: Number) -> None:
+    def __init__(
+        self, model: Parametrized, pd: sympy.Expr, rho: sympy.Expr, memory: Memory, obligors: Number
+    ) -> None:
         self.model, self.memory = model, require_memory(memory)
         self.obligors = count_or_symbol(obligors, "obligors")
-        self._pd, self._rho = model._like()
+        self._pd, self._rho = pd, rho
         self._is_independent = self._pd in (0, 1) or self._rho == 0
 
     def _mean(self, K: Arithmetic, periods: sympy.Expr) -> Scalar:
@@ -182,6 +182,6 @@ class MertonProcess(FactorProcess):
         if self._is_independent:
             return generator.binomial(int(self.obligors), float(self._pd), (size, periods))
         c, rho = evaluate(lambda K: threshold(K, self._pd), "float64"), float(self._rho)
-        room = c - np.sqrt(rho) * self.memory._draw(periods, generator, size)
+        room = c - np.sqrt(rho) * self.memory.draw(periods, generator, size)
         pds = room >= 0 if rho == 1 else FLOAT64.normal_cdf(room / np.sqrt(1 - rho))
         return generator.binomial(int(self.obligors), pds)

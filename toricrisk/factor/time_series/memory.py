@@ -11,6 +11,7 @@ from toricrisk.arithmetic import (
     Arithmetic,
     Number,
     Precision,
+    Value,
     between,
     evaluate,
     exact,
@@ -38,7 +39,7 @@ def horizon_of(horizon: Number) -> sympy.Expr:
     return sympy.oo if horizon is None or infinite_sign(horizon) > 0 else count_or_symbol(horizon, "horizon")
 
 
-def evaluated(formula: sympy.Expr, precision: Precision) -> Any:
+def evaluated(formula: sympy.Expr, precision: Precision) -> Value:
     """Return a closed form at a precision. It may cancel, or be infinite."""
     if formula.is_infinite and precision != "exact":
         return infinity(precision, 1 if formula.is_extended_positive else -1)
@@ -49,23 +50,23 @@ class Memory(Parametrized, ABC):
     """The correlation d(i) of a stationary standard normal factor with itself, i periods later."""
 
     @abstractmethod
-    def _at(self, K: Arithmetic, lags: np.ndarray) -> np.ndarray:
+    def at(self, K: Arithmetic, lags: np.ndarray) -> np.ndarray:
         """Return d at an array of lags in `K`."""
 
     @abstractmethod
-    def _decay(self, lag: sympy.Expr) -> sympy.Expr:
+    def decay(self, lag: sympy.Expr) -> sympy.Expr:
         """Return d(lag)."""
 
     @abstractmethod
-    def _sum(self, periods: sympy.Expr, exponent: Any = 1) -> sympy.Expr:
+    def lag_sum(self, periods: sympy.Expr, exponent: Any = 1) -> sympy.Expr:
         """Return the sum of d(i)**exponent over the lags 0 to periods - 1; periods may be infinite."""
 
     @abstractmethod
-    def _pair_sum(self, periods: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
+    def pair_sum(self, periods: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
         """Return the sum of d**exponent over all ordered pairs of different periods."""
 
     @abstractmethod
-    def _growth(self, periods: sympy.Expr, linear: Any, first_order: sympy.Expr) -> sympy.Expr:
+    def growth(self, periods: sympy.Expr, linear: Any, first_order: sympy.Expr) -> sympy.Expr:
         """Return the leading term of a variance.
 
         ``linear()`` is that term under short memory, and `first_order` the part of a covariance linear in d.
@@ -73,14 +74,14 @@ class Memory(Parametrized, ABC):
 
     def _formula(self) -> Any:
         i = sympy.Symbol("i", integer=True, nonnegative=True)
-        return equation("d", i, self._decay(i))
+        return equation("d", i, self.decay(i))
 
-    def autocorrelation(self, lag: Number, *, precision: Precision | None = None) -> Any:
+    def autocorrelation(self, lag: Number, *, precision: Precision | None = None) -> Value:
         """Return d(lag)."""
         chosen = self._precision(precision, *as_array(lag).flat)
 
         def at(lag: Number) -> Any:
-            return evaluated(self._decay(count_or_symbol(abs(exact(lag, "lag")), "lag", 0)), chosen)
+            return evaluated(self.decay(count_or_symbol(abs(exact(lag, "lag")), "lag", 0)), chosen)
 
         return elementwise(at, lag)
 
@@ -89,17 +90,17 @@ class Memory(Parametrized, ABC):
         lags = np.arange(min(integer(periods, "periods", 1), MAX_MATRIX_PERIODS + 1))
         if len(lags) > MAX_MATRIX_PERIODS:
             raise LimitError(f"periods is {shown(periods)}; a matrix may have {MAX_MATRIX_PERIODS:,} rows.")
-        row = evaluate(lambda K: self._at(K, K.array(lags)), self._precision(precision))
+        row = evaluate(lambda K: self.at(K, K.array(lags)), self._precision(precision))
         return row[np.abs(lags - lags[:, np.newaxis])]
 
     def impact(self, horizon: Number = None, *, precision: Precision | None = None) -> Any:
         """Return how far a unit shock moves the expected factor, summed from its own period on."""
         periods = horizon_of(horizon)
-        return evaluated(self._sum(periods), self._precision(precision, periods))
+        return evaluated(self.lag_sum(periods), self._precision(precision, periods))
 
-    def _draw(self, periods: int, generator: np.random.Generator, size: int) -> np.ndarray:
+    def draw(self, periods: int, generator: np.random.Generator, size: int) -> np.ndarray:
         """Draw paths by circulant embedding, which is exact because d is convex and falling."""
-        row = self._at(FLOAT64, np.arange(periods + 1.0))
+        row = self.at(FLOAT64, np.arange(periods + 1.0))
         spectrum = np.fft.rfft(np.concatenate([row, row[-2:0:-1]])).real
         noise = np.fft.rfft(generator.standard_normal((size, 2 * periods)))
         return np.fft.irfft(noise * np.sqrt(spectrum.clip(0)))[:, :periods]
@@ -126,24 +127,24 @@ class ExponentialMemory(Memory):
     def __init__(self, theta: Number) -> None:
         self.theta = between(theta, "theta", 0, 1, ends="[)")
 
-    def _at(self, K: Arithmetic, lags: np.ndarray) -> np.ndarray:
+    def at(self, K: Arithmetic, lags: np.ndarray) -> np.ndarray:
         return K.number(self.theta) ** lags
 
-    def _decay(self, lag: sympy.Expr) -> sympy.Expr:
+    def decay(self, lag: sympy.Expr) -> sympy.Expr:
         return power(self.theta, lag)
 
-    def _sum(self, periods: sympy.Expr, exponent: Any = 1) -> sympy.Expr:
+    def lag_sum(self, periods: sympy.Expr, exponent: Any = 1) -> sympy.Expr:
         if self.theta == 0:
             return sympy.S.One
         return (1 - (0 if periods is sympy.oo else power(self.theta, exponent * periods))) / (
             1 - self.theta**exponent
         )
 
-    def _pair_sum(self, periods: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
+    def pair_sum(self, periods: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
         ratio = self.theta**exponent
-        return 2 * ratio * (periods - self._sum(periods, exponent)) / (1 - ratio)
+        return 2 * ratio * (periods - self.lag_sum(periods, exponent)) / (1 - ratio)
 
-    def _growth(self, periods: sympy.Expr, linear: Any, first_order: sympy.Expr) -> sympy.Expr:
+    def growth(self, periods: sympy.Expr, linear: Any, first_order: sympy.Expr) -> sympy.Expr:
         return linear()
 
 
@@ -161,23 +162,23 @@ class PowerMemory(Memory):
     def __init__(self, gamma: Number) -> None:
         self.gamma = positive(gamma, "gamma")
 
-    def _at(self, K: Arithmetic, lags: np.ndarray) -> np.ndarray:
+    def at(self, K: Arithmetic, lags: np.ndarray) -> np.ndarray:
         return (lags + 1) ** -K.number(self.gamma)
 
-    def _decay(self, lag: sympy.Expr) -> sympy.Expr:
+    def decay(self, lag: sympy.Expr) -> sympy.Expr:
         return (lag + 1) ** -self.gamma
 
-    def _sum(self, periods: sympy.Expr, exponent: Any = 1) -> sympy.Expr:
+    def lag_sum(self, periods: sympy.Expr, exponent: Any = 1) -> sympy.Expr:
         s = exponent * self.gamma
         if periods is not sympy.oo:
             return PowerSum(periods, s)
         return sympy.zeta(s) if exponent != 1 else sympy.Piecewise((sympy.zeta(s), s > 1), (sympy.oo, True))
 
-    def _pair_sum(self, periods: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
+    def pair_sum(self, periods: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
         s = exponent * self.gamma
         return 2 * ((periods + 1) * PowerSum(periods, s) - PowerSum(periods, s - 1) - periods)
 
-    def _growth(self, periods: sympy.Expr, linear: Any, first_order: sympy.Expr) -> sympy.Expr:
+    def growth(self, periods: sympy.Expr, linear: Any, first_order: sympy.Expr) -> sympy.Expr:
         gamma = self.gamma
         regimes = [
             (lambda: 2 * first_order * periods ** (2 - gamma) / ((1 - gamma) * (2 - gamma)), gamma < 1),

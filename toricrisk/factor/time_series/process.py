@@ -14,6 +14,7 @@ from toricrisk.arithmetic import (
     Number,
     Precision,
     Scalar,
+    Value,
     evaluate,
     exact,
     integer,
@@ -22,10 +23,10 @@ from toricrisk.arithmetic import (
 )
 from toricrisk.distribution.continuous import without_float64
 from toricrisk.distribution.law import as_array, elementwise
+from toricrisk.distribution.montecarlo import Seed, batch_size_for, collect, sample_count
 from toricrisk.errors import InputError, LimitError, shown
 from toricrisk.factor.parameters import Parametrized
 from toricrisk.factor.time_series.memory import count_or_symbol, evaluated, horizon_of
-from toricrisk.montecarlo import batch_size_for, collect, sample_count
 
 MAX_SIMULATED_PERIODS = 1_000_000
 MAX_NEEDED_PERIODS = 10**30
@@ -57,10 +58,10 @@ class CountProcess(Parametrized, ABC):
     def _draw(self, periods: int, generator: np.random.Generator, size: int) -> np.ndarray:
         """Return `size` paths of counts."""
 
-    def _each(self, kernel: Any, periods: Number, precision: Precision | None) -> Any:
+    def _each(self, kernel: Any, periods: Number, precision: Precision | None) -> Value:
         chosen = self._precision(precision, *as_array(periods).flat)
 
-        def at(periods: Number) -> Any:
+        def at(periods: Number) -> Value:
             length = count_or_symbol(periods, "periods")
             return evaluate(lambda K: kernel(K, length), chosen)
 
@@ -135,7 +136,7 @@ class CountProcess(Parametrized, ABC):
         return evaluated(size, chosen) if size == 0 else self._impact(size, periods, chosen)
 
     def simulate(
-        self, periods: Number, *, samples: Number = 1, rng: Any = None, executor: Executor | None = None
+        self, periods: Number, *, samples: Number = 1, rng: Seed = None, executor: Executor | None = None
     ) -> np.ndarray:
         """Return simulated counts, with a row for each sample and a column for each period."""
         length = integer(periods, "periods", 1)

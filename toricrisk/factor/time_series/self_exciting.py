@@ -10,7 +10,17 @@ from typing import Any
 import numpy as np
 import sympy
 
-from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Number, Precision, Scalar, evaluate, non_negative
+from toricrisk.arithmetic import (
+    EXACT,
+    FLOAT64,
+    Arithmetic,
+    Number,
+    Precision,
+    Scalar,
+    Value,
+    evaluate,
+    non_negative,
+)
 from toricrisk.distribution.continuous import without_float64
 from toricrisk.errors import InputError, LimitError
 from toricrisk.factor.time_series.memory import ExponentialMemory, Memory, evaluated, require_memory
@@ -51,7 +61,7 @@ class SelfExciting(CountProcess):
         self.memory, self.dispersion = require_memory(memory), non_negative(dispersion, "dispersion")
 
     def _branching(self) -> sympy.Expr:
-        return self.excitation and self.excitation * (self.memory._sum(sympy.oo) - 1)
+        return self.excitation and self.excitation * (self.memory.lag_sum(sympy.oo) - 1)
 
     def branching_ratio(self, *, precision: Precision | None = None) -> Any:
         """Return the defaults that one causes directly. The counts settle only if it is below 1."""
@@ -90,7 +100,7 @@ class SelfExciting(CountProcess):
         if periods > limit:
             raise LimitError(f"With power memory at this precision, the limit is {limit:,} periods.")
         T = int(periods)
-        weights = self.memory._at(K, K.array(np.arange(T - 1, 0, -1))) * K.number(self.excitation)
+        weights = self.memory.at(K, K.array(np.arange(T - 1, 0, -1))) * K.number(self.excitation)
         echoes = K.ones(T)
         for t in range(1, T):
             echoes[t] = np.dot(weights[-t:], echoes[:t])
@@ -112,7 +122,7 @@ class SelfExciting(CountProcess):
             )
         return periods * self.baseline * (1 + self.dispersion) / room**3
 
-    def _impact(self, shock: sympy.Expr, periods: sympy.Expr, precision: Precision) -> Any:
+    def _impact(self, shock: sympy.Expr, periods: sympy.Expr, precision: Precision) -> Value:
         if periods is not sympy.oo:
             return evaluate(lambda K: K.number(shock) * self._figure(K, periods, "last"), precision)
         room = 1 - self._branching()
@@ -120,7 +130,7 @@ class SelfExciting(CountProcess):
 
     def _draw(self, periods: int, generator: np.random.Generator, size: int) -> np.ndarray:
         baseline, dispersion = float(self.baseline), float(self.dispersion)
-        weights = self.memory._at(FLOAT64, np.arange(periods - 1.0, 0, -1)) * float(self.excitation)
+        weights = self.memory.at(FLOAT64, np.arange(periods - 1.0, 0, -1)) * float(self.excitation)
         weights = weights[weights > _NEGLIGIBLE_WEIGHT * weights.max(initial=0)]
         if len(weights) > MAX_RECURSION["float64"]:
             raise LimitError(f"With so long a memory, the limit is {MAX_RECURSION['float64']:,} periods.")

@@ -4,6 +4,7 @@ from typing import Any
 
 import sympy
 from flint import arb
+from sympy.printing.printer import Printer
 
 from toricrisk.arithmetic import Balls, Scalar
 from toricrisk.arithmetic.balls import widened
@@ -25,7 +26,7 @@ class Logarithm(EnclosedFunction):
     def _as_ball(self, K: Balls) -> Scalar:
         return K.number(self.args[0]).log()
 
-    def _latex(self, printer: Any, exp: str | None = None) -> str:
+    def _latex(self, printer: Printer, exp: str | None = None) -> str:
         return printer._print_log(sympy.log(self.args[0], evaluate=False), exp)
 
 
@@ -62,7 +63,7 @@ class PowerSum(EnclosedFunction):
     def _as_ball(self, K: Balls) -> Scalar:
         return _power_sum(K, *self.args)
 
-    def _latex(self, printer: Any, exp: str | None = None) -> str:
+    def _latex(self, printer: Printer, exp: str | None = None) -> str:
         body = "H_{{{}}}^{{({})}}".format(*map(printer._print, self.args))
         return body if exp is None else rf"\left({body}\right)^{{{exp}}}"
 
@@ -87,7 +88,7 @@ class Series(SelfEnclosing, sympy.Sum):
             for part in special:
                 arguments = [argument.xreplace({index: sympy.Integer(j)}) for argument in part.args]
                 known[part] = _special(K, part.func, arguments, known)
-            return K._expression(term, known)
+            return K.substituted(term, known)
 
         total, count, tolerance = sum(map(at, range(1, 9)), arb(0)), 8, arb(2) ** -int(tolerance_bits(K))
         while count < MAX_TERMS:
@@ -106,6 +107,6 @@ def _special(K: Balls, function: Any, arguments: list[sympy.Expr], known: dict[s
         return _power_sum(K, *arguments)
     if function is sympy.hermite_prob:
         degree, root = int(arguments[0]), arb(2).sqrt()
-        return (K._expression(arguments[1], known) / root).hermite_h(degree) / root**degree
+        return (K.substituted(arguments[1], known) / root).hermite_h(degree) / root**degree
     value = K.number(arguments[0])
     return value.zeta() if function is sympy.zeta else (value + 1).gamma()

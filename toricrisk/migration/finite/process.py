@@ -17,7 +17,7 @@ from toricrisk.migration.finite.outcomes import are_equal, at_precision, outcome
 from toricrisk.migration.frames import labels, table_html
 from toricrisk.migration.matrices.cells import MAX_STATES
 from toricrisk.migration.matrices.chain import Chain
-from toricrisk.migration.matrices.matrix import MigrationMatrix
+from toricrisk.migration.matrices.matrix import MigrationMatrix, from_chain
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -233,7 +233,7 @@ class FiniteProcess:
                 entries[places[history], i] = chance
             if t == self.horizon:
                 entries[i, i] = sympy.S.One
-        return MigrationMatrix._made(Chain.given(entries), tuple(places), None)
+        return from_chain(Chain.given(entries), tuple(places), None)
 
 
 def path_rows(paths: Any) -> tuple[Path, ...]:

@@ -10,15 +10,17 @@ import sympy
 
 from toricrisk.arithmetic import Number, cached, choice, positive, rational
 from toricrisk.errors import InputError, LimitError, listed, shown, warn
+from toricrisk.immutable import Immutable
 from toricrisk.migration.finite.process import path_rows
 from toricrisk.migration.frames import table_html
 from toricrisk.migration.histories import records
 from toricrisk.migration.histories.counting import Spells, cohort_counts
-from toricrisk.migration.histories.estimates import CohortFit, DurationFit, cohort_fit
+from toricrisk.migration.histories.estimates import DurationFit
 from toricrisk.migration.histories.records import Events, Scale
 from toricrisk.migration.matrices.chain import Chain
+from toricrisk.migration.matrices.counts import checked_counts
 from toricrisk.migration.matrices.layout import Layout
-from toricrisk.migration.matrices.matrix import MigrationMatrix
+from toricrisk.migration.matrices.matrix import CohortFit, MigrationMatrix, from_chain
 from toricrisk.tables.grades import mixes_agencies, stray_grades
 from toricrisk.tables.reading import Reading
 
@@ -27,7 +29,7 @@ _YEARS_IN_A_DAY = Fraction(4, 1461)
 _DECADE = 3_652
 
 
-class RatingHistory:
+class RatingHistory(Immutable):
     """Rating records, cleaned. A rating holds from its date until the obligor's next one.
 
     Parameters
@@ -310,7 +312,9 @@ class RatingHistory:
         names = (*self.states, "NR" if "NR" not in self.states else "not rated")
         layout = Layout(counts, names, names, "The cohorts")
         default = False if self.default is None else self.default
-        return cohort_fit(layout, default, withdrawn or "proportional", set_aside=self._log(reasons))
+        return CohortFit(
+            *checked_counts(layout, default, withdrawn or "proportional"), set_aside=self._log(reasons)
+        )
 
     def aalen_johansen(self, *, start: Any = None, end: Any = None) -> MigrationMatrix:
         """Return the matrix from `start` to `end` that assumes no constant rates. 'Not rated' censors."""
@@ -319,7 +323,7 @@ class RatingHistory:
             x for x, seen in zip(self.states, spells.seen, strict=True) if not seen and x != self.default
         ]:
             warn(f"There is no data for {listed(unseen)}; the matrix lets nobody leave.")
-        return MigrationMatrix._made(
+        return from_chain(
             Chain(spells.product_limit, spells.support(), frozenset()), self.states, self.default
         )
 

@@ -9,7 +9,7 @@ import flint
 import numpy as np
 import sympy
 
-from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, NeedsMoreDigits, cached
+from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, cached
 from toricrisk.arithmetic.matrices import ball_product, from_flint
 from toricrisk.errors import LimitError, shown, warn
 from toricrisk.progress import track
@@ -207,7 +207,7 @@ class Chain:
             if pivots is not None:
                 pivots[int(k)] = pivot
             if K is FLOAT64 and P[k, targets].min() < 1e-150:  # products of these would underflow
-                raise NeedsMoreDigits
+                K.escalate()
             P[k, targets], totals[k] = tidy(P[k, targets] / pivot), tidy(totals[k] / pivot)
             block = np.ix_(sources, targets)
             P[block], support[block] = tidy(P[block] + np.outer(P[sources, k], P[k, targets])), True
@@ -277,8 +277,7 @@ def exact_weight(entries: Collection[sympy.Expr]) -> float:
 
 def check_steps(K: Arithmetic, steps: int, weight: float, stops: int = 1) -> None:
     """Send a horizon that float64 cannot bear to balls, and refuse one whose exact answer is too long."""
-    if K is FLOAT64 and steps > FLOAT64_STEPS:
-        raise NeedsMoreDigits
+    K.escalate_if(lambda: steps > FLOAT64_STEPS)
     if K is not EXACT or steps <= 1 or weight == 0:
         return
     if weight == math.inf and steps > MAX_SYMBOLIC_STEPS:

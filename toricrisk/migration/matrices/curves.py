@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits
+from toricrisk.arithmetic import FLOAT64, Arithmetic
 from toricrisk.migration.matrices.chain import Chain, at_most_one, identity, multiply, tidy
 from toricrisk.progress import track
 
@@ -36,7 +36,7 @@ def default_curve(periods: Sequence[Chain], default: int, kind: str, K: Arithmet
         if kind == "conditional":
             survivors = before[started[k]].sum(axis=1)
             if K is FLOAT64 and np.any(survivors < 1e-200):
-                raise NeedsMoreDigits
+                K.escalate()
             row[started[k]] /= survivors
         rows.append(row)
     return at_most_one(tidy(np.array(rows, dtype=K.dtype)))

@@ -11,7 +11,7 @@ import numpy as np
 import sympy
 from flint import arb
 
-from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, NeedsMoreDigits, cached, working_bits
+from toricrisk.arithmetic import EXACT, Arithmetic, cached, working_bits
 from toricrisk.errors import InputError, shown
 from toricrisk.migration.matrices import logarithm, spectral
 from toricrisk.migration.matrices.chain import Chain, by_reach, multiply
@@ -193,8 +193,7 @@ class Embedding:
 
     def _single_move(self, K: Arithmetic) -> np.ndarray:
         """Jarrow, Lando and Turnbull's rates, which suppose at most one move in a period."""
-        if K is FLOAT64:
-            raise NeedsMoreDigits
+        K.escalate()
         P, moves = self.chain.values(K).copy(), self.chain.support & self._off_diagonal
         for i in np.flatnonzero(moves.any(axis=1)):
             P[i] = P[i] * (-K.log(P[i, i]) / P[i, moves[i]].sum())

@@ -1,8 +1,8 @@
-"""`Generator`: rates of migration in continuous time."""
+"""Rates of migration in continuous time."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import sympy
@@ -10,11 +10,10 @@ import sympy
 from toricrisk.arithmetic import (
     EXACT,
     Arithmetic,
-    Number,
     Precision,
     Scalar,
+    Value,
     evaluate,
-    non_negative,
     resolve_precision,
 )
 from toricrisk.errors import listed
@@ -25,12 +24,10 @@ from toricrisk.migration.matrices.embedding import Rates
 if TYPE_CHECKING:
     import pandas as pd
 
-    from toricrisk.migration.matrices.matrix import MigrationMatrix
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Generator:
-    """A valid generator Q, whose exponential exp(t Q) is the migration matrix of t periods.
+class RateTable:
+    """What a `Generator` holds, apart from its matrix.
 
     Attributes
     ----------
@@ -71,7 +68,7 @@ class Generator:
         precision = self._resolve("float64" if numeric else precision)
         return square_frame(evaluate(self._rates.values, precision), self.states)
 
-    def _distance(self, K: Arithmetic) -> Scalar:
+    def distance(self, K: Arithmetic) -> Scalar:
         if self.repair is None or self._target is None:
             return K.number(0)
         if self.repair == "single-move" and not (self._rates.moves @ self._rates.moves).any():
@@ -80,16 +77,6 @@ class Generator:
         return np.sum(np.frompyfunc(sympy.Abs if K is EXACT else abs, 1, 1)(gaps))
 
     @property
-    def error(self) -> Any:
+    def error(self) -> Value:
         """The sum over all entries of abs(P - exp Q); 0 without a repair."""
-        return evaluate(self._distance, self._resolve(None))
-
-    def matrix(self, periods: Number = 1) -> "MigrationMatrix":
-        """Return exp(periods Q)."""
-        from toricrisk.migration.matrices.matrix import MigrationMatrix
-
-        t = non_negative(periods, "periods")
-        repaired = (self,) if self.repair else ()
-        return MigrationMatrix._made(
-            self._rates.chain(t), self.states, self.default, self.precision, repaired, self._rates.over(t)
-        )
+        return evaluate(self.distance, self._resolve(None))

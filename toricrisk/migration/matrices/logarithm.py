@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from flint import acb, acb_mat, arb
 
-from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, NeedsMoreDigits, working_bits
+from toricrisk.arithmetic import EXACT, Arithmetic, Balls, NeedsMoreDigits, working_bits
 from toricrisk.arithmetic.balls import widened
 from toricrisk.arithmetic.matrices import from_flint, to_arb_mat
 from toricrisk.errors import LimitError, PrecisionError
@@ -76,8 +76,7 @@ def with_balanced_diagonal(K: Arithmetic, rates: np.ndarray, moves: np.ndarray) 
 
 def principal_logarithm(chain: Chain, K: Arithmetic) -> np.ndarray:
     """Return log P for a chain without eigenvalues on the closed negative half-line."""
-    if K is FLOAT64:  # small rates are differences of large terms
-        raise NeedsMoreDigits
+    K.escalate()  # small rates are differences of large terms
     P = chain.values(K)
     L = _ball_logarithm(K, P) if isinstance(K, Balls) else spectral.matrix_function(P, spectral.logarithm)
     return with_balanced_diagonal(K, L, chain.reach) if K is not EXACT else L
@@ -85,8 +84,7 @@ def principal_logarithm(chain: Chain, K: Arithmetic) -> np.ndarray:
 
 def exponential(K: Arithmetic, rates: np.ndarray, periods: Any, support: np.ndarray) -> np.ndarray:
     """Return exp(periods * rates), whose rows sum to 1 and whose entries outside `support` are 0."""
-    if K is FLOAT64:
-        raise NeedsMoreDigits
+    K.escalate()
     if K is EXACT:
         return restricted(K, spectral.matrix_function(rates, spectral.exponential(periods)), support)
     return restricted(K, from_flint((to_arb_mat(rates) * K.number(periods)).exp()), support)

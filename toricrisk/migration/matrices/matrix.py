@@ -13,6 +13,8 @@ from toricrisk.arithmetic import (
     Arithmetic,
     Number,
     Precision,
+    Scalar,
+    Value,
     choice,
     evaluate,
     integer,
@@ -27,8 +29,9 @@ from toricrisk.migration.arguments import broadcast, duration
 from toricrisk.migration.frames import labels, square_frame, table_html
 from toricrisk.migration.matrices import curves, spectral
 from toricrisk.migration.matrices.chain import Chain, at_most_one
+from toricrisk.migration.matrices.counts import Cohorts, checked_counts
 from toricrisk.migration.matrices.embedding import REPAIRS, WITHOUT_LOGARITHM, Embedding, Rates
-from toricrisk.migration.matrices.generator import Generator
+from toricrisk.migration.matrices.generator import RateTable
 from toricrisk.migration.matrices.layout import Layout
 from toricrisk.migration.matrices.passage import PassageLaw
 from toricrisk.migration.states import position_of
@@ -36,10 +39,30 @@ from toricrisk.tables.reading import Reading
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from toricrisk.migration.histories.estimates import CohortFit
+    from matplotlib.axes import Axes
 
 MAX_CURVE_ENTRIES = 10_000_000
+
+
+class Generator(RateTable):
+    """A valid generator Q, whose exponential exp(t Q) is the migration matrix of t periods."""
+
+    def matrix(self, periods: Number = 1) -> "MigrationMatrix":
+        """Return exp(periods Q)."""
+        t = non_negative(periods, "periods")
+        repaired = (self,) if self.repair else ()
+        return from_chain(
+            self._rates.chain(t), self.states, self.default, self.precision, repaired, self._rates.over(t)
+        )
+
+
+class CohortFit(Cohorts):
+    """The share of those who start a period in one state that end it in another."""
+
+    def matrix(self, *, no_data: str | None = None) -> "MigrationMatrix":
+        """Return the estimated matrix. A grade without data is refused, unless `no_data` is "stay"."""
+        self._require_data(no_data)
+        return from_chain(Chain.given(evaluate(self._values, "exact")), self.states, self.default)
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -93,27 +116,6 @@ class MigrationMatrix:
             vars(matrix_of(Layout.of(probabilities, states).settle(default, normalize, withdrawn)))
         )
 
-    @classmethod
-    def _made(
-        cls,
-        chain: Chain,
-        states: tuple[Hashable, ...],
-        default: Hashable | None,
-        precision: Precision | None = None,
-        repaired: tuple[Generator, ...] = (),
-        rates: Rates | None = None,
-    ) -> "MigrationMatrix":
-        matrix = object.__new__(cls)
-        vars(matrix).update(
-            states=states,
-            default=default,
-            precision=precision,
-            _chain=chain,
-            _repaired=repaired,
-            _rates=rates,
-        )
-        return matrix
-
     @staticmethod
     def from_generator(
         rates: Any, states: Iterable[Hashable] | None = None, *, default: Hashable | None = None
@@ -131,9 +133,9 @@ class MigrationMatrix:
         withdrawn: str | None = None,
     ) -> "CohortFit":
         """Estimate a matrix, with confidence intervals, from the number of moves between each pair of states."""
-        from toricrisk.migration.histories.estimates import cohort_fit
-
-        return cohort_fit(Layout.of(counts, states, "The table of counts"), default, withdrawn)
+        return CohortFit(
+            *checked_counts(Layout.of(counts, states, "The table of counts"), default, withdrawn)
+        )
 
     def __repr__(self) -> str:
         repair = f", repair={self.repair!r}" if self._repaired else ""
@@ -148,12 +150,6 @@ class MigrationMatrix:
 
     def _inherited(self, precision: Precision | None, *more: Any) -> Precision | None:
         return self.precision if precision is None else self._resolve(precision, *more)
-
-    @property
-    def _default_position(self) -> int:
-        if self.default is None:
-            raise InputError(f"None of {listed(self.states)} is known to be default. Name it with default=.")
-        return self.states.index(self.default)
 
     @property
     def entries(self) -> sympy.ImmutableMatrix:
@@ -189,7 +185,7 @@ class MigrationMatrix:
         precisions = {item.precision for item in items} - {None}
         repaired = tuple(dict.fromkeys(generator for item in items for generator in item._repaired))
         precision = precisions.pop() if len(precisions) == 1 else None
-        return first._made(chain, first.states, first.default, precision, repaired)
+        return from_chain(chain, first.states, first.default, precision, repaired)
 
     def __matmul__(self, later: "MigrationMatrix") -> "MigrationMatrix":
         return self.product([self, later]) if isinstance(later, MigrationMatrix) else NotImplemented
@@ -206,7 +202,7 @@ class MigrationMatrix:
         precision, repaired = self._inherited(precision, t), self._repaired
         repair = repair if repair is None else choice(repair, "repair", REPAIRS)
         if self._rates is not None:
-            return self._made(
+            return from_chain(
                 self._rates.chain(t), self.states, self.default, precision, repaired, self._rates.over(t)
             )
         chain: Chain | None
@@ -222,9 +218,9 @@ class MigrationMatrix:
             chain = self._embedding.principal_power(t)
         if chain is None:
             generator, whole = self.generator(repair=repair, precision=precision), int(sympy.floor(t))
-            chain = Chain.product([(self._chain, whole), (generator._rates.chain(t - whole), 1)])
+            chain = Chain.product([(self._chain, whole), (generator.matrix(t - whole)._chain, 1)])
             repaired = (*repaired, generator)
-        return self._made(chain, self.states, self.default, precision, repaired)
+        return from_chain(chain, self.states, self.default, precision, repaired)
 
     @property
     def repair(self) -> str | None:
@@ -232,10 +228,10 @@ class MigrationMatrix:
         return ", ".join(dict.fromkeys(str(generator.repair) for generator in self._repaired)) or None
 
     @property
-    def error(self) -> Any:
+    def error(self) -> Value:
         """The sum of abs(P - exp Q) for that repair, and 0 without one. For an n-th root R, exp Q is R^n."""
         return evaluate(
-            lambda K: sum((generator._distance(K) for generator in self._repaired), K.number(0)),
+            lambda K: sum((generator.distance(K) for generator in self._repaired), K.number(0)),
             self._resolve(None),
         )
 
@@ -278,13 +274,13 @@ class MigrationMatrix:
         *,
         repair: str | None = None,
         precision: Precision | None = None,
-    ) -> Any:
+    ) -> Value:
         """Return the probability of default within `horizon` periods, or ever. Both arguments may be lists."""
-        default, is_one = self._default_position, isinstance(state, str | tuple) or not is_array(state)
+        default, is_one = default_position(self), isinstance(state, str | tuple) or not is_array(state)
         starts = position_of(state, self.states) if is_one else [position_of(x, self.states) for x in state]  # type: ignore[attr-defined]
         broadcast(starts, horizon, "state")
 
-        def within(start: int, horizon: Number) -> Any:
+        def within(start: int, horizon: Number) -> Value:
             t = duration(horizon)
             if t is None:
                 return evaluate(
@@ -292,7 +288,7 @@ class MigrationMatrix:
                 )
             chain, steps = (self._chain, int(t)) if t.is_Integer else (self.power(t, repair=repair)._chain, 1)
 
-            def kernel(K: Arithmetic) -> Any:
+            def kernel(K: Arithmetic) -> Scalar:
                 law = K.zeros((1, chain.size))
                 law[0, start] = K.number(1)
                 return at_most_one(chain.forward(K, law, steps)[0, default])
@@ -316,7 +312,7 @@ class MigrationMatrix:
         """
         import pandas as pd
 
-        count, default = integer(horizon, "horizon", 1), self._default_position
+        count, default = integer(horizon, "horizon", 1), default_position(self)
         choice(kind, "kind", curves.KINDS)
         if count * max(len(self.states), 10) ** 2 > MAX_CURVE_ENTRIES:
             raise LimitError(f"A curve of {shown(count)} periods is past the limit. Use default_probability.")
@@ -357,20 +353,20 @@ class MigrationMatrix:
 
     def time_to_default(self, state: Hashable, *, precision: Precision | None = None) -> Distribution:
         """Return the law of the period of default, given that default comes at all."""
-        start, default = position_of(state, self.states), self._default_position
+        start, default = position_of(state, self.states), default_position(self)
         if not self._chain.leads_to([default])[start]:
             problem = "is default itself" if start == default else "never leads to default"
             raise InputError(f"{shown(state)} {problem}, so it has no time to default.")
         law = PassageLaw(self._chain, start, [default])
         return Distribution(law, self._resolve(precision), quantity="time to default")
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the matrix as a heat map, and return the Matplotlib axes."""
         return plots.heat_map(self.to_frame(numeric=True), ax)
 
     def plot_default_curve(
-        self, horizon: Number, *, kind: str = "cumulative", log: bool = True, ax: Any = None
-    ) -> Any:
+        self, horizon: Number, *, kind: str = "cumulative", log: bool = True, ax: "Axes | None" = None
+    ) -> "Axes":
         """Draw `default_curve`, and return the Matplotlib axes."""
         frame = self.default_curve(horizon, kind=kind, precision="float64")
         return plots.curves(
@@ -378,10 +374,32 @@ class MigrationMatrix:
         )
 
 
+def from_chain(
+    chain: Chain,
+    states: tuple[Hashable, ...],
+    default: Hashable | None,
+    precision: Precision | None = None,
+    repaired: tuple[Generator, ...] = (),
+    rates: Rates | None = None,
+) -> MigrationMatrix:
+    """Return the matrix of probabilities that need no checking."""
+    matrix = object.__new__(MigrationMatrix)
+    vars(matrix).update(
+        states=states, default=default, precision=precision, _chain=chain, _repaired=repaired, _rates=rates
+    )
+    return matrix
+
+
+def default_position(matrix: MigrationMatrix) -> int:
+    if matrix.default is None:
+        raise InputError(f"None of {listed(matrix.states)} is known to be default. Name it with default=.")
+    return matrix.states.index(matrix.default)
+
+
 def matrix_of(layout: Layout) -> MigrationMatrix:
     """Return the matrix of a settled table, and warn of what settling changed."""
     layout.announce()
-    return MigrationMatrix._made(Chain.given(layout.values), layout.states, layout.default)
+    return from_chain(Chain.given(layout.values), layout.states, layout.default)
 
 
 def chain_of(matrix: MigrationMatrix) -> Chain:
@@ -391,7 +409,7 @@ def chain_of(matrix: MigrationMatrix) -> Chain:
 
 def with_chain(matrix: MigrationMatrix, chain: Chain) -> MigrationMatrix:
     """Return a matrix with the same states and precision, and other probabilities."""
-    return MigrationMatrix._made(chain, matrix.states, matrix.default, matrix.precision)
+    return from_chain(chain, matrix.states, matrix.default, matrix.precision)
 
 
 def _matrices(matrices: Any) -> list[MigrationMatrix]:

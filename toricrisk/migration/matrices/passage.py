@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, NeedsMoreDigits, Scalar, cached
+from toricrisk.arithmetic import EXACT, Arithmetic, Balls, Scalar, cached
 from toricrisk.distribution import IntegerLaw
 from toricrisk.distribution.grid import integer_array
 from toricrisk.errors import LimitError, shown
@@ -37,8 +37,7 @@ def variance_of(K: Arithmetic, weights: np.ndarray) -> Scalar:
     """Return the variance of the time, given absorption, from one state's weights."""
     mean = weights[TIME] / weights[EVER]
     variance = tidy(2 * weights[TRIANGLE] / weights[EVER] - mean - mean * mean)
-    if K is FLOAT64 and not variance > 1e-3 * mean * mean:
-        raise NeedsMoreDigits
+    K.escalate_if(lambda: not variance > 1e-3 * mean * mean)
     return variance
 
 
@@ -60,8 +59,7 @@ class PassageLaw(IntegerLaw):
 
     def _compute_weights(self, K: Arithmetic) -> np.ndarray:
         weights = passage_weights(self._chain, self._targets, K)
-        if K is FLOAT64 and weights[self._start, EVER] < 1e-280:
-            raise NeedsMoreDigits
+        K.escalate_if(lambda: weights[self._start, EVER] < 1e-280)
         return weights
 
     def _reaching(self, K: Arithmetic, last: int, needs_times: bool) -> tuple[Any, np.ndarray]:
@@ -85,12 +83,13 @@ class PassageLaw(IntegerLaw):
         for i, time in enumerate(track(different.tolist(), "Following the chain")):
             law, now = chain.forward(K, law, time - now), time
             values[i] = tidy(law[0] @ weights[:, column] / condition)
-        if (
-            K is FLOAT64
-            and condition < _SMALLEST_CONDITION
-            and np.any(values[different >= chain.size] * condition < 1e-300)
-        ):
-            raise NeedsMoreDigits  # the division would lift an underflow into view
+        # The division would lift an underflow into view.
+        K.escalate_if(
+            lambda: (
+                condition < _SMALLEST_CONDITION
+                and np.any(values[different >= chain.size] * condition < 1e-300)
+            )
+        )
         return values[places]
 
     def mass(self, K: Arithmetic, k: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 from sympy.polys.constructor import construct_domain
 
-from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, NeedsMoreDigits
+from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic
 from toricrisk.errors import LimitError, shown
 from toricrisk.migration.matrices.chain import Chain, check_steps, exact_weight, tidy
 from toricrisk.progress import track
@@ -151,7 +151,7 @@ class WalkChain:
             rise = K.number(0) if u == self.top else up
             pivot = rise + down * falls_out
             if K is FLOAT64 and pivot < 1e-150:
-                raise NeedsMoreDigits
+                K.escalate()
             rises[u], falls_out = tidy(rise / pivot), tidy(down * falls_out / pivot)
             totals[u] = tidy((rewards[u] + totals[u - 1] * down) / pivot)
         for u in grades[grades < self.top][::-1]:

@@ -13,7 +13,7 @@ import sympy
 from flint import arb, fmpq
 from sympy import Add, Expr, KroneckerDelta, Ne, Piecewise, S, binomial
 
-from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, NeedsMoreDigits, Scalar, working_bits
+from toricrisk.arithmetic import EXACT, Arithmetic, Scalar, working_bits
 from toricrisk.arithmetic.precision import sign
 from toricrisk.errors import LimitError, shown
 from toricrisk.migration.matrices.chain import MAX_EXACT_BITS
@@ -76,8 +76,7 @@ def ever(K: Arithmetic, p: Expr, q: Expr, u: Expr, m: Expr) -> Scalar:
     drift = _drift(p, q)
     if drift == 0:
         return K.number(1 - u / m)
-    if K is FLOAT64:  # the rounding of q / p would be multiplied by u
-        raise NeedsMoreDigits
+    K.escalate()  # the rounding of q / p would be multiplied by u
     if K is not EXACT:
         rate = -K.log1p(K.number(abs(p - q) / sympy.Min(p, q)))
         return (
@@ -116,8 +115,7 @@ def ever_without_ceiling(K: Arithmetic, p: Expr, q: Expr, u: Expr) -> Scalar:
     """Return the limit of Q_u as m grows."""
     drift = _drift(p, q)
     if drift == 1 and K is not EXACT:
-        if K is FLOAT64:
-            raise NeedsMoreDigits
+        K.escalate()
         return K.number(q / p) ** int(u) if q != 0 else K.number(int(u == 0))
     if drift is not None and drift < 1:
         return K.number(_unless_still(q, u, S.One))
@@ -147,8 +145,7 @@ def transient_part(K: Arithmetic, p: Expr, q: Expr, grades: list[Expr], m: Expr,
         angle = sympy.pi * j / m
         weight = eigenvalue(sympy.cos(angle)) ** T / (1 - eigenvalue(sympy.cos(angle))) * sympy.sin(angle)
         return [scale(u) * FiniteSum(weight * sympy.sin(u * angle), (j, 1, m - 1)) for u in grades]
-    if K is FLOAT64:  # the terms alternate, and can be far larger than their sum
-        raise NeedsMoreDigits
+    K.escalate()  # the terms alternate, and can be far larger than their sum
     top, steps = int(m), int(T)
     half = [arb.sin_cos_pi_fmpq(fmpq(j, top)) for j in range(top)]
     sines = np.array([sine for sine, _ in half], dtype=object)
@@ -217,8 +214,7 @@ def mean_duration(p: Expr, q: Expr, u: Expr, m: Expr, top_absorbs: bool, K: Arit
         return K.number(u * (1 - KroneckerDelta(u, m) * int(top_absorbs)) / q)
     if q == 0:
         return K.number((m - u) * (1 - KroneckerDelta(u, 0)) / p)
-    if K is FLOAT64:  # both forms cancel near p = q
-        raise NeedsMoreDigits
+    K.escalate()  # both forms cancel near p = q
     if top_absorbs:  # Wald's identity: the mean change of grade is the drift times the mean duration
         apart = (K.number(m) * ever(K, q, p, m - u, m) - K.number(u)) / K.number(p - q)
     else:

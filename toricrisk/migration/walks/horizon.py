@@ -1,28 +1,25 @@
 """Default within a finite horizon: the choice between the recursion and the closed form."""
 
 import math
-from typing import TYPE_CHECKING
 
 import sympy
 from sympy import Expr
 
-from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, NeedsMoreDigits, Scalar, working_bits
+from toricrisk.arithmetic import EXACT, Arithmetic, Balls, Scalar, working_bits
 from toricrisk.arithmetic.balls import widened
 from toricrisk.errors import InputError, LimitError, shown
 from toricrisk.migration.matrices import spectral
 from toricrisk.migration.matrices.chain import at_most_one
 from toricrisk.migration.walks import formulas as walk_formulas
 from toricrisk.migration.walks.chain import MAX_SECONDS, WalkChain
-
-if TYPE_CHECKING:
-    from toricrisk.migration.walks.walk import RatingWalk
+from toricrisk.migration.walks.steps import Steps
 
 METHODS = ("recursion", "closed-form")
 _FLOAT64_RANGE_BITS = 1_100
 
 
 def within(
-    walk: "RatingWalk", grades: list[Expr], T: Expr, method: str | None, survives: bool, K: Arithmetic
+    walk: Steps, grades: list[Expr], T: Expr, method: str | None, survives: bool, K: Arithmetic
 ) -> list[Scalar]:
     """Return each grade's probability of default within T periods, or of no default."""
     sizes = [T, *grades, *([] if walk.top is None else [walk.top])]
@@ -40,7 +37,7 @@ def within(
     return [found[u] if u in found else K.number(int((u == 0) != survives)) for u in grades]
 
 
-def _formula(walk: "RatingWalk", u: Expr, T: Expr) -> Expr:
+def _formula(walk: Steps, u: Expr, T: Expr) -> Expr:
     p, q, m = walk.up, walk.down, walk.top
     if T.is_Integer:
         walk_formulas.check_length(p, q, T)
@@ -65,18 +62,18 @@ def _formula(walk: "RatingWalk", u: Expr, T: Expr) -> Expr:
             "Where the top grade can fall, the closed form for a horizon needs a number for the top."
         )
     spectral.check_size(int(m) + 1)
-    column = spectral.matrix_function(walk._whole_chain.dense.values(EXACT), spectral.power(T))[:, 0]
+    column = spectral.matrix_function(walk.whole_chain.dense.values(EXACT), spectral.power(T))[:, 0]
     return sympy.Add(*(sympy.KroneckerDelta(u, v) * x for v, x in enumerate(column)))
 
 
-def _log2_odds(walk: "RatingWalk") -> float:
+def _log2_odds(walk: Steps) -> float:
     with working_bits(64) as K:
         return float(K.log1p(K.number(abs(walk.down - walk.up) / sympy.Min(walk.up, walk.down)))) / math.log(
             2
         )
 
 
-def _headroom(walk: "RatingWalk", T: int, bits: int) -> int:
+def _headroom(walk: Steps, T: int, bits: int) -> int:
     """Return d such that what happens d grades above the start moves the answer by less than 2^-bits.
 
     Such a path runs d grades against the drift, in one of T stretches. The chance of each is bounded by
@@ -88,7 +85,7 @@ def _headroom(walk: "RatingWalk", T: int, bits: int) -> int:
 
 
 def _numbers(
-    walk: "RatingWalk", grades: list[Expr], T: int, method: str | None, survives: bool, K: Arithmetic
+    walk: Steps, grades: list[Expr], T: int, method: str | None, survives: bool, K: Arithmetic
 ) -> list[Scalar]:
     if not grades:
         return []
@@ -99,8 +96,7 @@ def _numbers(
     is_whole = walk.top is not None and walk.top <= cut
     m, absorbs = (int(walk.top), walk.top_absorbs) if is_whole else (cut, True)  # type: ignore[arg-type]
     if method == "closed-form" and (p == 0 or not absorbs):
-        if K is FLOAT64:
-            raise NeedsMoreDigits
+        K.escalate()
         return [K.number(_formula(walk, u, sympy.Integer(T))) for u in grades]
     closed = math.inf if K is EXACT or p == 0 or not absorbs else _closed_seconds(walk, grades, m, T, K)
     if method == "closed-form" or (method is None and closed < _recursion_seconds(walk, m, absorbs, T, K)):
@@ -117,7 +113,7 @@ def _numbers(
             for u, part in zip(grades, parts, strict=True)
         ]
     else:
-        chain = walk._whole_chain if is_whole else WalkChain(p, q, m, absorbs)
+        chain = walk.whole_chain if is_whole else WalkChain(p, q, m, absorbs)
         payoffs = K.ones((m + 1, 1)) if survives else K.zeros((m + 1, 1))
         payoffs[0] = K.number(int(not survives))
         values = list(at_most_one(chain.backward(K, payoffs, T)[[int(u) for u in grades], 0]))
@@ -126,14 +122,14 @@ def _numbers(
     return values
 
 
-def _recursion_seconds(walk: "RatingWalk", m: int, absorbs: bool, T: int, K: Arithmetic) -> float:
+def _recursion_seconds(walk: Steps, m: int, absorbs: bool, T: int, K: Arithmetic) -> float:
     try:
         return WalkChain(walk.up, walk.down, m, absorbs).seconds(K, T)
     except LimitError:
         return math.inf
 
 
-def _closed_seconds(walk: "RatingWalk", grades: list[Expr], m: int, T: int, K: Arithmetic) -> float:
+def _closed_seconds(walk: Steps, grades: list[Expr], m: int, T: int, K: Arithmetic) -> float:
     """The sum cancels by about (q / p)^(u / 2), and by more where u is large for the horizon."""
     u = min(int(grades[-1]), 10**100)
     lost = u * _log2_odds(walk) / 2 + min(u * u / (2 * float(min(T, 10**200))), _FLOAT64_RANGE_BITS)

@@ -1,12 +1,12 @@
 """Laws that the walk gives: of the free walk, of the grade, and of the time to default without a ceiling."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import sympy
 
-from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, NeedsMoreDigits, integer, probability
+from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, integer, probability
 from toricrisk.arithmetic.precision import sign
 from toricrisk.distribution.law import is_array
 from toricrisk.errors import InputError, LimitError, shown
@@ -16,10 +16,8 @@ from toricrisk.migration.matrices.passage import ENDED, EVER, NEXT, TIME, TRIANG
 from toricrisk.migration.walks.chain import WalkChain
 from toricrisk.migration.walks.formulas import trinomial
 from toricrisk.migration.walks.horizon import within
+from toricrisk.migration.walks.steps import Steps
 from toricrisk.progress import track
-
-if TYPE_CHECKING:
-    from toricrisk.migration.walks.walk import RatingWalk
 
 MAX_FREE_PERIODS = 50_000
 MAX_TABLE_ENTRIES = 20_000_000
@@ -53,9 +51,9 @@ def initial_law(start: Any, top: int | None) -> dict[int, sympy.Expr]:
     return dict(zip(law, unit_sum(list(law.values()), "The initial probabilities"), strict=True))
 
 
-def grade_chain(walk: "RatingWalk", law: dict[int, sympy.Expr], horizon: int) -> WalkChain:
+def grade_chain(walk: Steps, law: dict[int, sympy.Expr], horizon: int) -> WalkChain:
     return (
-        walk._whole_chain
+        walk.whole_chain
         if walk.top is not None
         else WalkChain(walk.up, walk.down, max(law) + max(horizon, 1), True)
     )
@@ -107,7 +105,7 @@ def reserve_table(
 class OpenPassageLaw(PassageLaw):
     """The time to default without a top grade, for a walk whose drift does not point up."""
 
-    def __init__(self, walk: "RatingWalk", start: int) -> None:
+    def __init__(self, walk: Steps, start: int) -> None:
         if not ((walk.down - walk.up).is_nonnegative):
             raise InputError(
                 "Without a top grade, the time to default depends on which of up and down is larger. Give numbers."
@@ -134,6 +132,5 @@ class OpenPassageLaw(PassageLaw):
             means = grades / K.number(q - p)
             variances = grades * K.number((p + q - (q - p) ** 2) / (q - p) ** 3)
             weights[:, TIME], weights[:, TRIANGLE] = means, (variances + means * means + means) / 2
-            if K is FLOAT64 and not np.isfinite(weights).all():
-                raise NeedsMoreDigits
+            K.escalate_if(lambda: not np.isfinite(weights).all())
         return chain, weights

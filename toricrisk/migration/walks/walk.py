@@ -14,6 +14,8 @@ from toricrisk.arithmetic import (
     Arithmetic,
     Number,
     Precision,
+    Scalar,
+    Value,
     between,
     choice,
     evaluate,
@@ -27,16 +29,18 @@ from toricrisk.distribution.law import as_array, elementwise, is_array
 from toricrisk.errors import InputError, LimitError, shown
 from toricrisk.migration import plots
 from toricrisk.migration.arguments import broadcast, is_endless, whole
-from toricrisk.migration.matrices.matrix import MigrationMatrix
+from toricrisk.migration.matrices.matrix import MigrationMatrix, from_chain
 from toricrisk.migration.matrices.passage import PassageLaw
 from toricrisk.migration.walks import equations as walk_equations
 from toricrisk.migration.walks import formulas as walk_formulas
 from toricrisk.migration.walks import horizon as walk_horizon
 from toricrisk.migration.walks import laws as walk_laws
 from toricrisk.migration.walks.chain import WalkChain
+from toricrisk.migration.walks.steps import Steps
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 _PLOTTED_GRADES = 200
 
@@ -94,17 +98,9 @@ class RatingWalk:
     def _resolve(self, precision: Precision | None, *more: Any) -> Precision:
         return resolve_precision(precision, [self.up, self.down, self.top, *more])
 
-    @property
-    def _whole_top(self) -> int | None:
-        if self.top is not None and not self.top.is_Integer:
-            raise InputError(f"top is {shown(self.top)}, but this needs a number for it.")
-        return None if self.top is None else int(self.top)
-
     @cached_property
-    def _whole_chain(self) -> WalkChain:
-        if (top := self._whole_top) is None:
-            raise InputError("This needs a top grade, and the walk has none. Give a number for top.")
-        return WalkChain(self.up, self.down, top, self.top_absorbs)
+    def _steps(self) -> Steps:
+        return Steps(self.up, self.down, self.top, self.top_absorbs)
 
     def equations(self, kind: str = "ever") -> list[sympy.Eq]:
         """Return a difference equation, followed by its conditions at the edges.
@@ -123,7 +119,9 @@ class RatingWalk:
         """Return Q(u) with two free constants, before the edges are imposed."""
         return walk_equations.general_solution(self.up, self.down)
 
-    def _ask(self, kernel: Callable[..., list[Any]], grade: Number, horizon: Number, precision: Any) -> Any:
+    def _ask(
+        self, kernel: Callable[..., list[Any]], grade: Number, horizon: Number, precision: Precision | None
+    ) -> Any:
         """Run ``kernel(grades, T, K)`` once for each horizon, and shape the answers like the arguments."""
         places, times = broadcast(grade, horizon, "grade")
         grades = [whole(u, "grade", 0, self.top) for u in places.flat]
@@ -137,11 +135,11 @@ class RatingWalk:
         return answers.reshape(places.shape) if places.ndim else answers.tolist()[0]
 
     def _chances(
-        self, method: str | None, survives: bool, grades: list[Expr], T: Any, K: Arithmetic
+        self, method: str | None, survives: bool, grades: list[Expr], T: Scalar, K: Arithmetic
     ) -> list[Any]:
         p, q, m = self.up, self.down, self.top
         if T is not None:
-            return walk_horizon.within(self, grades, T, method, survives, K)
+            return walk_horizon.within(self._steps, grades, T, method, survives, K)
         if m is None:
             values = [walk_formulas.ever_without_ceiling(K, p, q, u) for u in grades]
         elif not self.top_absorbs:
@@ -186,11 +184,11 @@ class RatingWalk:
             precision,
         )
 
-    def mean_duration(self, grade: Number, *, precision: Precision | None = None) -> Any:
+    def mean_duration(self, grade: Number, *, precision: Precision | None = None) -> Value:
         """Return the mean number of periods until an absorbing grade; infinity if none need come."""
         p, q, m = self.up, self.down, self.top
 
-        def at(grade: Number) -> Any:
+        def at(grade: Number) -> Value:
             u = whole(grade, "grade", 0, m)
             chosen = self._resolve(precision, u)
             if u == 0 or (u == m and self.top_absorbs):
@@ -211,7 +209,7 @@ class RatingWalk:
 
     def time_to_default(self, grade: Number, *, precision: Precision | None = None) -> Distribution:
         """Return the law of the period of default, given that default comes at all."""
-        u = integer(grade, "grade", 0, self._whole_top)
+        u = integer(grade, "grade", 0, self._steps.whole_top)
         if u == 0 or self.down == 0 or (u == self.top and self.top_absorbs):
             raise InputError(
                 f"Grade {u} {'is default itself' if u == 0 else 'never defaults'}, so it has no time to default."
@@ -219,7 +217,11 @@ class RatingWalk:
         # Given default, swapping p and q changes nothing, and a downward drift makes the condition likelier.
         can_swap = (self.up - self.down).is_positive and (self.top is None or self.top_absorbs)
         walk = replace(self, up=self.down, down=self.up) if can_swap else self
-        law = walk_laws.OpenPassageLaw(walk, u) if self.top is None else PassageLaw(walk._whole_chain, u, [0])
+        law = (
+            walk_laws.OpenPassageLaw(walk._steps, u)
+            if self.top is None
+            else PassageLaw(walk._steps.whole_chain, u, [0])
+        )
         return Distribution(law, self._resolve(precision), quantity="time to default")
 
     def grade_law(self, start: Any, horizon: Number, *, precision: Precision | None = None) -> Distribution:
@@ -227,8 +229,8 @@ class RatingWalk:
 
         `start` is a grade, a mapping from grades to probabilities, or the probabilities of 0, 1, 2, ...
         """
-        law, T = walk_laws.initial_law(start, self._whole_top), integer(horizon, "horizon")
-        chain = walk_laws.grade_chain(self, law, T)
+        law, T = walk_laws.initial_law(start, self._steps.whole_top), integer(horizon, "horizon")
+        chain = walk_laws.grade_chain(self._steps, law, T)
         masses = FiniteLaw(partial(walk_laws.grade_masses, chain, law, T), chain.size)
         return Distribution(masses, self._resolve(precision, *law.values()), quantity="grade")
 
@@ -236,8 +238,8 @@ class RatingWalk:
         self, start: Any, horizon: Number, *, precision: Precision | None = None
     ) -> "pd.DataFrame":
         """Return the law of the grade at times 0 to `horizon`, a row for each."""
-        law, T = walk_laws.initial_law(start, self._whole_top), integer(horizon, "horizon")
-        table = partial(walk_laws.grade_table, walk_laws.grade_chain(self, law, T), law, T)
+        law, T = walk_laws.initial_law(start, self._steps.whole_top), integer(horizon, "horizon")
+        table = partial(walk_laws.grade_table, walk_laws.grade_chain(self._steps, law, T), law, T)
         return _by_time_and_grade(evaluate(table, self._resolve(precision, *law.values())))
 
     def free_law(self, periods: Number, *, precision: Precision | None = None) -> Distribution:
@@ -250,7 +252,9 @@ class RatingWalk:
             law, resolve_precision(precision, [self.up, self.down]), quantity="change of grade"
         )
 
-    def free_probability(self, change: Number, periods: Number, *, precision: Precision | None = None) -> Any:
+    def free_probability(
+        self, change: Number, periods: Number, *, precision: Precision | None = None
+    ) -> Value:
         """Return one probability of `free_law`; the change and the periods may be symbols."""
         y, n = whole(change, "change", None), whole(periods, "periods")
         precision = resolve_precision(precision, [self.up, self.down, y, n])
@@ -259,10 +263,16 @@ class RatingWalk:
         return self.free_law(n, precision=precision).pmf(y)
 
     def _reserves(
-        self, top: int | None, maturity: int, exposure: Any, lgd: Number, interest: Number, precision: Any
+        self,
+        top: int | None,
+        maturity: int,
+        exposure: Any,
+        lgd: Number,
+        interest: Number,
+        precision: Precision | None,
     ) -> np.ndarray:
         beyond_reach = top is None or top > maturity + 1
-        chain = WalkChain(self.up, self.down, maturity + 1, True) if beyond_reach else self._whole_chain
+        chain = WalkChain(self.up, self.down, maturity + 1, True) if beyond_reach else self._steps.whole_chain
         walk_laws.check_table(FLOAT64, chain, maturity)
         owed = list(exposure) if is_array(exposure) else [exposure] * maturity
         if len(owed) != maturity:
@@ -288,7 +298,9 @@ class RatingWalk:
         `exposure` is one amount, or what is owed in each period. `interest` discounts by the period.
         """
         T = integer(maturity, "maturity", 1)
-        return _by_time_and_grade(self._reserves(self._whole_top, T, exposure, lgd, interest, precision))
+        return _by_time_and_grade(
+            self._reserves(self._steps.whole_top, T, exposure, lgd, interest, precision)
+        )
 
     def monitor(
         self,
@@ -303,7 +315,7 @@ class RatingWalk:
         """Follow a loan whose grades at times 0, 1, 2, ... were seen: its remaining PD and its reserve."""
         import pandas as pd
 
-        T, top = integer(maturity, "maturity", 1), self._whole_top
+        T, top = integer(maturity, "maturity", 1), self._steps.whole_top
         path = [integer(u, f"The grade at time {k}", 0, top) for k, u in enumerate(as_array(grades).ravel())]
         if not 0 < len(path) <= T + 1:
             raise InputError(
@@ -323,14 +335,14 @@ class RatingWalk:
 
     def matrix(self) -> MigrationMatrix:
         """Return the walk as a `MigrationMatrix` on the states 0 to `top`."""
-        chain = self._whole_chain
-        return MigrationMatrix._made(chain.dense, tuple(range(chain.size)), 0)
+        chain = self._steps.whole_chain
+        return from_chain(chain.dense, tuple(range(chain.size)), 0)
 
-    def plot(self, horizons: Any = None, *, log: bool = False, ax: Any = None) -> Any:
+    def plot(self, horizons: Any = None, *, log: bool = False, ax: "Axes | None" = None) -> "Axes":
         """Draw the probability of default against the grade, for each horizon (Figures 6 and 9)."""
         import pandas as pd
 
-        grades = np.unique(np.linspace(0, self._whole_top or 30, _PLOTTED_GRADES).round().astype(int))
+        grades = np.unique(np.linspace(0, self._steps.whole_top or 30, _PLOTTED_GRADES).round().astype(int))
         frame = pd.DataFrame(
             {
                 "ever" if is_endless(T) else f"within {T}": self.default_probability(
@@ -342,7 +354,7 @@ class RatingWalk:
         )
         return plots.curves(frame, "probability of default", ax, log=log)
 
-    def plot_surface(self, start: Any, horizon: Number, *, ax: Any = None) -> Any:
+    def plot_surface(self, start: Any, horizon: Number, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the law of the grade through time (Figure 7), on three-dimensional axes."""
         return plots.surface(
             self.grade_probabilities(start, integer(horizon, "horizon", 1), precision="float64"), ax

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import sympy
+from sympy.printing.printer import Printer
 
 from toricrisk.toric.algebra.notation import state_symbols, state_text
 
@@ -53,7 +54,7 @@ class Binomial:
             for side in self._sides()
         )
 
-    def _latex(self, printer: Any = None) -> str:
+    def _latex(self, printer: Printer = None) -> str:
         return self._written("p_{{{}}}", "^{{{}}}", " ")
 
     def _sympy_(self) -> sympy.Expr:
@@ -114,3 +115,8 @@ def latex_lines(heading: str, lines: Iterable[str], total: int) -> str:
     if total > _SHOWN_ROWS:
         rows.append(rf"\text{{and {total - _SHOWN_ROWS:,} more}}")
     return r"$\begin{array}{l}" + r" \\ ".join(rows) + r"\end{array}$"
+
+
+def plain_text(binomial: Binomial) -> str:
+    """Write a binomial as other algebra systems read it."""
+    return binomial._written("p{}", "^{}")

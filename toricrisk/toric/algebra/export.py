@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from toricrisk.toric.algebra.binomial import Basis
+from toricrisk.toric.algebra.binomial import Basis, plain_text
 from toricrisk.toric.algebra.notation import state_text
 
 PROGRAMS = ("4ti2", "macaulay2", "singular")
@@ -17,7 +17,7 @@ def exported(program: str, matrix: np.ndarray, basis: Basis | None) -> str:
         return f"{len(rows)} {rows.shape[1]}\n" + "".join(_joined(row, " ") + "\n" for row in rows.tolist())
     firms = matrix.shape[1].bit_length() - 1
     variables = _joined((f"p{state_text(state, firms)}" for state in range(matrix.shape[1])), ", ")
-    binomials = None if basis is None else [binomial._written("p{}", "^{}") for binomial in basis]
+    binomials = None if basis is None else [plain_text(binomial) for binomial in basis]
     return _WRITERS[program](matrix.tolist(), variables, binomials)
 
 

@@ -5,8 +5,9 @@ from typing import Any
 
 import sympy
 from flint import arb, arb_mat
+from sympy.printing.printer import Printer
 
-from toricrisk.arithmetic import Balls, evaluate
+from toricrisk.arithmetic import Balls, Value, evaluate
 
 
 class LinearSolution(sympy.Expr):
@@ -17,25 +18,25 @@ class LinearSolution(sympy.Expr):
     def _as_ball(self, K: Balls) -> arb:
         known: dict[sympy.Expr, arb] = {}
         entries, size = (
-            [K._expression(entry, known) for entry in self.args[1:]],
+            [K.substituted(entry, known) for entry in self.args[1:]],
             math.isqrt(len(self.args) - 1),
         )
         solution = arb_mat(size, size, entries[:-size]).solve(arb_mat(size, 1, entries[-size:]), nonstop=True)
         return solution[int(self.args[0]), 0]
 
-    def _eval_evalf(self, prec: int) -> Any:
+    def _eval_evalf(self, prec: int) -> Value:
         if self.free_symbols:
             return None
         return evaluate(self._as_ball, math.ceil(prec * math.log10(2)) + 2, spare_bits=600)  # type: ignore[arg-type]
 
-    def _sympystr(self, printer: Any) -> str:
+    def _sympystr(self, printer: Printer) -> str:
         """The entries would run to megabytes."""
         return f"LinearSolution({self.args[0]}, ...)"
 
-    def _latex(self, printer: Any) -> str:
+    def _latex(self, printer: Printer) -> str:
         return rf"\operatorname{{LinearSolution}}\left({self.args[0]}, \ldots\right)"
 
-    def _pretty(self, printer: Any) -> Any:
+    def _pretty(self, printer: Printer) -> Any:
         return printer._print(self._sympystr(printer))
 
     def sort_key(self, order: Any = None) -> Any:

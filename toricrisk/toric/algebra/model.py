@@ -9,6 +9,7 @@ import sympy
 
 from toricrisk.arithmetic import choice
 from toricrisk.errors import InputError
+from toricrisk.immutable import Immutable
 from toricrisk.toric.algebra import (
     design,
     equations,
@@ -31,7 +32,7 @@ from toricrisk.toric.keyed import Keyed
 _MAX_IDEAL_FIRMS = 8
 
 
-class ToricAlgebra:
+class ToricAlgebra(Immutable):
     """The matrix, equations, ideal and polytope of a graph. Nothing of size 2^M is built until asked for.
 
     A `time_limit` is in seconds of processor time; past it `LimitError` is raised. None means no limit.

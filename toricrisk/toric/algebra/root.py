@@ -5,6 +5,7 @@ from typing import Any
 
 import sympy
 from flint import acb, arb, fmpz_poly
+from sympy.printing.printer import Printer
 
 from toricrisk.arithmetic import Balls, working_bits
 
@@ -46,7 +47,7 @@ class RealRoot(sympy.CRootOf):
             return bool(self.poly == other.poly and self.index == other.index)
         return None
 
-    def _latex(self, printer: Any) -> Any:
+    def _latex(self, printer: Printer) -> Any:
         return printer._print(self._eval_rewrite_as_ComplexRootOf())
 
     _sympyrepr = _latex

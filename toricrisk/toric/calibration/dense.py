@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits, Scalar
+from toricrisk.arithmetic import FLOAT64, Arithmetic, Scalar
 from toricrisk.progress import track
 from toricrisk.toric.calibration.engine import Engine, Evaluation, Support
 from toricrisk.toric.calibration.numerics import product
@@ -197,8 +197,7 @@ class DenseEvaluation(Evaluation):
         self._first_weights = self._pair_weights(0)
         self._total = self._first_weights.sum()
         total = np.ldexp(self._total, -3 * _LIFT) if K is FLOAT64 else self._total
-        if K is FLOAT64 and not total > _SMALLEST_TOTAL:
-            raise NeedsMoreDigits
+        K.escalate_if(lambda: not total > _SMALLEST_TOTAL)
         self.log_z = K.log(total) + shift
 
     def _float_tables(self) -> tuple[list[np.ndarray], float]:

@@ -12,7 +12,7 @@ from itertools import product as combinations
 
 import numpy as np
 
-from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits, Scalar, cached
+from toricrisk.arithmetic import FLOAT64, Arithmetic, Scalar, cached
 from toricrisk.progress import track
 from toricrisk.toric.calibration.engine import LARGEST_ENERGY, Engine, Evaluation, Support
 from toricrisk.toric.calibration.numerics import product
@@ -114,8 +114,9 @@ class SectorEvaluation(Evaluation):
 
     def __init__(self, engine: SectorEngine, K: Arithmetic, eta: np.ndarray) -> None:
         self.engine, self.K, self._eta = engine, K, eta
-        if K is FLOAT64 and max(np.abs(eta) @ engine.spans, math.lgamma(max(engine.shape))) > LARGEST_ENERGY:
-            raise NeedsMoreDigits
+        K.escalate_if(
+            lambda: max(np.abs(eta) @ engine.spans, math.lgamma(max(engine.shape))) > LARGEST_ENERGY
+        )
         # One sweep gives everything that a Newton step needs; float64 blocks are scaled by their peaks.
         peaks, sums = [], []
         for block in track(engine.blocks, "Summing over counts"):

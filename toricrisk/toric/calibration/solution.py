@@ -112,8 +112,7 @@ class Solution(Solved):
 
     def parameter(self, K: Arithmetic, feature: int) -> Scalar:
         value = self.parameters(K)[feature]
-        if K is FLOAT64 and abs(value) * self.problem.engine.spans[feature] < self.smallest_resolved():
-            raise NeedsMoreDigits
+        K.escalate_if(lambda: abs(value) * self.problem.engine.spans[feature] < self.smallest_resolved())
         return value
 
     def limit(self, feature: int) -> sympy.Expr | None:

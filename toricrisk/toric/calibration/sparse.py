@@ -116,8 +116,9 @@ class SparseEvaluation(Evaluation):
         self._free = engine.allowed[:, 0] & engine.allowed[:, 1]
         self._energies, self._messages = engine.upward(eta, K.number(0), self._log_sum, add_at)
         self.log_z = self._messages[self.tree.root_rows].sum()
-        if K is FLOAT64 and max(np.abs(x).max() for x in (eta, self._energies, self.log_z)) > LARGEST_ENERGY:
-            raise NeedsMoreDigits
+        K.escalate_if(
+            lambda: max(np.abs(x).max() for x in (eta, self._energies, self.log_z)) > LARGEST_ENERGY
+        )
 
     def _log_sum(self, entries: np.ndarray, rows: slice) -> np.ndarray:
         K, free = self.K, self._free[rows]

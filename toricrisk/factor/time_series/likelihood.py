@@ -7,12 +7,13 @@ import numpy as np
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 from scipy.special import gammaln, logsumexp, xlogy
 
-from toricrisk.arithmetic import FLOAT64, NeedsMoreDigits, choice, integer
+from toricrisk.arithmetic import FLOAT64, NeedsMoreDigits, Number, choice, integer
 from toricrisk.arithmetic.quadrature import integrate, normal_density
 from toricrisk.distribution import Estimate
 from toricrisk.distribution.law import as_array
+from toricrisk.distribution.montecarlo import Seed, sample_count, seed_sequence
 from toricrisk.errors import InputError, LimitError, PrecisionError, warn
-from toricrisk.montecarlo import sample_count, seed_sequence
+from toricrisk.factor.time_series.memory import Memory
 
 MAX_PERIODS = 1_000
 MAX_QUADRATURE_PERIODS = 3
@@ -95,7 +96,7 @@ class Laplace:
         return self.log_likelihood + math.log(over(0, np.zeros(len(spread)), np.zeros(())))
 
 
-def normal_draws(samples: Any, periods: int, rng: Any) -> np.ndarray:
+def normal_draws(samples: Any, periods: int, rng: Seed) -> np.ndarray:
     """Return half of `samples` rows of standard normals; their mirror images are the other half."""
     pairs = sample_count(samples, 4) // 2
     if pairs * periods > MAX_DRAWN_NUMBERS:
@@ -123,7 +124,9 @@ def warn_if_collapsed(share: float, pairs: int) -> None:
         )
 
 
-def log_likelihood(model: Any, memory: Any, counts: Any, method: str, samples: Any, rng: Any) -> Any:
+def log_likelihood(
+    median: Number, alpha: Number, memory: Memory, counts: Any, method: str, samples: Number, rng: Seed
+) -> Any:
     """Return `LognormalProcess.log_likelihood`."""
     choice(method, "method", ("importance", "laplace", "quadrature"))
     given = as_array(counts)
@@ -133,11 +136,11 @@ def log_likelihood(model: Any, memory: Any, counts: Any, method: str, samples: A
     if len(given) > limit:
         raise LimitError(f'counts has {len(given):,} periods; method="{method}" takes {limit:,}.')
     k = np.array([integer(count, f"The count in row {i}", 0, 10**9) for i, count in enumerate(given)], float)
-    median = FLOAT64.number(model.median)
-    if model._is_constant:
+    median = FLOAT64.number(median)
+    if 0 in (median, alpha):
         value = float(np.sum(xlogy(k, median) - median - gammaln(k + 1)))
         return Estimate(value, 0.0) if method == "importance" else value
-    covariance = float(model.alpha) ** 2 * memory.matrix(len(k), precision="float64")
+    covariance = float(alpha) ** 2 * memory.matrix(len(k), precision="float64")
     laplace = Laplace(k, np.full(len(k), math.log(median)), covariance)
     if method == "laplace":
         return laplace.log_likelihood

@@ -12,13 +12,18 @@ import sympy
 
 from toricrisk.arithmetic import Number, between, choice
 from toricrisk.distribution import Estimate
+from toricrisk.distribution.montecarlo import Moments, Seed, batch_size_for, moments, sample_count, streams
 from toricrisk.errors import InputError, LimitError, PrecisionError, warn
-from toricrisk.factor.sampling.cells import CellMixture
-from toricrisk.factor.sampling.conditional import MAX_OBLIGORS, Conditional, OneClassConditional, Proposal
-from toricrisk.factor.sampling.plain import Plain
-from toricrisk.factor.sampling.twists import ExponentialTwist, FactorShift, HazardTwist, factor_shift
 from toricrisk.factor.shock.book import Book, FloatBook
-from toricrisk.montecarlo import Moments, Seed, batch_size_for, moments, sample_count, streams
+from toricrisk.factor.shock.sampling.cells import CellMixture
+from toricrisk.factor.shock.sampling.conditional import (
+    MAX_OBLIGORS,
+    Conditional,
+    OneClassConditional,
+    Proposal,
+)
+from toricrisk.factor.shock.sampling.plain import Plain
+from toricrisk.factor.shock.sampling.twists import ExponentialTwist, FactorShift, HazardTwist, factor_shift
 
 METHODS = ("plain", "exponential-twist", "hazard-twist", "conditional", "cross-entropy", "mixture")
 FEWEST_TO_REPORT = 10

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from toricrisk.factor.sampling.twists import Samples
+from toricrisk.distribution.montecarlo import Seed, batch_size_for, collect, streams
 from toricrisk.factor.shock.book import FloatBook
+from toricrisk.factor.shock.sampling.twists import Samples
 from toricrisk.factor.student import log_shock_cdf, shock_quantile
-from toricrisk.montecarlo import Seed, batch_size_for, collect, streams
 
 MAX_OBLIGORS = 10_000_000
 

@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from toricrisk.factor.sampling.twists import Samples, twist_defaults, twisted_losses
+from toricrisk.distribution.montecarlo import batch_size_for
 from toricrisk.factor.shock.book import FloatBook
-from toricrisk.montecarlo import batch_size_for
+from toricrisk.factor.shock.sampling.twists import Samples, twist_defaults, twisted_losses
 
 _FAR, _HARMLESS, _FIRST_WIDTH = 38.0, -10.0, 4.0
 _ROUNDS, _SPLITS_IN_A_ROUND, _SETTLED = 24, 48, 0.03

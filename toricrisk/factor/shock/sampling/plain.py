@@ -8,10 +8,10 @@ import numpy as np
 from scipy import special
 
 from toricrisk.arithmetic import Number
+from toricrisk.distribution.montecarlo import batch_size_for
 from toricrisk.distribution.simulated import SimulatedDistribution, simulate_law
-from toricrisk.factor.sampling.twists import Samples
 from toricrisk.factor.shock.book import FloatBook
-from toricrisk.montecarlo import batch_size_for
+from toricrisk.factor.shock.sampling.twists import Samples
 
 
 def plain_losses(book: FloatBook, generator: np.random.Generator, size: int) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""What the fits of several families share: random-effect likelihoods and profile intervals."""
