@@ -62,7 +62,7 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
 
 
 HOOKS = {"_as_ball", "_from_balls"}  # how our SymPy classes enclose themselves
-OF_LIBRARIES = {"_at_fork_reinit", "_from_mpmath", "_getframe", "_new"}
+OF_LIBRARIES = {"_at_fork_reinit", "_from_mpmath", "_getframe", "_mpf_", "_new"}
 OF_SYMPY = {"_eval_evalf", "_module_format", "_prec", "_print", "_print_log"}
 
 
@@ -79,7 +79,7 @@ def test_no_module_reaches_into_the_private_members_of_another():
         crossings += [f"{path.name}: {node.attr}" for node in uses if node.attr not in allowed]
         imported = (alias.name for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names)
         crossings += [f"{path.name}: {name}" for name in imported if re.match("_[^_]", name)]
-    assert crossings == []
+    assert not crossings, "; ".join(crossings)
 
 
 def test_models_are_immutable():

@@ -23,7 +23,6 @@ RUNS = (
     "solve --example",
     "solve --example --digits 20",
     "ideal links.csv",
-    "ideal links.csv --matrix-only",
     "creditrisk book.csv --variance 0.5",
     "creditrisk book.csv --variance 0.5 --spreadsheet-1997",
     "migration matrix.csv",

@@ -140,10 +140,11 @@ def test_a_bank_book_with_random_lgds(shared, said, name):
             > law.mean().value + book.loss[book.position(largest)]
         )
         return
-    if name == "merton":
-        model = tr.FactorModel(book, 0.2, unit=500_000)
-    else:
-        model = tr.CreditRiskPlus(book, 1, unit=500_000)
+    model = (
+        tr.FactorModel(book, 0.2, unit=500000)
+        if name == "merton"
+        else tr.CreditRiskPlus(book, 1, unit=500000)
+    )
     assert model.losses().mean() == close(book.pd.floats @ book.loss.floats)
     assert model.contributions(level=0.999).sum() == close(model.losses().expected_shortfall(0.999))
     stressed = model.given(defaulted=largest)

@@ -1,6 +1,7 @@
 """From draws of who defaults to simulated losses and contributions. No loss is rounded."""
 
 import math
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from fractions import Fraction
@@ -63,14 +64,13 @@ class Simulation:
         return of_exposures(law, self.book.exposure)
 
     def _sums(
-        self, groups: sparse.csr_array, threshold: float, generator: np.random.Generator, size: int
+        self, groups: sparse.csr_array, window: Sequence[float], generator: np.random.Generator, size: int
     ) -> np.ndarray:
-        """Return, beyond the threshold and at it, each group's sum of 1, of its loss and of the square."""
+        """Return, beyond the threshold, at it and near it, each group's sum of 1, of its loss and of the square."""
         losses, parts = self._parts(generator, size)
-        parts, sides = (
-            parts.tocsr() @ groups,
-            np.array([losses > threshold, losses == threshold], dtype=float),
-        )
+        low, threshold, high = window
+        sides = np.array([losses > threshold, losses == threshold, (low <= losses) & (losses <= high)], float)
+        parts = parts.tocsr() @ groups
         return np.array(
             [np.outer(sides.sum(1), np.ones(groups.shape[1])), sides @ parts, sides @ (parts * parts)]
         )
@@ -88,24 +88,19 @@ class Simulation:
             float(self.unit or 1),
             {**options, "rng": seed_sequence(rng)},
         )
-        threshold, ratio = -math.inf, 1.0
+        window = [-math.inf] * 3
         if level:
-            law = self.law(count, **options)
-            threshold, shortfall = (
-                x(level).value / unit for x in (law.value_at_risk, law.expected_shortfall)
-            )
-            threshold, ratio = (
-                round(threshold) if self.unit else threshold,
-                threshold / shortfall if shortfall else 1,
-            )
-        draw = partial(self._sums, groups.matrix(), threshold)
+            law, reach = self.law(count, **options), min(level, 1 - level) / 8
+            window = [law.value_at_risk(level + side * reach).value / unit for side in (-1, 0, 1)]
+            window = np.round(window).tolist() if self.unit else window
+        draw = partial(self._sums, groups.matrix(), window)
         with closing(batches(draw, count, batch_size=self.batch_size, **options)) as results:
-            ones, sums, squares = sum(results, np.zeros((3, 2, len(groups.index))))
+            ones, sums, squares = sum(results, np.zeros((3, 3, len(groups.index))))
         tail = count * float(1 - level)
-        weights = np.array([1, (tail - ones[0, 0]) / ones[1, 0] if ones[1, 0] else 0])
+        weights = np.array([1, (tail - ones[0, 0]) / ones[1, 0] if ones[1, 0] else 0, 0])
         values = weights @ sums / tail
-        # The threshold moves with the samples, which takes out a part's loss at the value at risk: about this.
-        centres = values * ratio
+        # The threshold moves with the samples, which takes out a part's mean loss near the value at risk.
+        centres = sums[2] / ones[2] if level else values
         spreads = (
             weights**2 @ (squares - 2 * centres * sums + centres**2 * ones)
             - ((values - centres) * tail) ** 2 / count

@@ -149,10 +149,13 @@ class DirectModel(Economy):
         spreads = (rates - rates[0]).std(axis=0, ddof=1)
         pd, pd_std = (dict(zip(names, figures, strict=True)) for figures in (rates.mean(axis=0), spreads))
         model = DirectModel(pd, pd_std, copula_correlation=correlation)
-        with suppress(InputError):  # the moments need no dates
-            model._dates = timeline_of(table, names)
-        model._histories = [RateHistory(column, model._dates) for column in rates.T]
+        model._remember(table, names, rates)
         return model
+
+    def _remember(self, table: pandas.DataFrame, names: Any, rates: np.ndarray) -> None:
+        with suppress(InputError):  # the moments need no dates
+            self._dates = timeline_of(table, names)
+        self._histories = [RateHistory(column, self._dates) for column in rates.T]
 
 
 class DirectSampler:

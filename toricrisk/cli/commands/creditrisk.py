@@ -6,7 +6,6 @@ from typing import Annotated, Any, cast
 
 import typer
 
-from toricrisk.arithmetic import Precision
 from toricrisk.cli import options, render
 from toricrisk.errors import InputError, LimitError, listed
 
@@ -152,7 +151,7 @@ def _document(model: Any, law: Any, levels: list[str]) -> dict[str, Any]:
     }
 
 
-def _overshoot(model: Any, precision: Precision | None) -> dict[str, str | None]:
+def _overshoot(model: Any, precision: int | None) -> dict[str, str | None]:
     """Give the chance of losing more than everything, or only a bound if it is out of sight."""
     bound, value = model.probability_above_exposure_at_most(), None
     if not 0 < bound <= _NEGLIGIBLE:
@@ -161,7 +160,7 @@ def _overshoot(model: Any, precision: Precision | None) -> dict[str, str | None]
     return {"probability_above_exposure": value, "probability_above_exposure_at_most": value or f"{bound:g}"}
 
 
-def _contributions(model: Any, original: Any, levels: list[str], by: str, precision: Precision | None) -> Any:
+def _contributions(model: Any, original: Any, levels: list[str], by: str, precision: int | None) -> Any:
     import pandas as pd
 
     columns = {name: model.contributions(name, by=by, precision=precision) for name in ("mean", "std")}

@@ -9,6 +9,7 @@ from functools import cache
 
 import networkx as nx
 import numpy as np
+import sympy
 
 from toricrisk.progress import track
 from toricrisk.toric.algebra import design
@@ -56,7 +57,7 @@ class MarkovBasis(Basis):
 
     def _repr_latex_(self) -> str:
         orbits = self.orbits()
-        lines = (rf"{o.representative._latex()} \quad \text{{(orbit of {o.size:,})}}" for o in orbits)
+        lines = (rf"{sympy.latex(o.representative)} \quad \text{{(orbit of {o.size:,})}}" for o in orbits)
         return latex_lines(self._heading(), lines, len(orbits))
 
 
