@@ -25,7 +25,7 @@ from toricrisk.toric.calibration.numerics import (
     log2_size,
     on_balls,
 )
-from toricrisk.toric.calibration.problem import Problem
+from toricrisk.toric.calibration.problem import MomentProblem
 
 _FROZEN_GAIN = 12  # fewer bits a step than this, and the float64 factorisation is not worth reusing
 _DOUBLING_PAYS = 1200  # bits still to gain
@@ -56,7 +56,7 @@ def stiffness(point: Evaluation, active: np.ndarray) -> arb:
     return kappa.upper()
 
 
-def certify(problem: Problem, near: Approximation, start: np.ndarray, bits: int) -> Box:
+def certify(problem: MomentProblem, near: Approximation, start: np.ndarray, bits: int) -> Box:
     """Refine `start` until every log probability is enclosed to within 2^-bits."""
     active, eta = problem.active, as_balls(start).copy()
     if not len(active):

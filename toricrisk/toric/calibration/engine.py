@@ -4,9 +4,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import flint
 import numpy as np
 
-from toricrisk.arithmetic import Arithmetic, Scalar
+from toricrisk.arithmetic import Arithmetic, Scalar, working_bits
 from toricrisk.joint.evidence import Fixed
 from toricrisk.toric.calibration.numerics import Solver, direct_solver, product
 from toricrisk.toric.measure import Measure
@@ -91,3 +92,19 @@ class Engine(ABC):
     @abstractmethod
     def on(self, support: Support) -> "Engine":
         """Return the same engine on another support."""
+
+    def count(self) -> int:
+        """Return the number of states in the support."""
+        with working_bits(self._counting_bits()) as K:
+            return int(K.exp(self.at(K, K.zeros(len(self.spans))).log_z).unique_fmpz())
+
+    def uniform_covariance(self, features: np.ndarray) -> flint.fmpz_mat:
+        """Return the covariance of some features when all states are alike, times their number squared."""
+        with working_bits(self._counting_bits()) as K:
+            uniform = self.at(K, K.zeros(len(self.spans)))
+            scaled = uniform.covariance()[np.ix_(features, features)] * K.exp(2 * uniform.log_z)
+            return flint.fmpz_mat([[entry.unique_fmpz() for entry in row] for row in scaled])
+
+    def _counting_bits(self) -> int:
+        with working_bits(64) as K:
+            return int(3 * float(self.at(K, K.zeros(len(self.spans))).log_z)) + 192

@@ -15,7 +15,7 @@ from toricrisk.toric.calibration.engine import Engine
 from toricrisk.toric.calibration.graph_problem import GraphProblem
 from toricrisk.toric.calibration.newton import Approximation
 from toricrisk.toric.calibration.numerics import add_at
-from toricrisk.toric.calibration.solution import Solution
+from toricrisk.toric.calibration.solution import Solution, Summed
 from toricrisk.toric.calibration.sparse import SparseEngine
 from toricrisk.toric.marginals import Marginals
 from toricrisk.toric.measure import SolvedGraph
@@ -59,34 +59,42 @@ def solve_graph(marginals: Marginals, engine: Engine | None = None) -> "GraphSol
     return solution
 
 
-class GraphSolution(Solution, SolvedGraph):
+class SummedGraph(Summed, SolvedGraph):
+    """The states are the defaults of single firms."""
+
+    @property
+    def _firms(self) -> int:
+        return len(self.engine.spans) - len(self.engine.links)
+
     @cached_property
     def _dense(self) -> Engine:
-        engine, marginals = self.problem.engine, self.problem.marginals
-        if len(marginals.names) > MAX_FIRMS:
-            raise LimitError(
-                f"This lists all 2^{len(marginals.names)} states; the limit is {MAX_FIRMS} firms."
-            )
+        engine = self.engine
+        if self._firms > MAX_FIRMS:
+            raise LimitError(f"This lists all 2^{self._firms} states; the limit is {MAX_FIRMS} firms.")
         return (
             engine
             if isinstance(engine, DenseEngine)
-            else DenseEngine(len(marginals.names), marginals.links, engine.support)
+            else DenseEngine(self._firms, engine.links, engine.support)
         )
 
     def _summing(self, by_state: bool) -> Engine:
-        return self._dense if by_state else self.problem.engine
+        return self._dense if by_state else self.engine
 
     def _log_weight(self, K: Arithmetic, event: Fixed) -> Scalar:
-        marginals = self.problem.marginals
-        if len(event) < len(marginals.names):
+        if len(event) < self._firms:
             return super()._log_weight(K, event)
         state = np.array([value for _, value in event], dtype=bool)
-        return self.parameters(K)[np.concatenate([state, state[marginals.ends].all(axis=0)])].sum()
+        ends = np.array(self.engine.links, dtype=np.int64).reshape(-1, 2)
+        return self.parameters(K)[np.concatenate([state, state[ends].all(axis=1)])].sum()
 
     def state_probabilities(self, K: Arithmetic, given: Fixed = ()) -> np.ndarray:
         point = self.measure(K, given, by_state=True)
         assert isinstance(point, DenseEvaluation)
         return point.state_probabilities()
+
+
+class GraphSolution(Solution, SummedGraph):
+    problem: GraphProblem
 
 
 class ForestSolution(GraphSolution):

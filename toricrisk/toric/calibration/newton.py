@@ -15,7 +15,7 @@ from toricrisk.errors import PrecisionError
 from toricrisk.progress import track
 from toricrisk.toric.calibration.engine import Evaluation
 from toricrisk.toric.calibration.numerics import Solver, as_balls, centres, log2_size
-from toricrisk.toric.calibration.problem import Problem
+from toricrisk.toric.calibration.problem import MomentProblem
 
 _LONGEST_STEP = 4
 _SUFFICIENT_DECREASE = 1e-4
@@ -42,7 +42,7 @@ class _OnSmallerFace(Exception):
     pass
 
 
-def approximate(problem: Problem) -> Approximation:
+def approximate(problem: MomentProblem) -> Approximation:
     """Find the face that the targets lie on, and eta within it."""
     while True:
         try:
@@ -51,7 +51,7 @@ def approximate(problem: Problem) -> Approximation:
             continue
 
 
-def _approximate_on_face(problem: Problem) -> Approximation:
+def _approximate_on_face(problem: MomentProblem) -> Approximation:
     eta = None
     try:
         with np.errstate(all="ignore"):
@@ -84,14 +84,14 @@ def _approximate_on_face(problem: Problem) -> Approximation:
 class _Descent:
     """Damped Newton steps in one arithmetic."""
 
-    def __init__(self, problem: Problem, K: Arithmetic, eta: np.ndarray) -> None:
+    def __init__(self, problem: MomentProblem, K: Arithmetic, eta: np.ndarray) -> None:
         self.problem, self.K, self.eta, self.active = problem, K, eta, problem.active
         self.bits = K.bits if isinstance(K, Balls) else 52
         self.rounding = K.number(2) ** -self.bits
         self.targets = centres(problem.targets(K))[self.active]
         self.spans = problem.engine.spans[self.active].astype(K.dtype)
         # A hub's field has to offset the couplings of all its links.
-        degrees = np.bincount(problem.marginals.ends.ravel(), minlength=len(eta))[self.active]
+        degrees = problem.degrees()[self.active]
         self.longest = (_LONGEST_STEP + degrees // 8).astype(K.dtype)
         # A step's reach adds up over the features, and so does that of their rounding.
         self.arrived = -42 + math.log2(min(max(len(eta) / 256, 1), 256)) if K is FLOAT64 else -70
@@ -203,6 +203,7 @@ class _Descent:
         tried = set()
         for normal in (
             *_roundings(direction, self.problem),
+            *self.problem.suspect_normals(position),
             *_roundings(position, self.problem, coarse=False),
         ):
             if normal.tobytes() not in tried and self.problem.test_direction(normal):
@@ -210,16 +211,12 @@ class _Descent:
             tried.add(normal.tobytes())
 
 
-def _roundings(direction: np.ndarray, problem: Problem, coarse: bool = True) -> Iterator[np.ndarray]:
+def _roundings(direction: np.ndarray, problem: MomentProblem, coarse: bool = True) -> Iterator[np.ndarray]:
     """Yield whole vectors near a direction: small ones may be a face's normal, a fine one may separate."""
     if not direction.any():
         return
-    # A sector's fields are larger than its couplings by a factor that is not small.
-    couplings = np.abs(direction[len(problem.marginals.names) :]).max(initial=0)
     largest = np.abs(direction).max()
-    for unit in (
-        {largest, couplings if couplings * problem.whole.spans.max() > largest else largest} if coarse else ()
-    ):
+    for unit in problem.units(direction) if coarse else ():
         for scale in (1, 2, 3, 4, 6, 12, 60):
             yield np.rint(direction * (scale / unit)).astype(np.int64)
     yield np.rint(direction * (min(2**20, 2**44 / problem.whole.spans.sum()) / largest)).astype(np.int64)

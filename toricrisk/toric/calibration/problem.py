@@ -2,13 +2,16 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import replace
 from fractions import Fraction
+from typing import Protocol
 
 import flint
 import numpy as np
 
 from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits, working_bits
+from toricrisk.arithmetic.inputs import ExactValue
 from toricrisk.arithmetic.precision import sign
 from toricrisk.errors import InfeasibleError, LimitError
 from toricrisk.toric.calibration.engine import Engine, Inequality
@@ -18,8 +21,20 @@ MAX_FEATURES_ON_A_FACE = 400
 EXACT_IN_FLOAT64 = 2**52
 
 
-class Problem(ABC):
+class Targets(Protocol):
+    """The exact values that a fit must match, one for each feature."""
+
+    def __len__(self) -> int: ...
+
+    def value(self, feature: int) -> ExactValue: ...
+
+    def values(self, K: Arithmetic) -> np.ndarray: ...
+
+
+class MomentProblem(ABC):
     """Find eta with E[T] = `multiplicities` * marginals, on the smallest face known to hold that point.
+
+    T(w) is column w of a design matrix with no negative entry, which only the engine needs to know.
 
     Attributes
     ----------
@@ -29,9 +44,7 @@ class Problem(ABC):
     dependent : features that take part in some linear relation on the face.
     """
 
-    def __init__(
-        self, engine: Engine, marginals: Marginals, multiplicities: np.ndarray | None = None
-    ) -> None:
+    def __init__(self, engine: Engine, marginals: Targets, multiplicities: np.ndarray | None = None) -> None:
         self.whole = self.engine = engine
         self.marginals = marginals
         self.multiplicities = (
@@ -46,11 +59,20 @@ class Problem(ABC):
         return values * self.multiplicities.astype(values.dtype)
 
     def start(self, K: Arithmetic) -> np.ndarray:
-        """Return the eta of independent defaults."""
-        eta, firms = K.zeros(len(self.marginals)), self.active[self.active < len(self.marginals.names)]
-        survives, defaults = self.marginals.firm_cells(K)[firms].T
-        eta[firms] = K.log(defaults / survives)
-        return eta
+        """Return the eta from which Newton's method sets out."""
+        return K.zeros(len(self.marginals))
+
+    def degrees(self) -> np.ndarray:
+        """Return, for each parameter, how many others it has to offset."""
+        return np.zeros(len(self.marginals), dtype=np.int64)
+
+    def units(self, direction: np.ndarray) -> set[float]:
+        """Return the sizes in a direction of which a face's normal may be a small multiple."""
+        return {np.abs(direction).max()}
+
+    def suspect_normals(self, position: np.ndarray) -> Iterable[np.ndarray]:
+        """Return whole vectors that may be the normal of a face, seeing how far eta has run."""
+        return ()
 
     def violation(self, inequality: Inequality) -> int:
         """Return the exact sign of normal . targets - level."""
@@ -85,13 +107,8 @@ class Problem(ABC):
         return violation == 0
 
     def _is_plainly_inside(self, normal: np.ndarray) -> bool:
-        """Most directions are refuted, without a search, by no default, one default or all."""
-        try:
-            terms = normal * self.targets(FLOAT64)
-        except NeedsMoreDigits:
-            return False
-        reached = max(0, normal[: len(self.marginals.names)].max(), normal @ self.multiplicities)
-        return bool(terms.sum() + 1e-9 * np.abs(terms).sum() < reached)
+        """Say whether a direction is refuted without a search."""
+        return False
 
     def _valid_everywhere(self, inequality: Inequality) -> Inequality:
         """Add enough of the face's inequality that one which holds on the face holds off it too."""
@@ -104,14 +121,9 @@ class Problem(ABC):
 
     def restrict(self, face: Inequality) -> None:
         """Keep the states at which a valid inequality is tight, and drop the features that this ties."""
-        if len(self.active) > MAX_FEATURES_ON_A_FACE:
-            raise LimitError(
-                f"These marginals lie exactly on a boundary that involves several links. That is solved for up "
-                f"to {MAX_FEATURES_ON_A_FACE} firms and links, and there are {len(self.active):,}. "
-                "Move them slightly inside it."
-            )
         self.face, self.engine = face, self.whole.on(replace(self.engine.support, face=face))
-        relations, count = self._uniform_covariance().nullspace()
+        # The last feature comes first, so that links are dropped rather than firms.
+        relations, count = self.engine.uniform_covariance(self.active[::-1]).nullspace()
         echelon = flint.fmpz_mat(relations.transpose().tolist()[:count]).rref()[0]
         dropped = []
         for row in range(count):
@@ -125,14 +137,42 @@ class Problem(ABC):
             dropped.append(np.flatnonzero(normal)[-1])
         self.active = np.setdiff1d(self.active, dropped)
 
-    def _uniform_covariance(self) -> flint.fmpz_mat:
-        """Return the covariance when all states of the face are alike, times their number squared.
 
-        The last feature comes first, so that links are dropped rather than firms.
-        """
-        with working_bits(64) as K:
-            bits = int(3 * float(self.engine.at(K, K.zeros(len(self.marginals))).log_z)) + 192
-        with working_bits(bits) as K:
-            uniform, order = self.engine.at(K, K.zeros(len(self.marginals))), self.active[::-1]
-            scaled = uniform.covariance()[np.ix_(order, order)] * K.exp(2 * uniform.log_z)
-            return flint.fmpz_mat([[entry.unique_fmpz() for entry in row] for row in scaled])
+class Problem(MomentProblem):
+    """The features are the defaults of firms, or of sectors, and then those of their pairs."""
+
+    marginals: Marginals
+
+    def start(self, K: Arithmetic) -> np.ndarray:
+        """Return the eta of independent defaults."""
+        eta, firms = K.zeros(len(self.marginals)), self.active[self.active < len(self.marginals.names)]
+        survives, defaults = self.marginals.firm_cells(K)[firms].T
+        eta[firms] = K.log(defaults / survives)
+        return eta
+
+    def degrees(self) -> np.ndarray:
+        return np.bincount(self.marginals.ends.ravel(), minlength=len(self.marginals))
+
+    def units(self, direction: np.ndarray) -> set[float]:
+        # A sector's fields are larger than its couplings by a factor that is not small.
+        couplings = np.abs(direction[len(self.marginals.names) :]).max(initial=0)
+        largest = np.abs(direction).max()
+        return {largest, couplings if couplings * self.whole.spans.max() > largest else largest}
+
+    def _is_plainly_inside(self, normal: np.ndarray) -> bool:
+        """Most directions are refuted, without a search, by no default, one default or all."""
+        try:
+            terms = normal * self.targets(FLOAT64)
+        except NeedsMoreDigits:
+            return False
+        reached = max(0, normal[: len(self.marginals.names)].max(), normal @ self.multiplicities)
+        return bool(terms.sum() + 1e-9 * np.abs(terms).sum() < reached)
+
+    def restrict(self, face: Inequality) -> None:
+        if len(self.active) > MAX_FEATURES_ON_A_FACE:
+            raise LimitError(
+                f"These marginals lie exactly on a boundary that involves several links. That is solved for up "
+                f"to {MAX_FEATURES_ON_A_FACE} firms and links, and there are {len(self.active):,}. "
+                "Move them slightly inside it."
+            )
+        super().restrict(face)

@@ -1,6 +1,7 @@
 """A solved calibration problem, at whatever precision is asked of it."""
 
 import math
+from abc import abstractmethod
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +16,7 @@ from toricrisk.toric.calibration.certificate import Box, certify, stiffness
 from toricrisk.toric.calibration.engine import Engine, Evaluation
 from toricrisk.toric.calibration.newton import Approximation, approximate
 from toricrisk.toric.calibration.numerics import centres, log2_size, on_balls
-from toricrisk.toric.calibration.problem import Problem
+from toricrisk.toric.calibration.problem import MomentProblem
 from toricrisk.toric.measure import Solved
 
 # A float64 fit whose log probabilities may be further off than this is polished in balls.
@@ -25,24 +26,111 @@ _KEPT_CONDITIONS = 8
 _PARAMETER_ERROR = 2e-10  # with room for an estimate that falls short
 
 
-class Solution(Solved):
-    """Parameters by Newton's method: polished for float64, and in a proved box for balls."""
+class Summed(Solved):
+    """A law whose parameters are known, with the engine that sums its states."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self._near: Approximation | None = None
-        self._box: Box | None = None
+    def __init__(self) -> None:
         self._conditioned: dict[tuple[Arithmetic, Fixed, Engine], Evaluation] = {}
         self._eta = cached(self._parameters)
         self.evaluation = cached(self._evaluation)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            **self.__dict__,
-            "_near": None,
-            "_box": None,
-            "_conditioned": {},
-        }  # balls do not pickle; they are found again
+        return {**self.__dict__, "_conditioned": {}}  # balls do not pickle; they are found again
+
+    @property
+    @abstractmethod
+    def engine(self) -> Engine:
+        """The engine on the states that can occur."""
+
+    @property
+    @abstractmethod
+    def active(self) -> np.ndarray:
+        """The features that are independent on those states."""
+
+    @abstractmethod
+    def _parameters(self, K: Arithmetic) -> np.ndarray: ...
+
+    @abstractmethod
+    def _is_rough(self) -> bool:
+        """Say whether float64 is too coarse to solve with the Hessian."""
+
+    def parameters(self, K: Arithmetic) -> np.ndarray:
+        return self._eta(K)
+
+    def _evaluation(self, K: Arithmetic) -> Evaluation:
+        return self.engine.at(K, self.parameters(K))
+
+    def _summing(self, by_state: bool) -> Engine:
+        return self.engine
+
+    def _engine(self, given: Fixed, by_state: bool = False) -> Engine:
+        engine = self._summing(by_state)
+        return engine.on(replace(engine.support, given=given)) if given else engine
+
+    def measure(self, K: Arithmetic, given: Fixed = (), *, by_state: bool = False) -> Evaluation:
+        key = (K, given, self._summing(by_state))
+        if not given and key[2] is self.engine:
+            return self.evaluation(K)
+        if (point := self._conditioned.get(key)) is None:
+            if len(self._conditioned) >= _KEPT_CONDITIONS:
+                self._conditioned = {}
+            point = self._conditioned[key] = self._engine(given, by_state).at(K, self.parameters(K))
+        return point
+
+    def is_possible(self, event: Fixed) -> bool:
+        if self.engine.support.is_whole:
+            return True
+        return self._engine(event).maximum(np.zeros(len(self.engine.spans))) == 0
+
+    def _log_weight(self, K: Arithmetic, event: Fixed) -> Scalar:
+        return self._engine(event).at(K, self.parameters(K)).log_z
+
+    def chance(self, K: Arithmetic, event: Fixed, given: Fixed = ()) -> Scalar:
+        if not self.is_possible(event):
+            return K.number(0)
+        return K.at_most_one(K.exp(self._log_weight(K, event) - self.measure(K, given).log_z))
+
+    def solve_covariance(self, K: Arithmetic, vector: np.ndarray) -> np.ndarray:
+        point, active = self.evaluation(K), self.active
+        if not isinstance(K, Balls):
+            if self._is_rough():
+                raise NeedsMoreDigits
+            return point.solver(active, 1e-13)(vector)
+        with working_bits(K.bits):
+            if self.engine.solves_directly or self._is_rough():
+                solve = point.solver(active, 1e-30)
+            else:
+                solve = on_balls(self.evaluation(FLOAT64).solver(active, 1e-13))
+            solution, residual = K.zeros(len(vector)), vector
+            for _ in range(K.bits // 8):
+                if log2_size(centres(residual)) <= log2_size([entry.rad() for entry in residual]) + 2:
+                    break
+                solution = centres(solution + solve(centres(residual)))
+                residual = vector - point.covariance_times(solution)
+            # The error e has max|e|^2 <= kappa e . residual.
+            error = stiffness(point, active) * np.abs(residual).sum()
+            return np.array([widened(entry, error) for entry in solution])
+
+
+class Solution(Summed):
+    """Parameters by Newton's method: polished for float64, and in a proved box for balls."""
+
+    def __init__(self, problem: MomentProblem) -> None:
+        super().__init__()
+        self.problem = problem
+        self._near: Approximation | None = None
+        self._box: Box | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_near": None, "_box": None}
+
+    @property
+    def engine(self) -> Engine:
+        return self.problem.engine
+
+    @property
+    def active(self) -> np.ndarray:
+        return self.problem.active
 
     def settle(self) -> Approximation | None:
         """Find the solution, or raise if there is none."""
@@ -60,9 +148,6 @@ class Solution(Solved):
         near = self.settle()
         return near is not None and (near.point is None or near.error > _FLOAT64_ERROR)
 
-    def parameters(self, K: Arithmetic) -> np.ndarray:
-        return self._eta(K)
-
     def _parameters(self, K: Arithmetic) -> np.ndarray:
         if not isinstance(K, Balls):
             return self._prove(_POLISHED_BITS).centre.astype(float) if self._is_rough() else self._near.eta  # type: ignore[union-attr]
@@ -70,39 +155,6 @@ class Solution(Solved):
         eta = box.centre.copy()
         eta[self.problem.active] += arb(0, box.radius)
         return eta
-
-    def _evaluation(self, K: Arithmetic) -> Evaluation:
-        return self.problem.engine.at(K, self.parameters(K))
-
-    def _summing(self, by_state: bool) -> Engine:
-        return self.problem.engine
-
-    def _engine(self, given: Fixed, by_state: bool = False) -> Engine:
-        engine = self._summing(by_state)
-        return engine.on(replace(engine.support, given=given)) if given else engine
-
-    def measure(self, K: Arithmetic, given: Fixed = (), *, by_state: bool = False) -> Evaluation:
-        key = (K, given, self._summing(by_state))
-        if not given and key[2] is self.problem.engine:
-            return self.evaluation(K)
-        if (point := self._conditioned.get(key)) is None:
-            if len(self._conditioned) >= _KEPT_CONDITIONS:
-                self._conditioned = {}
-            point = self._conditioned[key] = self._engine(given, by_state).at(K, self.parameters(K))
-        return point
-
-    def is_possible(self, event: Fixed) -> bool:
-        if self.problem.engine.support.is_whole:
-            return True
-        return self._engine(event).maximum(np.zeros(len(self.problem.marginals))) == 0
-
-    def _log_weight(self, K: Arithmetic, event: Fixed) -> Scalar:
-        return self._engine(event).at(K, self.parameters(K)).log_z
-
-    def chance(self, K: Arithmetic, event: Fixed, given: Fixed = ()) -> Scalar:
-        if not self.is_possible(event):
-            return K.number(0)
-        return K.at_most_one(K.exp(self._log_weight(K, event) - self.measure(K, given).log_z))
 
     def smallest_resolved(self) -> float:
         near, least = self.settle(), super().smallest_resolved()
@@ -118,24 +170,3 @@ class Solution(Solved):
     def limit(self, feature: int) -> sympy.Expr | None:
         direction = int(self.problem.face.normal[feature])
         return direction * sympy.oo if direction else sympy.nan if feature in self.problem.dependent else None
-
-    def solve_covariance(self, K: Arithmetic, vector: np.ndarray) -> np.ndarray:
-        point, active = self.evaluation(K), self.problem.active
-        if not isinstance(K, Balls):
-            if self._is_rough():
-                raise NeedsMoreDigits
-            return point.solver(active, 1e-13)(vector)
-        with working_bits(K.bits):
-            if self.problem.engine.solves_directly or self._is_rough():
-                solve = point.solver(active, 1e-30)
-            else:
-                solve = on_balls(self.evaluation(FLOAT64).solver(active, 1e-13))
-            solution, residual = K.zeros(len(vector)), vector
-            for _ in range(K.bits // 8):
-                if log2_size(centres(residual)) <= log2_size([entry.rad() for entry in residual]) + 2:
-                    break
-                solution = centres(solution + solve(centres(residual)))
-                residual = vector - point.covariance_times(solution)
-            # The error e has max|e|^2 <= kappa e . residual.
-            error = stiffness(point, active) * np.abs(residual).sum()
-            return np.array([widened(entry, error) for entry in solution])
