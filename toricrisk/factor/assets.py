@@ -10,10 +10,32 @@ from toricrisk.arithmetic import EXACT, probability
 from toricrisk.arithmetic.vectors import Vector
 from toricrisk.distribution.law import as_array, is_array
 from toricrisk.errors import InputError, LimitError, listed, shown
+from toricrisk.joint.correlations import ROUNDING, correlation_root
 from toricrisk.portfolio import Portfolio
 
 MAX_MATRIX_OBLIGORS = 5_000
-_ROUNDING = 1e-12
+
+
+def rows_by_label(
+    labels: pandas.Index | None, count: int, book: Portfolio, name: str, *, by_name: bool = False
+) -> np.ndarray:
+    """Return each obligor's position among `count` rows: in order, or by its name, rating or sector."""
+    if labels is None:
+        if count != len(book):
+            raise InputError(f"{name} is for {count:,} obligors, not {len(book):,}.")
+        return np.arange(len(book))
+    lacking: list[Any] = []
+    for keys in [book.names] if by_name else [book.names, book.rating, book.sector]:
+        if keys is not None:
+            if (rows := labels.get_indexer(keys)).min(initial=0) >= 0:
+                return rows
+            if not lacking or rows.max() >= 0:
+                lacking = list(dict.fromkeys(keys[rows < 0]))
+    if isinstance(labels, pandas.RangeIndex) and not labels.isin(book.names).any():
+        raise InputError(
+            f"{name} has no names on its rows. Give them, or give a plain array in the book's order."
+        )
+    raise InputError(f"{name} is missing for {listed(lacking)}.")
 
 
 class AssetCorrelations:
@@ -66,32 +88,16 @@ class AssetCorrelations:
             "must equal its mirror image across the diagonal": np.abs(matrix - matrix.T),
         }
         for rule, excess in faults.items():
-            if excess.max() > _ROUNDING:
+            if excess.max() > ROUNDING:
                 index = int(np.argmax(excess))
                 raise InputError(f"{self._place(index)} is {shown(matrix.flat[index])}, but {rule}.")
-        try:
-            return np.linalg.cholesky(matrix)
-        except np.linalg.LinAlgError:
-            eigenvalues, vectors = np.linalg.eigh(matrix)
-        if eigenvalues[0] < -_ROUNDING * len(matrix):
-            raise InputError(
-                f"No assets have these correlations: the matrix has the eigenvalue {eigenvalues[0]:.3g}. "
-                "statsmodels.stats.correlation_tools.corr_nearest finds the nearest matrix that some have."
-            )
-        return vectors * np.sqrt(np.where(eigenvalues > _ROUNDING * len(matrix), eigenvalues, 0))
+        return correlation_root(
+            matrix, "asset_correlation", None if self.labels is None else list(self.labels)
+        )
 
     def rows(self, book: Portfolio) -> np.ndarray:
-        """Return the position of each obligor: in order, by name, or for a list by rating or sector."""
-        if self.labels is None:
-            if self.shape[0] != len(book):
-                raise InputError(f"asset_correlation is for {self.shape[0]:,} obligors, not {len(book):,}.")
-            return np.arange(len(book))
-        for keys in [book.names] if self.is_matrix else [book.names, book.rating, book.sector]:
-            if keys is not None and (rows := self.labels.get_indexer(keys)).min(initial=0) >= 0:
-                return rows
-        raise InputError(
-            f"asset_correlation is missing for {listed(book.names[~book.names.isin(self.labels)])}."
-        )
+        """Return the position of each obligor's value."""
+        return rows_by_label(self.labels, self.shape[0], book, "asset_correlation", by_name=self.is_matrix)
 
     def names(self, book: Portfolio) -> pandas.Index:
         """Return what each value is for."""

@@ -18,7 +18,6 @@ from toricrisk.arithmetic import (
     Scalar,
     choice,
     positive,
-    probability,
     resolve_precision,
 )
 from toricrisk.arithmetic.inputs import ExactValue
@@ -30,9 +29,11 @@ from toricrisk.factor.assets import AssetCorrelations, asset_correlations
 from toricrisk.factor.copula import Copula
 from toricrisk.factor.draws import AssetDraws
 from toricrisk.factor.grades import GradedBook
+from toricrisk.factor.loadings import of_sectors, of_table
 from toricrisk.factor.shares import ExcessSlopes, FactorJoint
 from toricrisk.factor.student import degrees_of_freedom
 from toricrisk.factor.thresholds import Thresholds
+from toricrisk.joint.correlations import is_matrix
 from toricrisk.joint.evidence import Evidence
 from toricrisk.joint.groups import Groups
 from toricrisk.joint.model import BookModel, Slopes
@@ -80,19 +81,33 @@ class FactorModel(BookModel):
         portfolio: Portfolio,
         asset_correlation: Any = None,
         *,
-        sector_correlation: Number = 1,
+        sector_correlation: Any = 1,
+        loadings: Any = None,
         dof: Number = math.inf,
         unit: Number = None,
         rounding: str = "split",
     ) -> None:
         super().__init__(portfolio)
-        if asset_correlation is None:
-            raise InputError("Give asset_correlation, such as 0.2.")
-        if probability(sector_correlation, "sector_correlation") != 1:
-            raise InputError(
-                f"sector_correlation is {shown(sector_correlation)}, but there is one factor. Give 1."
-            )
+        if loadings is not None:
+            if asset_correlation is not None or is_matrix(sector_correlation) or sector_correlation != 1:
+                raise InputError(
+                    "loadings settle every correlation, so leave out asset_correlation and sector_correlation."
+                )
+            self._loadings, shares = of_table(portfolio, loadings)
+            asset_correlation = shares[self._loadings.kinds] if len(portfolio) else 0
+        elif asset_correlation is None:
+            raise InputError("Give asset_correlation, such as 0.2, or loadings.")
+        else:
+            self._loadings = of_sectors(portfolio, 1 if sector_correlation is None else sector_correlation)
         self.asset_correlation = rho = asset_correlations(asset_correlation)
+        self._has_table, self._is_matrix = (
+            loadings is not None,
+            isinstance(rho, AssetCorrelations) and rho.is_matrix,
+        )
+        if self._is_matrix and not self._loadings.is_single:
+            raise InputError(
+                "A matrix in asset_correlation settles every pair of obligors, so leave out sector_correlation."
+            )
         self.dof = degrees_of_freedom(dof)
         self._rows = (
             rho.rows(portfolio) if isinstance(rho, AssetCorrelations) else np.zeros(len(portfolio), np.intp)
@@ -126,7 +141,8 @@ class FactorModel(BookModel):
 
     def _precision(self, precision: Precision | None) -> Precision:
         return resolve_precision(
-            precision, [self.portfolio.pd, self.portfolio.lgd_std, self.asset_correlation, self.dof]
+            precision,
+            [self.portfolio.pd, self.portfolio.lgd_std, self.asset_correlation, self.dof, self._loadings],
         )
 
     def _correlations(self, rows: np.ndarray | slice = slice(None)) -> Sequence[ExactValue]:
@@ -139,6 +155,8 @@ class FactorModel(BookModel):
 
     def _graded(self, quantity: str) -> GradedBook:
         def make() -> GradedBook:
+            if not self._loadings.is_single:
+                raise InputError("This model has several factors. Use simulate_losses.")
             pds, severities = self.portfolio.require_pd(), Severities(np.ones(len(self.portfolio), np.int64))
             if quantity == "loss":
                 pds, severities = self.banding.pd, self.banding.severities
@@ -172,7 +190,9 @@ class FactorModel(BookModel):
         )
 
     def _factors(self) -> dict[Hashable, int]:
-        return dict.fromkeys(self.portfolio.sectors or ["general"], 0)
+        if self._loadings.is_single and not self._has_table:
+            return dict.fromkeys(self.portfolio.sectors or ["general"], 0)
+        return {name: k for k, name in enumerate(self._loadings.correlation.sectors)}
 
     def _is_possible(self, row: int, state: int) -> bool:
         return bool(self.portfolio.require_pd()[row] != 1 - state)
@@ -201,7 +221,7 @@ class FactorModel(BookModel):
         if self._evidence or rows[0] == rows[1] or any(pd in (0, 1) for pd in pds):
             return None
         r = rho.between(*self._rows[rows]) if isinstance(rho, AssetCorrelations) else rho
-        return Copula(asset_correlation=r, dof=self.dof), pds[0], pds[1]
+        return Copula(asset_correlation=r * self._loadings.between(*rows), dof=self.dof), pds[0], pds[1]
 
     def joint_pd(self, first: Hashable, second: Hashable, *, precision: Precision | None = None) -> Any:
         if (pair := self._copula(first, second)) is None:
@@ -228,7 +248,8 @@ class FactorModel(BookModel):
             loadings, residuals = rho.root[self._rows], np.zeros(len(self._rows))
         else:
             shares = rho.values.floats if isinstance(rho, AssetCorrelations) else FLOAT64.array([rho])
-            loadings, residuals = np.sqrt(shares)[self._rows, None], np.sqrt(1 - shares)[self._rows]
+            loadings = np.sqrt(shares)[self._rows, None] * self._loadings.independent()[self._loadings.kinds]
+            residuals = np.sqrt(1 - shares)[self._rows]
         thresholds = -Thresholds(self.portfolio.require_pd(), self.dof, sympy.S.One).floats
         return AssetDraws(thresholds, loadings, residuals, float(self.dof)).given(self._evidence)
 

@@ -61,7 +61,9 @@ class LinkMatrix:
                 return position
         return None
 
-    def __init__(self, sheet: Sheet, options: FileOptions, firms: Collection[str] = ()) -> None:
+    def __init__(
+        self, sheet: Sheet, options: FileOptions, firms: Collection[str] = (), member: str = "firm"
+    ) -> None:
         start = self.header_position(sheet) or 0
         self._sheet, self._options, header = sheet, options, sheet.rows[start]
         self._rows, units = [], list[str]()
@@ -84,7 +86,7 @@ class LinkMatrix:
             )
         header = self._without_remarks(header, {*names, *map(str.casefold, firms)})
         titles = [cell for row in sheet.rows[:start] for cell in row.cells] + [*header.cells[: margin + 1]]
-        self._header, self._title = header, " ".join(titles + units)
+        self._header, self.title = header, " ".join(titles + units)
         for axis in (header.cells[margin + 1 :], [row[margin] for row in self._rows]):
             if "" in axis or len(set(axis)) < len(axis):
                 twice = [label for number, label in enumerate(axis) if label in axis[:number]]
@@ -94,7 +96,7 @@ class LinkMatrix:
                     else "a row or column without a label"
                 )
                 raise InputError(
-                    f"{sheet.name}: the matrix has {problem}. Label each once, with its firm's name."
+                    f"{sheet.name}: the matrix has {problem}. Label each once, with its {member}'s name."
                 )
         spots = [(row, column) for row in self._rows for column in range(margin + 1, len(row.cells))]
         for row, column in spots:
@@ -104,7 +106,8 @@ class LinkMatrix:
             sheet, [row[column] for row, column in spots], lambda i: self._place(*spots[i]), options.decimal
         )
         # A blank, a dash or R's NA is how people say "no link"; these two are how a calculation fails.
-        if failed := [spot for spot in spots if spot[0][spot[1]].lower() in ("nan", "#n/a")]:
+        failed = [spot for spot in spots if spot[0][spot[1]].lower() in ("nan", "#n/a")]
+        if failed and member == "firm":
             row, column = failed[0]
             warn(
                 f"{self._place(row, column)} is {row[column]}. All {len(failed):,} such cells are read as no link."
@@ -144,7 +147,7 @@ class LinkMatrix:
             yield f"{self._sheet.name}, row {row.number}", plain_name(label)
 
     def _values(self, kind: str) -> dict[tuple[str, str], Fraction]:
-        scale = Fraction(1, 100) if kind in self._options.percent else heading_scale(self._title)
+        scale = Fraction(1, 100) if kind in self._options.percent else heading_scale(self.title)
         return {
             pair: value if has_scale(row[column]) else value * scale
             for pair, (value, row, column) in self.cells.items()
@@ -152,7 +155,7 @@ class LinkMatrix:
 
     def kind(self, graph: nx.Graph) -> str:
         """Tell what the matrix holds from its title, its diagonal, or values that no joint probability has."""
-        title, values = self._title.lower(), self._values("joint")
+        title, values = self.title.lower(), self._values("joint")
         if "asset" in title and "corr" in title:
             raise InputError(
                 f"{self._sheet.name} says that it holds asset correlations; default correlations are much smaller. "
@@ -160,7 +163,7 @@ class LinkMatrix:
             )
         if _OTHER_QUANTITY.search(title):
             raise InputError(
-                f"{self._sheet.name} is headed {shown(self._title.strip())}, which is neither default correlations nor "
+                f"{self._sheet.name} is headed {shown(self.title.strip())}, which is neither default correlations nor "
                 "joint probabilities. If it holds one of those, name it with matrix= (--matrix)."
             )
         diagonal = {u: value for (u, v), value in values.items() if u == v}
@@ -192,32 +195,37 @@ class LinkMatrix:
         )
         return "default_correlation"
 
-    def links(self, kind: str, graph: nx.Graph) -> Iterator[Link]:
-        values, done = self._values(kind), set()
+    def links(self, kind: str, graph: nx.Graph | None = None) -> Iterator[Link]:
+        """Yield each pair once. Joint probabilities need the `graph`, for the PDs on their diagonal."""
+        values, done, least = self._values(kind), set(), LINK_KINDS.get(kind, -1)
         is_scaled = any(value != self.cells[pair][0] for pair, value in values.items())
         if (
             is_scaled
-            and kind == "default_correlation"
+            and kind != "joint"
             and kind not in self._options.percent
             and all(u != v and abs(typed) <= 1 for (u, v), (typed, _, _) in self.cells.items())
         ):
             warn(
-                f"{self._sheet.name}: the correlations are scaled by the unit in {shown(self._title.strip())}."
+                f"{self._sheet.name}: the correlations are scaled by the unit in {shown(self.title.strip())}."
             )
         for (u, v), value in values.items():
             _, row, column = self.cells[u, v]
             place = self._place(row, column)
-            if u == v and _agree(value, graph.nodes[u]["pd"] if kind == "joint" else Fraction(1)):
+            if u == v and _agree(value, graph.nodes[u]["pd"] if graph and kind == "joint" else Fraction(1)):
                 continue
-            if not LINK_KINDS[kind] <= value <= 1:
+            if not least <= value <= 1:
                 raise InputError(
-                    f"{place} is {row[column]}, outside [{LINK_KINDS[kind]}, 1]. If the matrix is in percent, "
+                    f"{place} is {row[column]}, outside [{least}, 1]. If the matrix is in percent, "
                     f"pass percent=['{kind}'] (--percent {kind})."
                 )
             if u == v:
                 raise InputError(
-                    f"{place} is {row[column]}, but the diagonal is blank, or 1 for default correlations, or "
-                    "the firm's PD for joint probabilities."
+                    f"{place} is {row[column]}, but the diagonal is blank, or 1"
+                    + (
+                        " for default correlations, or the firm's PD for joint probabilities."
+                        if graph
+                        else "."
+                    )
                 )
             if not _agree(values.get((v, u), value), value):
                 _, other, at = self.cells[v, u]
