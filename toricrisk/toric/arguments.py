@@ -11,11 +11,15 @@ from toricrisk.arithmetic import Number, between, rational
 from toricrisk.arithmetic.inputs import ExactValue, simplest
 from toricrisk.distribution.law import is_array
 from toricrisk.errors import InputError, ToricRiskError, listed, shown
+from toricrisk.portfolio import Portfolio
 from toricrisk.toric.firms import FirmGraph
 from toricrisk.toric.marginals import Marginals
 
 LINK_KINDS = {"joint": 0, "default_correlation": -1}
 """The two ways to give a link's value, with the lowest value of each."""
+
+Amounts = tuple[list[ExactValue], list[ExactValue]]
+"""The exposure and the LGD of each firm, or of one firm of each sector."""
 
 # Matrices computed in float64 are symmetric, and 1 on the diagonal, only to rounding.
 _ROUNDING = 1e-13
@@ -86,6 +90,27 @@ def firm_values(
                 raise InputError(f"No {what} was given. Pass {what}=, or set the nodes' '{what}' attribute.")
             given = default
     return by_name(given, graph.firms, what, high)
+
+
+def firm_amounts(graph: FirmGraph, exposure: Any, lgd: Any) -> Amounts:
+    """Read the arguments of `losses`, or else the nodes' attributes."""
+    if not isinstance(exposure, Portfolio):
+        return firm_values(graph, exposure, "exposure", None), firm_values(graph, lgd, "lgd", 1, 1)
+    if lgd is not None:
+        raise InputError("The portfolio has its own LGDs. Leave out lgd.")
+    book = exposure.in_order(graph.firms)
+    return list(book.exposure), list(book.lgd)
+
+
+def sector_amounts(names: Sequence[Hashable], exposure: Any, lgd: Any) -> Amounts:
+    if exposure is None:
+        raise InputError(
+            "No exposure was given. Pass that of one firm of each sector, as a mapping or one value."
+        )
+    return (
+        by_name(exposure, names, "exposure", None, "sector"),
+        by_name(1 if lgd is None else lgd, names, "lgd", 1, "sector"),
+    )
 
 
 def is_blank(value: Any) -> bool:

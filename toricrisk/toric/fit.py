@@ -12,7 +12,7 @@ from toricrisk.distribution.law import is_array
 from toricrisk.errors import InputError, LimitError, shown
 from toricrisk.joint.evidence import Fixed, fates
 from toricrisk.portfolio import Portfolio
-from toricrisk.toric.arguments import firm_values, is_sequence
+from toricrisk.toric.arguments import Amounts, firm_amounts, is_sequence
 from toricrisk.toric.calibration.dense import MAX_FIRMS
 from toricrisk.toric.derivatives import Derivatives
 from toricrisk.toric.firms import FirmGraph
@@ -61,16 +61,11 @@ class ToricLaw(FittedLaw):
     def _grid(
         self, exposure: Any = None, lgd: Any = None, unit: Number = None, rounding: str = "up"
     ) -> LossGrid:
-        if isinstance(exposure, Portfolio):
-            if lgd is not None:
-                raise InputError("The portfolio has its own LGDs. Leave out lgd.")
-            book = exposure.in_order(self._graph.firms)
-            return LossGrid.of(list(book.exposure), list(book.lgd), self.precision, unit, rounding, book=book)
-        columns = (
-            firm_values(self._graph, exposure, "exposure", None),
-            firm_values(self._graph, lgd, "lgd", 1, 1),
-        )
-        return LossGrid.of(*columns, self.precision, unit, rounding)
+        book = exposure.in_order(self._graph.firms) if isinstance(exposure, Portfolio) else None
+        return LossGrid.of(*self._amounts(exposure, lgd), self.precision, unit, rounding, book=book)
+
+    def _amounts(self, exposure: Any, lgd: Any) -> Amounts:
+        return firm_amounts(self._graph, exposure, lgd)
 
     def _event(self, state: Any) -> list[tuple[int, int]]:
         """Read a whole state, as text or a sequence, or a mapping from some firms to their states."""

@@ -1,14 +1,17 @@
 """`ToricModel`: a graph of firms, its algebra, and its fit."""
 
 from collections.abc import Hashable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
-from toricrisk.arithmetic import Precision, resolve_precision
+import sympy
+
+from toricrisk.arithmetic import Number, Precision, resolve_precision
 from toricrisk.errors import InfeasibleError
+from toricrisk.toric import bounds
 from toricrisk.toric.algebra.budget import DEFAULT_SECONDS
 from toricrisk.toric.algebra.model import ToricAlgebra
-from toricrisk.toric.arguments import graph_marginals
+from toricrisk.toric.arguments import firm_amounts, graph_marginals
 from toricrisk.toric.calibration.engine import Engine
 from toricrisk.toric.calibration.graph_solution import choose_engine, solve_graph
 from toricrisk.toric.fit import ToricFit
@@ -92,3 +95,59 @@ class ToricModel(ToricAlgebra):
             raise explained(error, marginals) from None
         question_face(marginals, solved)
         return ToricFit(self._graph, marginals, solved, precision)
+
+    def tail_bounds(
+        self,
+        pd: Any = None,
+        joint: Any = None,
+        *,
+        default_correlation: Any = None,
+        defaults_above: Number = None,
+        loss_above: Number = None,
+        exposure: Any = None,
+        lgd: Any = None,
+        time_limit: float | None = DEFAULT_SECONDS,
+    ) -> sympy.Set:
+        """Return the exact range of a tail probability over all laws with these marginals, toric or not.
+
+        The marginals are those of `fit`. The event is more than `defaults_above` defaults, or a loss of more
+        than `loss_above` with the `exposure` and `lgd` of `losses`.
+
+        Examples
+        --------
+        >>> import networkx as nx
+        >>> ToricModel(nx.complete_graph(5)).tail_bounds(pd="0.1", joint="0.028", defaults_above=2)
+        Interval(1/250, 7/75)
+        """
+        return self.tail_certificates(
+            pd,
+            joint,
+            default_correlation=default_correlation,
+            defaults_above=defaults_above,
+            loss_above=loss_above,
+            exposure=exposure,
+            lgd=lgd,
+            time_limit=time_limit,
+        ).bounds
+
+    def tail_certificates(
+        self,
+        pd: Any = None,
+        joint: Any = None,
+        *,
+        default_correlation: Any = None,
+        defaults_above: Number = None,
+        loss_above: Number = None,
+        exposure: Any = None,
+        lgd: Any = None,
+        time_limit: float | None = DEFAULT_SECONDS,
+    ) -> bounds.TailCertificates:
+        """Return, for each end of `tail_bounds`, a law that attains it and the inequality that proves it."""
+        bounds.check_size(sizes := [1] * len(self._graph))
+        marginals = graph_marginals(self._graph, pd, joint, default_correlation)
+        amounts = partial(firm_amounts, self._graph)
+        tail = bounds.Tail.of(sizes, defaults_above, loss_above, amounts, exposure, lgd)
+        try:
+            return bounds.certificates(marginals, None, tail, solve_graph, time_limit)
+        except InfeasibleError as error:
+            raise explained(error, marginals) from None

@@ -13,7 +13,7 @@ from toricrisk.arithmetic import Arithmetic, Number, Precision, Scalar, Value, e
 from toricrisk.distribution import Distribution
 from toricrisk.errors import InputError, listed, shown, warn
 from toricrisk.joint.evidence import Fixed, fates
-from toricrisk.toric.arguments import by_name
+from toricrisk.toric.arguments import Amounts, by_name, sector_amounts
 from toricrisk.toric.calibration.sector import SectorEvaluation
 from toricrisk.toric.calibration.solution import Solution
 from toricrisk.toric.derivatives import Derivatives
@@ -94,16 +94,11 @@ class SectorLaw(FittedLaw):
     def _grid(
         self, exposure: Any = None, lgd: Any = None, unit: Number = None, rounding: str = "up"
     ) -> LossGrid:
-        if exposure is None:
-            raise InputError(
-                "No exposure was given. Pass that of one firm of each sector, as a mapping or one value."
-            )
-        names = list(self.sizes)
-        columns = (
-            by_name(exposure, names, "exposure", None, "sector"),
-            by_name(1 if lgd is None else lgd, names, "lgd", 1, "sector"),
-        )
-        return LossGrid.of(*columns, self.precision, unit, rounding, list(self.sizes.values()))
+        sizes = list(self.sizes.values())
+        return LossGrid.of(*self._amounts(exposure, lgd), self.precision, unit, rounding, sizes)
+
+    def _amounts(self, exposure: Any, lgd: Any) -> Amounts:
+        return sector_amounts(list(self.sizes), exposure, lgd)
 
     def _position(self, name: Hashable) -> int:
         if name not in list(self.sizes):

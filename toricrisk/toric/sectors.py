@@ -3,13 +3,18 @@
 import math
 from collections.abc import Hashable, Mapping
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
-from toricrisk.arithmetic import Precision, integer, resolve_precision
+import sympy
+
+from toricrisk.arithmetic import Number, Precision, integer, resolve_precision
 from toricrisk.distribution.law import is_array
 from toricrisk.errors import InputError, LimitError, listed, shown, warn
 from toricrisk.immutable import Immutable
-from toricrisk.toric.arguments import LINK_KINDS, by_name, by_pair, checked
+from toricrisk.toric import bounds
+from toricrisk.toric.algebra.budget import DEFAULT_SECONDS
+from toricrisk.toric.arguments import LINK_KINDS, by_name, by_pair, checked, sector_amounts
 from toricrisk.toric.calibration.sector import MAX_STATES, SectorEngine
 from toricrisk.toric.calibration.sector_problem import SectorProblem, check_sectors
 from toricrisk.toric.calibration.solution import Solution
@@ -82,15 +87,65 @@ class SectorModel(Immutable):
             raise InputError(
                 "Sectors are fitted numerically: give numbers, and a number of digits as precision."
             )
+        return SectorFit(self.sizes, marginals, self._solve(marginals), precision)
+
+    def _solve(self, marginals: Marginals) -> Solution:
         engine = SectorEngine(list(self._sizes.values()), marginals.links)
         check_sectors(marginals, engine)
-        if states > MAX_STATES:
+        if (states := math.prod(engine.shape)) > MAX_STATES:
             raise _too_many(states)
         problem = SectorProblem(engine, marginals)
         problem.enter_known_face()
         solution = Solution(problem)
         solution.settle()
-        return SectorFit(self.sizes, marginals, solution, precision)
+        return solution
+
+    def tail_bounds(
+        self,
+        pd: Any,
+        joint: Any = None,
+        *,
+        default_correlation: Any = None,
+        defaults_above: Number = None,
+        loss_above: Number = None,
+        exposure: Any = None,
+        lgd: Any = None,
+        time_limit: float | None = DEFAULT_SECONDS,
+    ) -> sympy.Set:
+        """Return the exact range of a tail probability over all laws with these marginals, toric or not.
+
+        The marginals are those of `fit`. The event is more than `defaults_above` defaults, or a loss of more
+        than `loss_above` with the `exposure` and `lgd` of one firm of each sector.
+        """
+        return self.tail_certificates(
+            pd,
+            joint,
+            default_correlation=default_correlation,
+            defaults_above=defaults_above,
+            loss_above=loss_above,
+            exposure=exposure,
+            lgd=lgd,
+            time_limit=time_limit,
+        ).bounds
+
+    def tail_certificates(
+        self,
+        pd: Any,
+        joint: Any = None,
+        *,
+        default_correlation: Any = None,
+        defaults_above: Number = None,
+        loss_above: Number = None,
+        exposure: Any = None,
+        lgd: Any = None,
+        time_limit: float | None = DEFAULT_SECONDS,
+    ) -> bounds.TailCertificates:
+        """Return, for each end of `tail_bounds`, a law that attains it and the inequality that proves it."""
+        bounds.check_size(sizes := list(self._sizes.values()))
+        marginals = self._marginals(pd, {"joint": joint, "default_correlation": default_correlation})
+        amounts = partial(sector_amounts, list(self._sizes))
+        tail = bounds.Tail.of(sizes, defaults_above, loss_above, amounts, exposure, lgd)
+        return bounds.certificates(marginals, sizes, tail, self._solve, time_limit)
 
     def _marginals(self, pd: Any, arguments: dict[str, Any]) -> Marginals:
         names, sizes = list(self._sizes), list(self._sizes.values())
