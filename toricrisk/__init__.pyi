@@ -19,6 +19,7 @@ from .factor.shock.model import CommonShock as CommonShock
 from .factor.time_series.memory import ExponentialMemory as ExponentialMemory
 from .factor.time_series.memory import PowerMemory as PowerMemory
 from .factor.time_series.self_exciting import SelfExciting as SelfExciting
+from .io.correlation_file import read_sector_correlation as read_sector_correlation
 from .io.events_file import read_rating_events as read_rating_events
 from .io.graph_file import read_graph as read_graph
 from .io.matrix_file import read_matrices as read_matrices

@@ -56,6 +56,8 @@ class Portfolio(Obligors):
     obligor
         For rows that are loans, whose each one is. An obligor's loans default together, so they need one PD,
         rating and sector. The book then lists the obligors, each with the sum of its loans.
+    maturity
+        The years that each loan has left, for `irb_capital`.
 
     Attributes
     ----------
@@ -93,6 +95,7 @@ class Portfolio(Obligors):
         names: Iterable[Hashable] | None = None,
         lgd_std: Any = None,
         obligor: Any = None,
+        maturity: Any = None,
     ) -> None:
         if isinstance(exposure, pandas.DataFrame):
             raise InputError("exposure is a whole table. Use Portfolio.from_frame(table).")
@@ -104,9 +107,9 @@ class Portfolio(Obligors):
         if weights is not None and len(shares) != len(weights.keys()):
             raise InputError("weights has two columns of one name. Rename one, or add them up.")
         exposure, pd, lgd, pd_std, sector, rating = map(_held, (exposure, pd, lgd, pd_std, sector, rating))
-        lgd_std, obligor = _held(lgd_std), _held(obligor)
+        lgd_std, obligor, maturity = map(_held, (lgd_std, obligor, maturity))
         shares = {name: _held(values) for name, values in shares.items()}
-        columns = [exposure, rating, pd, lgd, pd_std, sector, *shares.values(), lgd_std, obligor]
+        columns = [exposure, rating, pd, lgd, pd_std, sector, *shares.values(), lgd_std, obligor, maturity]
         self.names = _checked_names(_implied_names(columns, rating) if names is None else names)
         self._table_index = _table_index(names, columns, self.names)
         self.rating = None if rating is None else self._labels(rating, "rating")
@@ -123,7 +126,8 @@ class Portfolio(Obligors):
             self._members, self.specific = from_labels(self.sector)
         self.sectors = tuple(self._members)
         self.lgd_std = None if lgd_std is None else self._numbers(lgd_std, "lgd_std", 1)
-        self.loans = Loans(np.arange(len(self)), self.exposure, self.lgd, self.lgd_std)
+        years = None if maturity is None else self._numbers(maturity, "maturity", None)
+        self.loans = Loans(np.arange(len(self)), self.exposure, self.lgd, self.lgd_std, years)
         self.loans.check_deviations(self._place("lgd_std"))
         if obligor is not None:
             self._join_loans(self._labels(obligor, "obligor"))
@@ -151,7 +155,7 @@ class Portfolio(Obligors):
                     f"{self.describe(firsts[owners[later[k]]])} is {shown(readable(first[k]))}, and both are loans to "
                     f"{shown(obligors[later[k]])}. Give them one {column}, or give them different obligors."
                 )
-        loans = Loans(owners, self.exposure, self.lgd, self.lgd_std)
+        loans = replace(self.loans, owners=owners)
         exposure, loss = (loans.by_obligor(column.exact) for column in (self.exposure, self.loss))
         sizes = np.where(exposure.nonzero, exposure.exact, 1)
         joined = {k: None if x is None else x.take(firsts) for k, x in shared.items()}
@@ -183,13 +187,20 @@ class Portfolio(Obligors):
             exposure, None, lgd, lgd_std=std, obligor=owners[order] if len(order) > len(rows) else None
         )
 
+    def with_pds(self, pds: Vector) -> "Portfolio":
+        """Return the book with other PDs. A deviation keeps its ratio to the PD."""
+        book, old = copy.copy(self), self.pd
+        vars(book).update(pd=pds)
+        if self.pd_std is not None and old is not None:
+            ratios = pds.exact / np.where(old.nonzero, old.exact, 1)
+            vars(book).update(pd_std=Listed(self.pd_std.exact * ratios, str))
+        return book
+
     def with_fixed_lgds(self, user: str) -> "Portfolio":
         """Return the book for a `user` that takes each LGD at its mean, with a warning if any is random."""
         if not len(self.loans.random):
             return self
-        warn(
-            f"{user} takes each LGD at its mean, so lgd_std is not used. FactorModel and CreditRiskPlus use it."
-        )
+        warn(f"{user} takes each LGD at its mean, so lgd_std is not used. The models of a book use it.")
         book = copy.copy(self)
         vars(book).update(lgd_std=None, loans=replace(self.loans, lgd_std=None))
         return book

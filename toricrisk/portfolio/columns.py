@@ -139,7 +139,25 @@ LGD_STD = Role(
     on_request=True,
 )
 OBLIGOR = Role("obligor", ("group", "parent", "ultimate parent"), qualifiers=("id", "name"), on_request=True)
-BOOK = (NAME, replace(EXPOSURE, required=True), PD, LGD, RECOVERY, PD_STD, RATING, SECTOR, LGD_STD, OBLIGOR)
+MATURITY = Role(
+    "maturity",
+    ("effective maturity", "residual maturity", "remaining maturity", "maturity years", "years to maturity"),
+    kind="count",
+    on_request=True,
+)
+BOOK = (
+    NAME,
+    replace(EXPOSURE, required=True),
+    PD,
+    LGD,
+    RECOVERY,
+    PD_STD,
+    RATING,
+    SECTOR,
+    LGD_STD,
+    OBLIGOR,
+    MATURITY,
+)
 SCALE = (replace(RATING, required=True), replace(PD, required=True), PD_STD)
 
 _PD_FLOOR = 3e-4  # Basel's
@@ -166,6 +184,8 @@ def book_arguments(table: Table, sectors: Any, pd_by_rating: Any) -> tuple[dict[
     _refuse_expected_counts(table)
     given, assumed = loss_columns(table, pd_by_rating)
     given |= _names(table)
+    if "maturity" in table:
+        given["maturity"] = table.amounts("maturity", "Give the years that are left.")
     if "lgd_std" in table:
         given["lgd_std"] = [
             0 if x is None else x for x in table.shares("lgd_std", optional=table.tells_blanks)

@@ -20,6 +20,7 @@ class Loans:
     exposure: Vector
     lgd: Vector
     lgd_std: Vector | None
+    maturity: Vector | None = None
 
     @cached_property
     def random(self) -> np.ndarray:
