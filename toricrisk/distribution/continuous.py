@@ -3,12 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy
 
 from toricrisk.arithmetic import (
+    EXACT,
     Arithmetic,
     Number,
     Precision,
@@ -18,10 +20,16 @@ from toricrisk.arithmetic import (
     evaluate,
     exact,
 )
+from toricrisk.arithmetic.base import require_number
+from toricrisk.arithmetic.normal import NormalQuantile
 from toricrisk.arithmetic.precision import sign
+from toricrisk.arithmetic.readable import shortest
+from toricrisk.distribution.functions import USE_SYMPY, UserFunction, undefined_at
 from toricrisk.distribution.grid import infinite_sign
 from toricrisk.distribution.law import Law, as_array, elementwise
-from toricrisk.errors import InputError, shown
+from toricrisk.distribution.moments import cumulants_from_moments
+from toricrisk.distribution.normal_means import estimated_mean, formula_mean
+from toricrisk.errors import InputError, ToricRiskError, shown
 from toricrisk.plotting import plot_tail
 
 if TYPE_CHECKING:
@@ -72,6 +80,12 @@ class ContinuousLaw(ABC):
     @abstractmethod
     def variance(self, K: Arithmetic) -> Scalar:
         """Return the variance of X."""
+
+    def of_normal(self, y: sympy.Symbol) -> sympy.Expr:
+        """Return X as a function of a standard normal variable: its quantile at the level Phi(y)."""
+        level = sympy.Dummy("level", positive=True)
+        formula = self.quantile(EXACT, level).xreplace({NormalQuantile(level): y})
+        return formula.xreplace({level: EXACT.normal_cdf(y)})
 
 
 class TransformedNormal(ContinuousLaw):
@@ -166,6 +180,81 @@ class ContinuousDistribution(Law):
 
     def std(self) -> Value:
         return evaluate(without_float64(lambda K: K.sqrt(self._law.variance(K))), self.precision)
+
+    def support(self) -> tuple[Value, Value]:
+        return self._constant(self._law.low), self._constant(self._law.high)
+
+    def _mean_of(self, formula: sympy.Expr, x: sympy.Symbol) -> sympy.Expr:
+        y = sympy.Dummy("y", real=True)
+        return formula_mean(formula.xreplace({x: self._law.of_normal(y)}), y)
+
+    def _moments(self, K: Arithmetic, order: int) -> list[Scalar]:
+        x, mean = sympy.Dummy("x"), self._law.mean(K)
+        higher = (K.number(self._mean_of(x**n, x)) for n in range(3, order + 1))
+        return [K.number(1), mean, self._law.variance(K) + mean * mean, *higher]
+
+    def _tidied(self, kernel: Callable[[Arithmetic], Scalar]) -> Value:
+        if self._law.low == self._law.high:  # only exact work shows that a certain value has no spread
+            return self._constant(shortest(kernel(EXACT)))
+        value = evaluate(without_float64(kernel), self.precision)
+        return shortest(value) if self.precision == "exact" else value
+
+    def _moment(self, order: int, central: bool) -> Value:
+        def kernel(K: Arithmetic) -> Scalar:
+            x = sympy.Dummy("x")
+            if not central and order > 2:
+                return K.number(self._mean_of(x**order, x))
+            moments = self._moments(K, order)
+            if not central:
+                return moments[order]
+            return sum(
+                math.comb(order, j) * moments[j] * (-moments[1]) ** (order - j) for j in range(order + 1)
+            )
+
+        return self._tidied(kernel)
+
+    def _cumulant(self, order: int) -> Value:
+        return self._tidied(lambda K: cumulants_from_moments(K, self._moments(K, order))[order])
+
+    def _expect(self, f: UserFunction) -> Value:
+        may_estimate = self.precision == "float64" and f.is_python
+        formula = f.confirmed(Fraction(k, 7) ** 3 for k in range(1, 7))
+        if formula is not None:
+            try:
+                return self._constant(self._mean_of(formula, f.x))
+            except ToricRiskError:
+                if not may_estimate:
+                    raise
+        if not may_estimate:
+            raise InputError(f"f takes no symbol, so its mean cannot be proved. {USE_SYMPY}, or use float64.")
+        transform = self._float_transform()
+
+        def values(y: np.ndarray) -> np.ndarray:
+            x = transform(y)
+            found = f.floats(x.tolist())
+            if not np.isfinite(found).all():
+                raise undefined_at(x[~np.isfinite(found)][0])
+            return found
+
+        return estimated_mean(values)
+
+    def _float_transform(self) -> Callable[[np.ndarray], np.ndarray]:
+        """Return `of_normal` for arrays. Values that round to an end of the support are kept just inside."""
+        y = sympy.Dummy("y", real=True)
+        formula = self._law.of_normal(y)
+        require_number(formula.xreplace({y: sympy.S.Zero}))
+        function = sympy.lambdify(y, formula.evalf(17), "scipy")
+        low, high = self._in_float64().support()
+
+        def transform(scores: np.ndarray) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                values = function(scores) + np.zeros(len(scores))
+            return np.clip(values, np.nextafter(low, high), np.nextafter(high, low))
+
+        return transform
+
+    def _draw(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        return self._float_transform()(generator.standard_normal(count))
 
     def value_at_risk(self, level: Number) -> Value:
         def at(level: Number) -> Value:

@@ -1,10 +1,12 @@
 """`Distribution`: a computed law on a grid, read at the precision of the call that made it."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable, Mapping
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import sympy
 
 from toricrisk.arithmetic import (
     FLOAT64,
@@ -14,14 +16,30 @@ from toricrisk.arithmetic import (
     Scalar,
     Value,
     evaluate,
+    rational,
+    resolve_precision,
 )
 from toricrisk.arithmetic.enclosure import SPARE_BITS
 from toricrisk.arithmetic.precision import Enclosed
+from toricrisk.arithmetic.readable import shortest
 from toricrisk.arithmetic.vectors import objects
-from toricrisk.distribution.grid import float_points, floor, floors, infinite_sign, integer_array, position
+from toricrisk.distribution.expectation import Expectation
+from toricrisk.distribution.functions import UserFunction
+from toricrisk.distribution.given_masses import given_law
+from toricrisk.distribution.grid import (
+    common_unit,
+    float_points,
+    floor,
+    floors,
+    infinite_sign,
+    integer_array,
+    position,
+)
 from toricrisk.distribution.integer_laws import IntegerLaw
 from toricrisk.distribution.law import Law, as_array, elementwise, exact_level, is_array
-from toricrisk.distribution.quantile import FLOAT64_TAIL, quantile
+from toricrisk.distribution.moments import moments_from_cumulants, weighted_sum
+from toricrisk.distribution.quantile import FLOAT64_TAIL, ends, inverse_tail, quantile
+from toricrisk.distribution.sums import Term, independent_sum
 from toricrisk.errors import InputError, LimitError, shown
 from toricrisk.plotting import plot_tail
 
@@ -34,6 +52,12 @@ _SHOWN_LEVEL = 1 - Fraction(1, 10**6)
 _EXACT_ROWS = 10
 MAX_ROWS = 10_000_000
 _PLOTTED_POINTS = 4000
+_MAX_POWER_BITS = 2_000_000
+_MAX_POLYNOMIAL_TERMS = 100_000
+
+
+def _fineness(precision: Precision) -> float:
+    return 0 if precision == "float64" else math.inf if precision == "exact" else int(precision)
 
 
 class Distribution(Law):
@@ -59,6 +83,46 @@ class Distribution(Law):
         self._law, self._spare_bits = law, spare_bits
         self.precision, self.unit, self.quantity = precision, unit, quantity
 
+    @staticmethod
+    def from_pmf(
+        pmf: Mapping[Number, Number] | Iterable[Number],
+        *,
+        precision: Precision | None = None,
+        quantity: str = "loss",
+    ) -> "Distribution":
+        """Return the law with these probabilities: a mapping or a Series by value, or those of 0, 1, 2, ...
+
+        Examples
+        --------
+        >>> law = Distribution.from_pmf({0: "0.5", 1: "0.3", 5: "0.2"}, precision="exact")
+        >>> law.moment(3), (law + law).sf(5)
+        (253/10, 4/25)
+        """
+        law, unit, masses = given_law(pmf)
+        return Distribution(law, resolve_precision(precision, masses), unit=unit, quantity=str(quantity))
+
+    def __add__(self, other: Any) -> "Distribution":
+        """Return the law of the sum of two independent amounts, at the coarser precision. A number shifts it."""
+        if not isinstance(other, Law):
+            amount = rational(self._in_currency(other), "The amount added to a law")
+            if amount == 0:
+                return self
+            other = self.from_pmf({other if self._exposures is None else amount: 1}, precision="exact")
+            other.quantity, other._exposures = self.quantity, ()
+        if not isinstance(other, Distribution):
+            return other + self
+        unit = common_unit([self.unit, other.unit])
+        total = Distribution(
+            independent_sum(*(Term(each._law, int(each.unit / unit)) for each in (self, other))),
+            min(self.precision, other.precision, key=_fineness),
+            unit=unit,
+            quantity=self.quantity if self.quantity == other.quantity else "sum",
+            spare_bits=min(self._spare_bits, other._spare_bits),
+        )
+        if self._exposures is not None and other._exposures is not None:
+            total._exposures = [sum(self._exposures) + sum(other._exposures)]
+        return total
+
     def __repr__(self) -> str:
         size = "unbounded" if self._law.size is None else f"{self._law.size:,} points"
         return f"<Distribution of {self.quantity}: {size}, precision={self.precision!r}>"
@@ -70,8 +134,8 @@ class Distribution(Law):
         """Read `table` at floor(x / unit); `limits` are its values at minus and plus infinity."""
         places = as_array(x)
         flat = places.ravel()
-        ends = np.zeros(len(flat), int) if flat.dtype.kind in "iu" else np.array([*map(infinite_sign, flat)])
-        asked = np.flatnonzero(ends == 0)
+        sides = np.zeros(len(flat), int) if flat.dtype.kind in "iu" else np.array([*map(infinite_sign, flat)])
+        asked = np.flatnonzero(sides == 0)
         k, on_grid = floors(
             flat[asked] if flat.dtype.kind in "iuf" else objects(map(self._in_currency, flat[asked])),
             self.unit,
@@ -81,7 +145,7 @@ class Distribution(Law):
 
         def kernel(K: Arithmetic) -> np.ndarray:
             values = K.zeros(len(flat))
-            values[ends < 0], values[ends > 0] = K.number(limits[0]), K.number(limits[1])
+            values[sides < 0], values[sides > 0] = K.number(limits[0]), K.number(limits[1])
             if len(k):
                 values[asked] = table(K, k)
             return values.reshape(places.shape) if is_array(x) else values[0]
@@ -107,18 +171,89 @@ class Distribution(Law):
     def std(self) -> Value:
         return self._evaluate(lambda K: K.number(self.unit) * K.sqrt(self._law.variance(K)))
 
+    def _constant(self, value: int) -> Value:
+        return self._evaluate(lambda K: K.number(value))
+
+    def _tidied(self, kernel: Callable[[Arithmetic], Scalar]) -> Value:
+        value = self._evaluate(kernel)
+        return shortest(value) if self.precision == "exact" else value
+
+    def _moment(self, order: int, central: bool) -> Value:
+        def kernel(K: Arithmetic) -> Scalar:
+            if not central:
+                return self._law.moments(K, order)[order] * K.number(self.unit**order)
+            centred = [K.number(0), K.number(0), *self._law.cumulants(K, order)[2:]]
+            return moments_from_cumulants(K, centred)[order] * K.number(self.unit**order)
+
+        return self._tidied(kernel)
+
+    def _cumulant(self, order: int) -> Value:
+        return self._tidied(lambda K: self._law.cumulants(K, order)[order] * K.number(self.unit**order))
+
+    def _expect(self, f: UserFunction) -> Value:
+        return self._tidied(Expectation(self._law, self.unit, f).kernel(self.precision))
+
+    def _pgf(self, z: sympy.Expr) -> Value:
+        law, unit = self._law, sympy.Rational(self.unit)
+        if z.is_negative and not unit.is_Integer:
+            return super()._pgf(z)
+        if z == 0:
+            if law.points(0, 1)[0] < 0 and ends(law, self.precision)[0] < 0:
+                raise InputError(f"z is 0, but the {self.quantity} can be negative, so E[z^L] is infinite.")
+            return self.pmf(0)
+        if z.free_symbols and self.precision != "exact":
+            return self._rounded_polynomial(z)
+        if self.precision == "exact" and z.is_Rational and z != -1:
+            reach = unit * max(abs(law.points(0, law.size or 2)[[0, -1]]))
+            if reach * (z.p * z.q).bit_length() > _MAX_POWER_BITS:
+                raise LimitError(
+                    f"z^{shown(reach)} is too long to write out. Ask for digits, or give a symbol."
+                )
+
+        def kernel(K: Arithmetic) -> Scalar:
+            if K is not FLOAT64:
+                return law.generating(K, K.number(z) ** (int(unit) if unit.is_Integer else K.number(unit)))
+            K.escalate_if(lambda: law.size is None)
+            k = law.points(0, law.size or 0)
+            signs = np.where(k % 2 == 1, -1, 1) if z.is_negative and unit % 2 else 1
+            powers = signs * K.exp(K.array(k) * K.number(unit * sympy.log(abs(z))))
+            return weighted_sum(K, law.mass(K, k), powers)
+
+        return self._evaluate(kernel)
+
+    def _rounded_polynomial(self, z: sympy.Expr) -> sympy.Expr:
+        """Return the generating function, with coefficients at this law's precision."""
+        size = self._law.size
+        if size is None:
+            raise InputError('This law has no last point, so a formula in z needs precision="exact".')
+        if size > _MAX_POLYNOMIAL_TERMS:
+            raise LimitError(f"That polynomial has {size:,} terms; the limit is {_MAX_POLYNOMIAL_TERMS:,}.")
+        k = self._law.points(0, size)
+        pairs = zip(k.tolist(), self._evaluate(lambda K: self._law.mass(K, k)).tolist(), strict=True)
+        return sympy.Add(*(mass * z ** sympy.Rational(point * self.unit) for point, mass in pairs))
+
+    def _point(self, k: int) -> Value:
+        return self._evaluate(
+            lambda K: float_points([k], self.unit)[0] if K is FLOAT64 else K.number(k * self.unit)
+        )
+
+    def support(self) -> tuple[Value, Value]:
+        low, high = ends(self._law, self.precision)
+        endless = math.inf if self.precision == "float64" else sympy.oo
+        return self._point(low), endless if high is None else self._point(high)
+
+    def _draw(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        k, back = np.unique(inverse_tail(self._law, 1 - generator.random(count)), return_inverse=True)
+        if self.unit.denominator == 1:
+            return integer_array(point * self.unit.numerator for point in k.tolist())[back]
+        return float_points(k.tolist(), self.unit)[back]
+
     def _quantile(self, level: Fraction) -> int:
         """Return the value at risk in units."""
         return quantile(self._law, level, self.precision)
 
     def value_at_risk(self, level: Number) -> Value:
-        def at(level: Number) -> Value:
-            k = self._quantile(exact_level(level, "(]"))
-            return self._evaluate(
-                lambda K: float_points([k], self.unit)[0] if K is FLOAT64 else K.number(k * self.unit)
-            )
-
-        return elementwise(at, level)
+        return elementwise(lambda level: self._point(self._quantile(exact_level(level, "(]"))), level)
 
     def expected_shortfall(self, level: Number) -> Value:
         def at(level: Number) -> Value:

@@ -6,10 +6,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import sympy
 
-from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits, Scalar, cached
+from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, NeedsMoreDigits, Scalar, cached
+from toricrisk.arithmetic.balls import widened
 from toricrisk.arithmetic.memory import require_memory
-from toricrisk.errors import LimitError
+from toricrisk.distribution.moments import cumulants_from_moments, moments_from_factorial, weighted_sum
+from toricrisk.errors import InputError, LimitError
+
+MAX_ORDER = 200
+MAX_SUMMED_POINTS = 2**17
+_MAX_DIFFERENTIATED = 8
 
 # One minus a float64 sum keeps nine digits only down to about here.
 _SMALLEST_COMPLEMENT = 1e-4
@@ -60,6 +67,78 @@ class IntegerLaw(ABC):
     @abstractmethod
     def variance(self, K: Arithmetic) -> Scalar:
         """Return the variance of N."""
+
+    def latest_end(self) -> int | None:
+        """For a law without a `size` that may end after all, return a point by which it then has ended."""
+        return None
+
+    def generating(self, K: Arithmetic, z: Scalar) -> Scalar:
+        """Return E[z^N], or raise `InputError` if that is infinite at |z|. It is never run in float64.
+
+        A law that has a closed form overrides this, which also gives it its moments.
+        """
+        if K is EXACT or not abs(z) <= 1:
+            raise InputError(
+                "This law has no last point and no generating function in closed form, so it has no higher "
+                "moments here, and its pgf needs float64 or digits and a z between -1 and 1."
+            )
+
+        def terms(k: np.ndarray) -> Scalar:
+            return np.sum(self.mass(K, k) * z ** k.astype(object))
+
+        return endless_sum(K, self, terms, lambda k, tail: abs(z) ** (k + 1) * tail)
+
+    def moments(self, K: Arithmetic, order: int) -> list[Scalar]:
+        """Return E[N^0] to E[N^order]."""
+        if order <= 2:
+            mean = self.mean(K) if order else None
+            return [K.number(1), mean, self.variance(K) + mean * mean if order == 2 else None][: order + 1]
+        if order > _MAX_DIFFERENTIATED:
+            raise LimitError(f"This law has moments up to order {_MAX_DIFFERENTIATED}, not {order}.")
+        z = sympy.Dummy("z", positive=True)
+        derivatives = [self.generating(EXACT, z)]
+        for _ in range(order):
+            derivatives.append(derivatives[-1].diff(z))
+        return moments_from_factorial(K, [K.number(each.subs(z, 1)) for each in derivatives])
+
+    def cumulants(self, K: Arithmetic, order: int) -> list[Scalar]:
+        """Return 0, and then the cumulants of N up to this order."""
+        return cumulants_from_moments(K, self.moments(K, order))
+
+
+def is_possible(K: Arithmetic, probability: Scalar) -> bool:
+    """Say whether a probability is above 0. One that holds symbols is, unless it is plainly 0."""
+    K.escalate_if(lambda: probability == 0)
+    if isinstance(K, Balls) and probability.contains(0) and not probability.is_zero():
+        raise NeedsMoreDigits
+    return not probability == 0  # noqa: SIM201
+
+
+def endless_sum(
+    K: Arithmetic,
+    law: IntegerLaw,
+    terms: Callable[[np.ndarray], Scalar],
+    rest: Callable[[int, Scalar], Scalar],
+    fewest: int = 0,
+) -> Scalar:
+    """Add ``terms(points)`` over a law without a last point; ``rest(k, P(N > k))`` bounds those after k."""
+    tolerance = K.number(2) ** -(K.bits - 32) if isinstance(K, Balls) else 1e-13
+    total, start = K.number(0), 0
+    while start < MAX_SUMMED_POINTS and fewest <= MAX_SUMMED_POINTS:
+        k = law.points(start, max(2 * start, fewest, 16))
+        total, start, tail = total + terms(k), start + len(k), law.above(K, k[-1:])[0]
+        if isinstance(K, Balls):
+            error = rest(int(k[-1]), tail.abs_upper())
+            if error <= tolerance * abs(total.mid()) or tail.contains(0):  # the latter needs more bits
+                return widened(total, error)
+        elif rest(int(k[-1]), max(tail, 1e-290)) <= tolerance * abs(total):
+            return total
+        else:
+            K.escalate_if(lambda: tail < 1e-290)  # noqa: B023
+    raise LimitError(
+        f"This sum over the law needs more than {MAX_SUMMED_POINTS:,} points, which is the limit. "
+        "Ask for fewer digits, or use a larger unit."
+    )
 
 
 @dataclass(frozen=True)
@@ -169,6 +248,28 @@ class FiniteLaw(IntegerLaw):
         offsets = K.array(points - points[np.argmax(masses) if K is FLOAT64 else 0])
         deviations = offsets - np.sum(offsets * masses)
         return np.sum(deviations * deviations * masses)
+
+    def generating(self, K: Arithmetic, z: Scalar) -> Scalar:
+        masses = self._sums(K).masses[:-1]
+        terms = [mass * z**k for mass, k in zip(masses, self._points.tolist(), strict=True) if not mass == 0]  # noqa: SIM201
+        return sympy.Add(*terms) if K is EXACT else sum(terms)
+
+    def _power_means(self, K: Arithmetic, values: np.ndarray, lowest: int, order: int) -> list[Scalar]:
+        masses = self._sums(K).masses[:-1]
+        return [weighted_sum(K, masses, values**n) for n in range(lowest, order + 1)]
+
+    def moments(self, K: Arithmetic, order: int) -> list[Scalar]:
+        first = super().moments(K, min(order, 2))
+        return first + (self._power_means(K, K.array(self._points), 3, order) if order > 2 else [])
+
+    def cumulants(self, K: Arithmetic, order: int) -> list[Scalar]:
+        if K is not FLOAT64 or order <= 2:
+            return super().cumulants(K, order)
+        # Moments about the mean cancel far less, and a shift changes only the first cumulant.
+        masses = self._sums(K).masses[:-1]
+        offsets = K.array(self._points - self._points[np.argmax(masses)])
+        central = self._power_means(K, offsets - masses @ offsets, 2, order)
+        return [K.number(0), self.mean(K), *cumulants_from_moments(K, [1.0, 0.0, *central])[2:]]
 
 
 class UnboundedLaw(IntegerLaw):

@@ -1,6 +1,7 @@
 """The questions that every law answers, whether it is discrete, continuous or simulated."""
 
 import html
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from decimal import Context
@@ -8,16 +9,21 @@ from fractions import Fraction
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
+import sympy
 
-from toricrisk.arithmetic import Number, between, rational
+from toricrisk.arithmetic import Number, Value, between, exact, integer, rational
+from toricrisk.distribution.functions import Function, UserFunction
 from toricrisk.distribution.grid import is_percentage
-from toricrisk.errors import InputError, ToricRiskError
+from toricrisk.distribution.integer_laws import MAX_ORDER
+from toricrisk.distribution.montecarlo import seed_sequence
+from toricrisk.errors import InputError, LimitError, ToricRiskError, shown
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
 USUAL_LEVELS = ("0.95", "0.99", "0.999")
+MAX_DRAWS = 50_000_000
 
 
 def is_array(argument: Any) -> bool:
@@ -66,6 +72,12 @@ def level_label(level: Number) -> str:
     value = rational(level, "level")
     decimal = Context(prec=value.denominator.bit_length() + 1).divide(value.numerator, value.denominator)
     return f"{decimal:f}" if Fraction(decimal) == value else str(value)
+
+
+def _order(order: Number, lowest: int) -> int:
+    if (n := integer(order, "order", lowest)) > MAX_ORDER:
+        raise LimitError(f"order is {shown(order)}; the limit is {MAX_ORDER}.")
+    return n
 
 
 class Law(ABC):
@@ -131,6 +143,97 @@ class Law(ABC):
     @abstractmethod
     def plot(self, ax: "Axes | None" = None, label: str | None = None) -> "Axes":
         """Draw the tail on a logarithmic scale, and return the Matplotlib axes."""
+
+    def support(self) -> tuple[Value, Value]:
+        """Return the least and the greatest possible value, which may be infinite."""
+        raise NotImplementedError
+
+    def _expect(self, f: UserFunction) -> Value:
+        raise NotImplementedError
+
+    def _moment(self, order: int, central: bool) -> Value:
+        """Return a moment: about 0 from order 2 on, or about the mean from order 3 on."""
+        raise NotImplementedError
+
+    def _cumulant(self, order: int) -> Value:
+        """Return a cumulant of order 3 or more."""
+        raise NotImplementedError
+
+    def _constant(self, value: int) -> Value:
+        """Return a number in the form that answers have."""
+        raise NotImplementedError
+
+    def _draw(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        raise NotImplementedError
+
+    def _pgf(self, z: sympy.Expr) -> Value:
+        if z.is_nonpositive:
+            raise InputError(
+                f"z is {shown(z)}, but must be above 0, as the {self.quantity} need not be whole."
+            )
+        x = sympy.Dummy("x", real=True)
+        return self._expect(UserFunction(z**x, x))
+
+    def expect(self, f: Function, variable: sympy.Symbol | None = None) -> Value:
+        """Return E[f(L)], for a Python function or a SymPy expression; that of an event is its probability.
+
+        If the expression holds several symbols, `variable` says which one stands for L.
+        """
+        return self._expect(UserFunction(f, variable))
+
+    def pgf(self, z: Number) -> Value:
+        """Return E[z^L], for a number or a symbol. ``pgf(sympy.exp(t))`` generates the moments."""
+        return elementwise(lambda z: self._constant(1) if (at := exact(z, "z")) == 1 else self._pgf(at), z)
+
+    def moment(self, order: Number, *, central: bool = False) -> Value:
+        """Return E[L^order], or with `central` the moment about the mean."""
+
+        def at(order: Number) -> Value:
+            n = _order(order, 0)
+            if n <= central:
+                return self._constant(1 - n)
+            return self.cumulant(n) if n == 1 + central else self._moment(n, central)
+
+        return elementwise(at, order)
+
+    def cumulant(self, order: Number) -> Value:
+        """Return a cumulant: the first is the mean, the second the variance, and those of a sum add up."""
+
+        def at(order: Number) -> Value:
+            n = _order(order, 1)
+            return self.mean() if n == 1 else self.var() if n == 2 else self._cumulant(n)
+
+        return elementwise(at, order)
+
+    def ppf(self, q: Number) -> Value:
+        """Return `value_at_risk` under SciPy's name; at 0 and 1, the ends of the `support`."""
+
+        def at(q: Number) -> Value:
+            share = between(q, "q", 0, 1)
+            return self.support()[int(share)] if share in (0, 1) else self.value_at_risk(q)
+
+        return elementwise(at, q)
+
+    def rvs(
+        self, size: int | tuple[int, ...] | None = None, random_state: Any = None, *, rng: Any = None
+    ) -> Value:
+        """Return one random value, or an array of this shape. `random_state` is SciPy's name for `rng`."""
+        if rng is not None and random_state is not None:
+            raise InputError("Give rng or random_state, not both: they are two names for the seed.")
+        shape = () if size is None else tuple(integer(n, "size") for n in as_array(size).flat)
+        if (count := math.prod(shape)) > MAX_DRAWS:
+            raise LimitError(f"size asks for {count:,} values; the limit is {MAX_DRAWS:,} in one call.")
+        generator = np.random.default_rng(seed_sequence(random_state if rng is None else rng))
+        return self._draw(generator, count).reshape(shape)[()]
+
+    def __add__(self, other: Any) -> "Law":
+        raise InputError(
+            f"{self!r} cannot be added to: only computed laws on a grid have sums. Add draws from rvs(), "
+            "or put the law on a grid with Distribution.from_pmf."
+        )
+
+    def __radd__(self, other: Any) -> "Law":
+        return self + other
 
     def summary(self, levels: Iterable[Number] = USUAL_LEVELS, *, numeric: bool = False) -> "pd.Series":
         """Return the mean, the standard deviation, and the VaR and expected shortfall at each level."""

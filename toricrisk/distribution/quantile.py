@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 
 from toricrisk.arithmetic import FLOAT64, Arithmetic, Balls, NeedsMoreDigits, Precision, Scalar, evaluate
 from toricrisk.arithmetic.enclosure import digits_to_bits
 from toricrisk.arithmetic.precision import sign
-from toricrisk.distribution.integer_laws import IntegerLaw
+from toricrisk.distribution.integer_laws import IntegerLaw, is_possible
 from toricrisk.errors import InputError, LimitError
+from toricrisk.progress import track
 
 FLOAT64_TAIL = 1e-290
 """Tails above this have a relative error below `FLOAT64_ERROR`."""
@@ -32,7 +34,7 @@ def quantile(law: IntegerLaw, level: Fraction, precision: Precision) -> int:
                     return _compare(K, law.at_most(K, point)[0], level, digits, settle_ties) >= 0
                 return _compare(K, law.above(K, point)[0], 1 - level, digits, settle_ties) <= 0
 
-            index = _first(reaches, law.first_probe(K), law.size)
+            index = first_index(reaches, law.first_probe(K), law.size)
             found.append(int(law.points(index, index + 1)[0]))
             return 0
 
@@ -47,7 +49,61 @@ def quantile(law: IntegerLaw, level: Fraction, precision: Precision) -> int:
     return found[-1]
 
 
-def _first(reaches: Callable[[int], bool], high: int, size: int | None) -> int:
+def ends(law: IntegerLaw, precision: Precision) -> tuple[int, int | None]:
+    """Return the least and the greatest possible point; None if there is no greatest."""
+    found: list[tuple[int, int | None]] = []
+
+    def kernel(K: Arithmetic) -> int:
+        def has(table: Callable[..., np.ndarray], index: int) -> bool:
+            return is_possible(K, table(K, law.points(index, index + 1))[0])
+
+        def point(index: int) -> int:
+            return int(law.points(index, index + 1)[0])
+
+        count, latest = law.size, law.latest_end()
+        if count is None and latest is not None and not has(law.above, law.count_up_to(latest) - 1):
+            count = law.count_up_to(latest)
+        low = 0 if has(law.mass, 0) else first_index(partial(has, law.at_most), 0, count)
+        if count is None:
+            found.append((point(low), None))
+        else:
+            last = count - 1
+            high = last if has(law.mass, last) else first_index(lambda i: not has(law.above, i), last, count)
+            found.append((point(low), point(high)))
+        return 0
+
+    evaluate(kernel, precision)
+    return found[-1]
+
+
+def inverse_tail(law: IntegerLaw, tails: np.ndarray) -> np.ndarray:
+    """Return for each of `tails` the least point k at which P(N > k) is below it, in float64."""
+
+    def points(indices: np.ndarray) -> np.ndarray:
+        if law.size is None:
+            return indices + law.points(0, 1)
+        return law.points(0, law.size)[indices]
+
+    def above(indices: np.ndarray) -> np.ndarray:
+        return evaluate(lambda K: law.above(K, points(indices)), "float64")
+
+    least = tails.min(initial=1)
+    last = first_index(lambda index: above(np.array([index]))[0] < least, 0, law.size)
+    # Only stretches that hold a draw are halved, since each point of a long tail may cost an integral.
+    indices = np.array([-1, last])
+    values = np.array([np.inf, 0.0])
+    rising = np.sort(tails)
+    for _ in track(range(last.bit_length()), "Drawing"):
+        is_drawn = np.diff(np.searchsorted(rising, values, side="right")) != 0
+        split = np.flatnonzero(is_drawn & (np.diff(indices) > 1))
+        if len(split):
+            middles = (indices[split] + indices[split + 1]) // 2
+            found = np.clip(above(middles), values[split + 1], values[split])
+            indices, values = np.insert(indices, split + 1, middles), np.insert(values, split + 1, found)
+    return points(indices[np.searchsorted(-values, -tails, side="right")])
+
+
+def first_index(reaches: Callable[[int], bool], high: int, size: int | None) -> int:
     """Find the first index that reaches the level; beyond `high`, by growing steps."""
     low = -1
     while high + 1 != size and not reaches(high):

@@ -1,14 +1,18 @@
 """The law of the period in which a chain is absorbed, given that it is."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from sympy.functions.combinatorial.numbers import stirling
 
-from toricrisk.arithmetic import EXACT, Arithmetic, Balls, Scalar, cached
+from toricrisk.arithmetic import EXACT, Arithmetic, Balls, NeedsMoreDigits, Scalar, cached
+from toricrisk.arithmetic.precision import sign
 from toricrisk.distribution import IntegerLaw
 from toricrisk.distribution.grid import integer_array
-from toricrisk.errors import LimitError, shown
+from toricrisk.distribution.moments import signed_sum
+from toricrisk.errors import InputError, LimitError, shown
 from toricrisk.migration.matrices.chain import at_most_one, tidy
 from toricrisk.progress import track
 
@@ -39,6 +43,14 @@ def variance_of(K: Arithmetic, weights: np.ndarray) -> Scalar:
     variance = tidy(2 * weights[TRIANGLE] / weights[EVER] - mean - mean * mean)
     K.escalate_if(lambda: not variance > 1e-3 * mean * mean)
     return variance
+
+
+def require_convergence(K: Arithmetic, margin: Scalar) -> None:
+    """Refuse a generating function at a number beyond its radius, where `margin` is below 0."""
+    if isinstance(K, Balls) and margin.contains(0):
+        raise NeedsMoreDigits
+    if margin < 0 if isinstance(K, Balls) else not margin.free_symbols and sign(margin) <= 0:
+        raise InputError("The expectation is infinite there. Give a smaller argument, or a symbol.")
 
 
 def _check_count(count: int, most: int) -> None:
@@ -107,6 +119,53 @@ class PassageLaw(IntegerLaw):
     def mean(self, K: Arithmetic) -> Scalar:
         weights = self._reaching(K, 0, True)[1][self._start]
         return tidy(weights[TIME] / weights[EVER])
+
+    def latest_end(self) -> int | None:
+        return self._chain.size
+
+    def moments(self, K: Arithmetic, order: int) -> list[Scalar]:
+        """Each further sum over the periods before the end raises E[T (T + 1) ... (T + j - 1)] / j! by an order."""
+        chain, weights = self._chain, self._weights(K)
+        inside, columns = chain.leads_to(self._targets), [weights[:, [EVER]]]
+        for _ in range(order):
+            columns.append(chain.until_exit(K, inside, columns[-1]))
+        rising = [column[self._start, 0] / weights[self._start, EVER] for column in columns]
+        return [
+            tidy(
+                signed_sum(
+                    K,
+                    [
+                        K.number((-1) ** (n - j) * math.factorial(j) * stirling(n, j)) * rising[j]
+                        for j in range(n + 1)
+                    ],
+                )
+            )
+            for n in range(order + 1)
+        ]
+
+    def generating(self, K: Arithmetic, z: Scalar) -> Scalar:
+        if z < 0 if isinstance(K, Balls) else z.is_negative:
+            self._discounted(K, -z, checked=True)
+            return self._discounted(K, z, checked=False)
+        return self._discounted(K, z, checked=True)
+
+    def _discounted(self, K: Arithmetic, z: Scalar, *, checked: bool) -> Scalar:
+        """Solve g = z P g by removing one state after another. For z > 0 it converges if all pivots are positive."""
+        chain, start = getattr(self._chain, "dense", self._chain), self._start
+        inside = chain.leads_to(self._targets)
+        remaining, moves = inside & chain.reach[start], chain.support.copy()
+        P = K.zeros(moves.shape)
+        P[moves] = chain.values(K)[moves] * z
+        ending = P[:, list(self._targets)].sum(axis=1)
+        for k in track([*(k for k in np.flatnonzero(remaining) if k != start), start], "Removing the states"):
+            remaining[k], pivot = False, 1 - P[k, k]
+            if checked:
+                require_convergence(K, pivot)
+            sources, onward = np.flatnonzero(moves[:, k] & remaining), np.flatnonzero(moves[k] & remaining)
+            block, ending[k] = np.ix_(sources, onward), tidy(ending[k] / pivot)
+            P[block], moves[block] = tidy(P[block] + np.outer(P[sources, k], P[k, onward] / pivot)), True
+            ending[sources] = tidy(ending[sources] + P[sources, k] * ending[k])
+        return tidy(ending[start] / self._weights(K)[start, EVER])
 
     def variance(self, K: Arithmetic) -> Scalar:
         variance = variance_of(K, self._reaching(K, 0, True)[1][self._start])

@@ -7,46 +7,16 @@ all its derivatives are right at p = q.
 import math
 from typing import Any
 
-import mpmath
 import numpy as np
 import sympy
 from flint import arb, fmpq
 from sympy import Add, Expr, KroneckerDelta, Ne, Piecewise, S, binomial
 
-from toricrisk.arithmetic import EXACT, Arithmetic, Scalar, working_bits
+from toricrisk.arithmetic import EXACT, Arithmetic, Scalar
 from toricrisk.arithmetic.precision import sign
+from toricrisk.arithmetic.sums import WRITTEN_TERMS, FiniteSum
 from toricrisk.errors import LimitError, shown
 from toricrisk.migration.matrices.chain import MAX_EXACT_BITS
-
-WRITTEN_TERMS = 1_000
-_EVALUATED_TERMS = 100_000
-
-
-class FiniteSum(sympy.Sum):
-    """A sum that writes itself out once its limits are numbers, as after `subs`."""
-
-    def __new__(cls, term: Any, *limits: Any, **assumptions: Any) -> Any:
-        total = super().__new__(cls, term, *limits, **assumptions)
-        if not isinstance(total, sympy.Sum) or len(total.limits) != 1:
-            return total
-        (index, low, high), term = total.limits[0], total.function
-        if low.is_Integer and high.is_Integer and high - low < WRITTEN_TERMS:
-            return Add(*(term.xreplace({index: sympy.Integer(k)}) for k in range(low, high + 1)))
-        return total if term.has(index) else term * (high - low + 1)
-
-    def _eval_evalf(self, prec: int) -> Any:
-        # SymPy would extrapolate a long sum, which goes wrong where the terms oscillate.
-        (index, low, high), last = self.limits[0], None
-        if self.free_symbols or high - low > _EVALUATED_TERMS:
-            return None
-        term = sympy.lambdify(index, self.function, "mpmath")
-        for spare in (40, 100, 400, 1600, 6400):
-            with working_bits(prec + spare):
-                total = mpmath.fsum(term(mpmath.mpf(k)) for k in range(low, high + 1))
-                if last is not None and abs(total - last) <= abs(total) / 2**prec:
-                    return Expr._from_mpmath(total, prec)
-            last = total
-        return None
 
 
 def _index(name: str) -> sympy.Dummy:

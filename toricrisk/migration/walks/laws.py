@@ -1,18 +1,28 @@
 """Laws that the walk gives: of the free walk, of the grade, and of the time to default without a ceiling."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import sympy
 
-from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, integer, probability
+from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Scalar, integer, probability
 from toricrisk.arithmetic.precision import sign
 from toricrisk.distribution.law import is_array
+from toricrisk.distribution.moments import cumulants_from_moments, moments_from_cumulants
 from toricrisk.errors import InputError, LimitError, shown
-from toricrisk.migration.matrices.chain import at_most_one, by_squaring, check_steps, exact_weight
+from toricrisk.migration.matrices.chain import at_most_one, by_squaring, check_steps, exact_weight, tidy
 from toricrisk.migration.matrices.layout import unit_sum
-from toricrisk.migration.matrices.passage import ENDED, EVER, NEXT, TIME, TRIANGLE, PassageLaw
+from toricrisk.migration.matrices.passage import (
+    ENDED,
+    EVER,
+    NEXT,
+    TIME,
+    TRIANGLE,
+    PassageLaw,
+    require_convergence,
+)
 from toricrisk.migration.walks.chain import WalkChain
 from toricrisk.migration.walks.formulas import trinomial
 from toricrisk.migration.walks.horizon import within
@@ -111,6 +121,32 @@ class OpenPassageLaw(PassageLaw):
                 "Without a top grade, the time to default depends on which of up and down is larger. Give numbers."
             )
         self._walk, self._start = walk, start
+
+    def latest_end(self) -> int | None:
+        return self._start
+
+    def generating(self, K: Arithmetic, z: Scalar) -> Scalar:
+        """Each fall by one grade takes an independent time, whose generating function is h = z (q + r h + p h^2)."""
+        p, q, r = (K.number(x) for x in (self._walk.up, self._walk.down, 1 - self._walk.up - self._walk.down))
+        margin = 1 - abs(z) * (r + 2 * K.sqrt(p * q))
+        if not (margin == 0 and self._walk.up != 0):  # at its branch point the series still converges
+            require_convergence(K, margin)
+        root = K.sqrt((1 - r * z) ** 2 - 4 * p * q * z * z) if self._walk.up != 0 else 1 - r * z
+        return (2 * q * z / (1 - r * z + root)) ** self._start
+
+    def cumulants(self, K: Arithmetic, order: int) -> list[Scalar]:
+        """One fall takes a period, and then no time, another fall or two more."""
+        self._reaching(K, 0, True)
+        p, q, drift = (K.number(x) for x in (self._walk.up, self._walk.down, self._walk.down - self._walk.up))
+        fall, later = [K.number(1)], [K.number(1)]
+        for n in range(1, order + 1):
+            crossed = p * sum(K.number(math.comb(n, j)) * fall[j] * fall[n - j] for j in range(1, n))
+            fall.append(tidy((crossed + sum(K.number(math.comb(n, j)) * later[j] for j in range(n))) / drift))
+            later.append(crossed + (1 - q + p) * fall[n])
+        return [tidy(self._start * each) for each in cumulants_from_moments(K, fall)]
+
+    def moments(self, K: Arithmetic, order: int) -> list[Scalar]:
+        return moments_from_cumulants(K, self.cumulants(K, order)) if order else [K.number(1)]
 
     def _read(self, K: Arithmetic, times: np.ndarray, column: int) -> np.ndarray:
         if len(times) != 1 or column not in (ENDED, EVER):
