@@ -99,3 +99,15 @@ def file_options(
         "encoding": encoding,
         "delimiter": delimiter,
     }
+
+
+def sector_correlation_of(text: str | None, reading: dict[str, Any]) -> Any:
+    """Return the number that --sector-correlation gives, or the matrix in the file that it names."""
+    if text is None or not (Path(text).suffix[1:].isalpha() or Path(text).is_file()):
+        return text
+    from toricrisk.cli import render
+    from toricrisk.io.correlation_file import read_sector_correlation
+
+    matrix = read_sector_correlation(text, **{key: reading[key] for key in ("decimal", "encoding")})
+    render.print_readings(matrix.attrs["reading"])
+    return matrix

@@ -16,7 +16,9 @@ import numpy as np
 import sympy
 
 from toricrisk.arithmetic import EXACT, Arithmetic, Scalar, cached
+from toricrisk.arithmetic.vectors import objects
 from toricrisk.creditrisk.gamma import gamma_mgf
+from toricrisk.errors import InputError, LimitError
 
 
 class Compound:
@@ -44,18 +46,43 @@ class Compound:
     def moments(self, K: Arithmetic, row: int = 0) -> tuple[Scalar, Scalar]:
         """Return the mean and the variance of the law of a row."""
         means, squares, v = self.power_sums(K, 1), self.power_sums(K, 2), self.variances(K)
-        spreads = squares + v * means * means
-        return np.sum(means) + v[row] * means[row], np.sum(spreads) + v[row] * spreads[row]
+        spreads = squares + reduced(v, v * means * means)
+        return np.sum(means) + reduced(v, v[row] * means[row]), np.sum(spreads) + reduced(
+            v, v[row] * spreads[row]
+        )
 
-    def cumulant(self, K: Arithmetic, order: int) -> Scalar:
-        """Return a cumulant. Each row's C(t) obeys C' = Q' + v Q C', whose terms are all positive."""
+    def cumulants(self, K: Arithmetic, order: int) -> list[Scalar]:
+        """Return the cumulants from the first on. A row's C(t) obeys C' = Q' + v Q C', all in positive terms."""
         sums, v = [self.power_sums(K, n) for n in range(order + 1)], self.variances(K)
         cumulants = [sums[0]]
         for n in range(1, order + 1):
             mixed = sum(sums[i] * cumulants[n - i] * K.number(math.comb(n - 1, i)) for i in range(1, n))
-            current = sums[n] + v * mixed
+            current = sums[n] + reduced(v, v * mixed)
             cumulants.append(np.frompyfunc(sympy.expand, 1, 1)(current) if K is EXACT else current)
-        return np.sum(cumulants[order])
+        return [np.sum(by_row) for by_row in cumulants[1:]]
+
+    def exponents(self, K: Arithmetic, marks: list[Scalar]) -> np.ndarray:
+        """Return each Q_k, with a mark for each band in place of z^size."""
+        terms = self.rates(K) * (objects(marks) - 1)
+        return objects(sympy.Add(*row) if K is EXACT else row.sum() + K.number(0) for row in terms)
+
+    def marked(self, K: Arithmetic, marks: list[Scalar]) -> Scalar:
+        """Return E[prod_j marks[j]^N_j], where N_j counts the defaults in band j: (25) and (47)."""
+        if K is not EXACT or all(
+            mark.is_number for mark in marks
+        ):  # it converges where that of the moduli does
+            for room in 1 - self.variances(K) * self.exponents(K, list(map(abs, marks))):
+                if room.is_nonpositive if K is EXACT else room <= 0:
+                    raise InputError(
+                        "The expectation is infinite there. Give a smaller argument, or a symbol."
+                    )
+        return self.value(K, self.exponents(K, marks))
+
+    def generating(self, K: Arithmetic, z: Scalar) -> Scalar:
+        """Return G(z), exactly or as a ball."""
+        if K is EXACT and z.is_number and self.sizes.dtype != object and self.sizes.max(initial=0) > 10**6:
+            raise LimitError("Powers of z above a million are too long to write out. Use a larger unit.")
+        return self.marked(K, [z**size for size in self.sizes.tolist()])
 
     def value(self, K: Arithmetic, exponents: np.ndarray) -> Scalar:
         """Return G, given the value of each Q_k."""
@@ -63,6 +90,15 @@ class Compound:
         if K is EXACT:
             return sympy.Mul(*(gamma_mgf(q, v) for q, v in pairs))
         return K.exp(log_value(K, pairs))
+
+
+def reduced(variances: np.ndarray, values: Scalar) -> Scalar:
+    """Cancel a symbolic correlation r. A gamma of weight r has the variance v / r, which is no number at r = 0."""
+    if variances.dtype != object or not any(
+        isinstance(v, sympy.Expr) and sympy.denom(v).free_symbols for v in variances
+    ):
+        return values
+    return np.frompyfunc(sympy.factor, 1, 1)(values)
 
 
 def log_value(K: Arithmetic, pairs: Any) -> Scalar:

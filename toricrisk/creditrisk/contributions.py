@@ -9,7 +9,7 @@ from fractions import Fraction
 import numpy as np
 
 from toricrisk.arithmetic import FLOAT64, Arithmetic, Precision, Scalar
-from toricrisk.creditrisk.compound import Compound
+from toricrisk.creditrisk.compound import Compound, reduced
 from toricrisk.creditrisk.given import Terms
 from toricrisk.creditrisk.law import CompoundLaw
 from toricrisk.distribution import IntegerLaw
@@ -24,8 +24,8 @@ def mean_factors(K: Arithmetic, compound: Compound) -> np.ndarray:
 
 def variance_factors(K: Arithmetic, compound: Compound, shift: Scalar = 0) -> np.ndarray:
     """Return nu_j (nu_j + v_k EL_k + shift)."""
-    sizes = K.array(compound.sizes)
-    return sizes * np.add.outer(compound.variances(K) * compound.power_sums(K, 1) + shift, sizes)
+    sizes, v = K.array(compound.sizes), compound.variances(K)
+    return sizes * np.add.outer(reduced(v, v * compound.power_sums(K, 1)) + shift, sizes)
 
 
 def _tail_factors(K: Arithmetic, law: CompoundLaw, point: int, above: Scalar, at: Scalar) -> np.ndarray:
@@ -44,12 +44,12 @@ def _tail_factors(K: Arithmetic, law: CompoundLaw, point: int, above: Scalar, at
 
 
 class CompoundJoint(Joint):
-    """A sector's part is what arises through the weights on it, so it is summed by row and not by obligor."""
+    """A sector's part is what arises through the weights on it, so it is not a sum over obligors."""
 
     def __init__(self, terms: Terms, law: Callable[[], IntegerLaw], unit: Fraction, groups: Groups) -> None:
         super().__init__(law, unit)
         self._terms, self._groups = terms, groups
-        self._by_row = groups.by == "sector"
+        self._by_sector = groups.by == "sector"
 
     def quantile(self, level: Fraction, precision: Precision) -> int:
         if isinstance(self.law, CompoundLaw):
@@ -60,8 +60,10 @@ class CompoundJoint(Joint):
         self, K: Arithmetic, factors: Iterable[np.ndarray], possible: np.ndarray | int = 1
     ) -> np.ndarray:
         terms = zip(self._terms.bands, factors, strict=True)
-        parts = self._terms.mix(K, (bands.allocate(K, own, self._by_row) * possible for bands, own in terms))
-        return parts if self._by_row else self._groups.total(K, parts)
+        parts = self._terms.mix(
+            K, (bands.allocate(K, own, self._by_sector) * possible for bands, own in terms)
+        )
+        return parts if self._by_sector else self._groups.total(K, parts)
 
     def means(self, K: Arithmetic) -> np.ndarray:
         return self._shared(K, (mean_factors(K, bands.compound) for bands in self._terms.bands))
@@ -77,7 +79,7 @@ class CompoundJoint(Joint):
         if first.is_empty:
             return self.means(K)
         possible: np.ndarray | int = 1
-        if above == 0 and not (terms.is_plain or self._by_row):  # the others' terms would cancel exactly
+        if above == 0 and not (terms.is_plain or self._by_sector):  # the others' terms would cancel exactly
             fits = terms.is_possible(threshold - first.compound.sizes) * mean_factors(FLOAT64, first.compound)
             possible = (first.allocate(FLOAT64, fits, False) > 0).astype(int)
             possible[terms.defaulted] = 1

@@ -15,7 +15,7 @@ def poisson_draws(counted: Bands, defaulted: np.ndarray) -> Defaults:
     """`counted` is the model of the number of defaults, given the survivors and the factors."""
     variances = counted.compound.variances(FLOAT64)
     rates = sparse.lil_array((len(variances), len(counted)))
-    for row, obligors, own in counted.parts(FLOAT64):
+    for row, obligors, own in counted.parts_by_row(FLOAT64):
         rates[row, obligors] = own
     is_random, rates = variances > 0, rates.tocsr()
     fixed, random, shapes = rates[~is_random].sum(axis=0), rates[is_random], 1 / variances[is_random]

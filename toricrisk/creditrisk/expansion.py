@@ -8,7 +8,7 @@ import sympy
 
 from toricrisk.arithmetic import EXACT, Arithmetic, Balls, series
 from toricrisk.arithmetic.vectors import objects
-from toricrisk.creditrisk.compound import Compound
+from toricrisk.creditrisk.compound import Compound, reduced
 from toricrisk.creditrisk.recursion import step
 from toricrisk.errors import LimitError
 from toricrisk.progress import track
@@ -60,7 +60,7 @@ def exact_masses(compound: Compound, length: int, row: int) -> np.ndarray:
     """Return the masses of a row, as P(0) times a fraction or a polynomial in 1 / (1 + v_k mu_k)."""
     sizes, counts, v = compound.sizes, compound.counts(EXACT), compound.variances(EXACT)
     sizes = sizes[sizes < length]
-    shrinks = objects(1 / (1 + x) for x in v * counts)
+    shrinks = objects(1 / (1 + x) for x in reduced(v, v * counts))
     stand_ins = {shrink: sympy.Dummy() for shrink in shrinks if not shrink.is_Rational}
     restored = {dummy: shrink for shrink, dummy in stand_ins.items()}
     rates = compound.rates(EXACT)[:, : len(sizes)].T
@@ -83,7 +83,7 @@ def exact_masses(compound: Compound, length: int, row: int) -> np.ndarray:
     first = compound.value(EXACT, -counts)
 
     def expression(element: Any) -> sympy.Expr:
-        value = domain.to_sympy(element)
+        value = reduced(compound.variances(EXACT), domain.to_sympy(element))
         return first * (value if value.is_Rational else sympy.factor_terms(value).xreplace(restored))
 
     return objects(map(expression, table[:, row]))

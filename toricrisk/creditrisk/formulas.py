@@ -7,10 +7,10 @@ import numpy as np
 import sympy
 
 from toricrisk.arithmetic import EXACT, Arithmetic, Scalar, exact
-from toricrisk.arithmetic.vectors import Vector, objects
-from toricrisk.creditrisk.bands import Sectors
-from toricrisk.creditrisk.compound import Compound
+from toricrisk.arithmetic.vectors import Vector
+from toricrisk.creditrisk.compound import Compound, reduced
 from toricrisk.creditrisk.given import Terms
+from toricrisk.creditrisk.sectors import Sectors
 from toricrisk.distribution.law import is_array
 from toricrisk.errors import InputError, LimitError, listed, shown
 
@@ -24,22 +24,6 @@ def argument(value: Any, name: str) -> sympy.Expr:
     if isinstance(value, sympy.Expr) and value.is_extended_real is False and value.is_finite:
         return value.xreplace({atom: exact(atom, name) for atom in value.atoms(sympy.Float)})
     return exact(value, name)
-
-
-def generating_function(compound: Compound, marks: list[sympy.Expr]) -> sympy.Expr:
-    """Return E[prod_j marks[j]^N_j], where N_j counts the defaults in band j: (25) and (47)."""
-    if all(mark.is_number for mark in marks):  # the series converges where that of the moduli does
-        for q, v in zip(_exponents(compound, list(map(abs, marks))), compound.variances(EXACT), strict=True):
-            if (1 - v * q).is_nonpositive:
-                raise InputError("The expectation is infinite there. Give a smaller argument, or a symbol.")
-    return compound.value(EXACT, _exponents(compound, marks))
-
-
-def _exponents(compound: Compound, marks: list[sympy.Expr]) -> np.ndarray:
-    return objects(
-        sympy.Add(*(rate * (mark - 1) for rate, mark in zip(rates, marks, strict=True)))
-        for rates in compound.rates(EXACT)
-    )
 
 
 def band_marks(compound: Compound, marks: Any) -> list[sympy.Expr]:
@@ -74,8 +58,8 @@ def correlations(
     """Return the matrix of p_A p_B sum_k w_Ak w_Bk v_k, divided by the two standard deviations."""
     if len(obligors) > (5000 if K.dtype is not object else 300):
         raise LimitError(f"A matrix for {len(obligors):,} obligors is too large. Name two of them.")
-    weights = sectors.weights(K, obligors)
-    overlap, p = (weights * sectors.variances(K)).dot(weights.T), pds.take(obligors).array(K)
+    weights, v = sectors.weights(K, obligors), sectors.gammas.variances(K)
+    overlap, p = reduced(v, weights * v).dot(weights.T), pds.take(obligors).array(K)
     spreads = {"counts": 1 + p * overlap.diagonal(), "first-order": K.ones(len(p))}.get(definition)
     if spreads is None:
         spreads = K.array(1 - pds.at(obligors))

@@ -117,8 +117,8 @@ class log1p(sympy.Function):
     def _eval_rewrite_as_log(self, x: sympy.Expr, **hints: Any) -> sympy.Expr:
         return sympy.log(1 + x)
 
-    def _as_ball(self, K: Arithmetic) -> Scalar:
-        return K.log1p(K.number(self.args[0]))
+    def _from_balls(self, K: Arithmetic, x: Scalar) -> Scalar:
+        return K.log1p(x)
 
 
 def _power(q: sympy.Expr, v: sympy.Expr) -> sympy.Expr:
@@ -129,6 +129,48 @@ def _is_unwieldy(base: sympy.Expr, exponent: sympy.Rational) -> bool:
     """SymPy writes out whole powers, and factorises what stands under a root."""
     radicand_bits = max(base.p, base.q).bit_length() * (exponent.q - 1) if base.is_Rational else 0
     return max(exponent.p, exponent.q) > _LARGEST_POWER or radicand_bits > _LARGEST_RADICAND_BITS
+
+
+class gamma_coefficient(EnclosedFunction):
+    """``gamma_coefficient(k, v)``: E[X^k] / k!, which is v^k C(k + 1/v - 1, k), and 1 / k! at v = 0."""
+
+    precedence = PRECEDENCE["Mul"]
+
+    @classmethod
+    def eval(cls, k: sympy.Expr, v: sympy.Expr) -> sympy.Expr | None:
+        if v.is_zero:
+            return 1 / sympy.factorial(k)
+        if k.is_Integer and 0 <= k <= (_LARGEST_POWER if v.is_Number else 20):
+            return sympy.Mul(*((1 + j * v) / (j + 1) for j in range(k)))
+        return sympy.S.One if v == 1 else None
+
+    def _plain(self) -> sympy.Expr:
+        k, v = self.args
+        return v**k * sympy.binomial(k + 1 / v - 1, k, evaluate=False)
+
+    normal = _plain
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        (k, v), j = self.args, sympy.Dummy("j", integer=True)
+        if argindex == 2:
+            return self * sympy.Sum(j / (1 + j * v), (j, 0, k - 1))
+        return self * (sympy.log(v) + sympy.digamma(k + 1 / v) - sympy.digamma(k + 1))
+
+    def doit(self, **hints: Any) -> sympy.Expr:
+        return self._plain().doit(**hints)
+
+    def _sympystr(self, printer: Printer) -> Any:
+        return printer._print(self._plain())
+
+    _pretty = _sympystr
+
+    def _latex(self, printer: Printer, exp: str | None = None) -> str:
+        text = printer._print(self._plain())
+        return str(text) if exp is None else rf"\left({text}\right)^{{{exp}}}"
+
+    def _as_ball(self, K: Balls) -> Scalar:
+        k, v = map(K.number, self.args)
+        return v**k * (1 / v).rising(k) / (k + 1).gamma()
 
 
 class GammaQuantile(EnclosedFunction):

@@ -12,10 +12,11 @@ import numpy as np
 
 from toricrisk.arithmetic import FLOAT64, Arithmetic, Scalar, cached
 from toricrisk.arithmetic.vectors import Vector
-from toricrisk.creditrisk.bands import Bands, Sectors
+from toricrisk.creditrisk.bands import Bands
 from toricrisk.creditrisk.compound import Compound, sums_of
 from toricrisk.creditrisk.law import CompoundLaw
 from toricrisk.creditrisk.masses import Question
+from toricrisk.creditrisk.sectors import Sectors
 from toricrisk.distribution import IntegerLaw
 from toricrisk.errors import LimitError
 from toricrisk.joint.evidence import Evidence
@@ -121,6 +122,15 @@ class SignedLaw(IntegerLaw):
 
     def mean(self, K: Arithmetic) -> Scalar:
         return self._terms.mean_of(K, lambda compound: compound.moments(K)[0])
+
+    def generating(self, K: Arithmetic, z: Scalar) -> Scalar:
+        if z == 0 and self._least:
+            return K.number(0)
+        return self._terms.mean_of(K, lambda compound: compound.generating(K, z))
+
+    def moments(self, K: Arithmetic, order: int) -> list[Scalar]:
+        each = (np.array(law.moments(K, order), dtype=K.dtype) for law in self._terms.laws)
+        return list(self._terms.mix(K, each))
 
     def variance(self, K: Arithmetic) -> Scalar:
         centre = self.mean(K)

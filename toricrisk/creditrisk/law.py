@@ -13,6 +13,7 @@ from toricrisk.creditrisk.compound import Compound
 from toricrisk.creditrisk.float_law import MAX_POINTS, FloatLaw
 from toricrisk.creditrisk.masses import Question
 from toricrisk.distribution import Distribution, IntegerLaw, UnboundedLaw
+from toricrisk.distribution.moments import moments_from_cumulants
 from toricrisk.distribution.quantile import quantile
 from toricrisk.errors import InputError
 
@@ -122,6 +123,15 @@ class CompoundLaw(IntegerLaw):
 
     def variance(self, K: Arithmetic) -> Scalar:
         return self.compound.moments(K)[1]
+
+    def generating(self, K: Arithmetic, z: Scalar) -> Scalar:
+        return self.compound.generating(K, z)
+
+    def cumulants(self, K: Arithmetic, order: int) -> list[Scalar]:
+        return [K.number(0), *self.compound.cumulants(K, order)]
+
+    def moments(self, K: Arithmetic, order: int) -> list[Scalar]:
+        return moments_from_cumulants(K, self.cumulants(K, order))
 
 
 class CompoundDistribution(Distribution):

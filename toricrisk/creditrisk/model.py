@@ -1,12 +1,12 @@
-"""`CreditRiskPlus`: Poisson defaults whose rates follow independent gamma factors."""
+"""`CreditRiskPlus`: Poisson defaults whose rates follow gamma factors."""
 
 import html
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -21,18 +21,18 @@ from toricrisk.arithmetic import (
     Value,
     choice,
     evaluate,
-    integer,
     resolve_precision,
 )
 from toricrisk.arithmetic.vectors import Vector, objects, readable
 from toricrisk.creditrisk import formulas, slopes
-from toricrisk.creditrisk.bands import Bands, Sectors
-from toricrisk.creditrisk.compound import Compound
+from toricrisk.creditrisk.bands import Bands
 from toricrisk.creditrisk.contributions import CompoundJoint
 from toricrisk.creditrisk.draws import poisson_draws
+from toricrisk.creditrisk.generating import GeneratingModel
 from toricrisk.creditrisk.given import SignedLaw, Terms
 from toricrisk.creditrisk.law import CompoundDistribution, CompoundLaw
 from toricrisk.creditrisk.paper_routes import PaperLaw
+from toricrisk.creditrisk.sectors import Sectors
 from toricrisk.creditrisk.spreadsheet import Spreadsheet, spreadsheet_unit
 from toricrisk.distribution import Distribution, FiniteLaw, IntegerLaw
 from toricrisk.distribution.continuous import without_float64
@@ -40,21 +40,20 @@ from toricrisk.distribution.law import of_exposures
 from toricrisk.errors import InputError, LimitError, shown, warn
 from toricrisk.joint.evidence import Evidence
 from toricrisk.joint.groups import Groups
-from toricrisk.joint.model import SPARE_BITS, BookModel, Slopes, require_portfolio
+from toricrisk.joint.model import SPARE_BITS, Slopes, require_portfolio
 from toricrisk.joint.simulation import Defaults, Simulation
 from toricrisk.portfolio import Banding, Portfolio, round_unit
 from toricrisk.portfolio.severities import Severities
 
 METHODS = ("auto", "positive", "recursion", "fft")
-MAX_ORDER = 200
 _COARSE = 0.75
 
 
-class CreditRiskPlus(BookModel):
+class CreditRiskPlus(GeneratingModel):
     """The CreditRisk+ model of a portfolio. Any parameter may be a symbol.
 
     Obligor A defaults a Poisson number of times, with mean p_A (w_A0 + sum_k w_Ak X_k). The factors X_k
-    are independent gammas of mean 1. Losses are banded, and p_A is the PD rescaled to keep the expected loss.
+    are gammas of mean 1. Losses are banded, and p_A is the PD rescaled to keep the expected loss.
     In `given`, `joint_pd` and `default_probabilities`, to default is to do so at least once.
 
     Parameters
@@ -65,6 +64,11 @@ class CreditRiskPlus(BookModel):
         `pd_std`. One number, for a portfolio without sectors, puts every obligor in one sector.
     volatility : number or mapping by sector, optional
         The standard deviation of each factor, in place of `variance`.
+    sector_correlation : number or labelled matrix, optional
+        The correlation of the factors, which are independent by default. Correlated sectors share
+        independent gammas: see `gammas` and `matched_covariance`.
+    single_sector : bool
+        Put all sectors on one gamma, whose variance keeps that of the loss, as Bürgisser and others do.
     unit : number, optional
         The size of a band. By default `Portfolio.band` chooses it.
     rounding : "up", "nearest" or "split"
@@ -104,12 +108,16 @@ class CreditRiskPlus(BookModel):
         variance: Any = None,
         *,
         volatility: Any = None,
+        sector_correlation: Any = None,
+        single_sector: bool = False,
         unit: Number = None,
         rounding: str = "up",
         counted_pd: str | None = None,
     ) -> None:
         super().__init__(portfolio)
-        self._sectors = Sectors(portfolio, variance, volatility)
+        if not isinstance(single_sector, bool | np.bool_):
+            raise InputError(f"single_sector is {shown(single_sector)}; give True or False.")
+        self._sectors = Sectors(portfolio, variance, volatility, sector_correlation, single_sector)
         self._counts_are_implied = counted_pd is None
         if counted_pd is None:
             counted_pd = "given" if unit is None else "banded"
@@ -185,6 +193,31 @@ class CreditRiskPlus(BookModel):
         """The exact variance of each sector's factor, whether it was given or implied."""
         return dict(zip(self._sectors.names, self._sectors.variances(EXACT)[1:], strict=True))
 
+    def gammas(self, *, precision: Precision | None = None) -> pd.DataFrame:
+        """Return a row for each independent gamma of mean 1: its variance, and each sector's weight on it.
+
+        What a sector's weights leave of 1 is a fixed rate.
+        """
+        gammas, size = self._sectors.gammas, len(self._sectors.members)
+
+        def kernel(K: Arithmetic) -> np.ndarray:
+            return np.column_stack([gammas.variances(K), gammas.onto(K, np.diag(K.ones(size)))[:, 1:]])[1:]
+
+        labels = (gammas.names, ["variance", *self._sectors.names])
+        return _table(evaluate(kernel, self._precision(precision)), *labels)
+
+    def _by_pairs(self, matrix: np.ndarray, precision: Precision | None) -> pd.DataFrame:
+        values = evaluate(lambda K: K.array(matrix), self._precision(precision))
+        return _table(values, self._sectors.names, self._sectors.names)
+
+    def matched_covariance(self, *, precision: Precision | None = None) -> pd.DataFrame:
+        """Return the covariances that the sectors' factors have in this model, before `given`."""
+        return self._by_pairs(self._sectors.matched(), precision)
+
+    def unmatched_covariance(self, *, precision: Precision | None = None) -> pd.DataFrame:
+        """Return the covariances that were asked for, less `matched_covariance`."""
+        return self._by_pairs(self._sectors.unmatched(), precision)
+
     @property
     def bands(self) -> list[Any]:
         """The distinct losses, in units, in the order that `joint_pgf` takes them."""
@@ -201,63 +234,8 @@ class CreditRiskPlus(BookModel):
     def _counting(self, pds: Vector, evidence: Evidence) -> Terms:
         return Terms(self._sectors, Severities(np.ones(len(pds), dtype=np.int64)), pds, evidence)
 
-    def _compound(self, quantity: str, user: str) -> Compound:
-        if not self._terms(quantity).is_plain:
-            raise InputError(
-                f"Given a default, the model is no longer of the form that {user} needs. Use losses()."
-            )
-        return self._terms(quantity).bands[0].compound
-
-    def _generating(self, quantity: str, marks: Callable[[Compound], list[sympy.Expr]]) -> sympy.Expr:
-        return self._terms(quantity).mean_of(
-            EXACT, lambda each: formulas.generating_function(each, marks(each))
-        )
-
-    def _scale(self, quantity: str) -> Fraction:
-        return self.unit if quantity == "loss" else Fraction(1)
-
     def _precision(self, precision: Precision | None) -> Precision:
         return resolve_precision(precision, [*self.portfolio.free_symbols, *self._sectors.parameters])
-
-    def pgf(self, z: Any, quantity: str = "loss") -> sympy.Expr:
-        """Return E[z^N], where N is the ``"loss"`` in units or the number of ``"defaults"``."""
-        z, compound = formulas.argument(z, "z"), self._terms(quantity).bands[0].compound
-        if z.is_number and compound.sizes.dtype != object and compound.sizes.max(initial=0) > 10**6:
-            raise LimitError("Powers of z above a million are too long to write out. Use a larger unit.")
-        return self._generating(quantity, lambda each: [z**size for size in each.sizes.tolist()])
-
-    def mgf(self, t: Any, quantity: str = "loss") -> sympy.Expr:
-        """Return E[exp(t L)], with the loss in currency."""
-        slope = formulas.argument(t, "t") * EXACT.number(self._scale(quantity))
-        return self._generating(quantity, lambda each: [sympy.exp(slope * n) for n in each.sizes.tolist()])
-
-    def characteristic_function(self, t: Any, quantity: str = "loss") -> sympy.Expr:
-        """Return E[exp(i t L)], with the loss in currency."""
-        return self.mgf(sympy.I * formulas.argument(t, "t"), quantity)
-
-    def joint_pgf(self, t: Any) -> sympy.Expr:
-        """Return E[prod_j t_j^N_j], eq. (47), where N_j counts the defaults in band j.
-
-        `t` is a sequence in the order of `bands`, or a mapping by band in which those left out get 1.
-        """
-        marks = formulas.band_marks(self._terms("loss").bands[0].compound, t)
-        return self._generating("loss", lambda each: marks)
-
-    def log_derivative(self, z: sympy.Symbol, quantity: str = "loss") -> tuple[sympy.Expr, sympy.Expr]:
-        """Return the polynomials A(z) and B(z) of G'/G = A/B, eq. (27), with B(0) = 1."""
-        return formulas.log_derivative(self._compound(quantity, "log_derivative"), z)
-
-    def cumulant(self, order: int, quantity: str = "loss", *, precision: Precision | None = None) -> Value:
-        """Return a cumulant, in currency: the first is the mean, and the second the variance."""
-        n, compound = integer(order, "order", 1), self._compound(quantity, "cumulant")
-        precision = self._precision(precision)
-        most = MAX_ORDER if precision != "exact" or not self._has_symbols() else 12
-        if n > most:
-            raise LimitError(f"order is {shown(order)}; the limit here is {most}.")
-        return evaluate(lambda K: compound.cumulant(K, n) * K.number(self._scale(quantity) ** n), precision)
-
-    def _has_symbols(self) -> bool:
-        return self._precision(None) == "exact"
 
     def default_correlation(
         self, *pair: Hashable, definition: str = "counts", precision: Precision | None = None
@@ -377,7 +355,19 @@ class CreditRiskPlus(BookModel):
         return Groups(self.portfolio, by, self._sectors.labels())
 
     def _factors(self) -> dict[Hashable, int]:
-        return {name: row for row, name in enumerate(self._sectors.names, start=1)}
+        return self._sectors.gammas.positions()
+
+    def given(self, *, defaulted: Any = (), survived: Any = (), factor: Any = None) -> Self:
+        """Return the model given that these obligors (one, or a list) default and those survive.
+
+        Its losses include theirs. `factor` puts a factor at a level: "99%" is the worst year in a hundred.
+        For one of several, give a mapping by sector, or by the names of the `gammas`. A sector that shares
+        gammas holds them at their means given its level, which keeps the conditional expected loss only.
+        """
+        model = super().given(defaulted=defaulted, survived=survived, factor=factor)
+        if factor is not None:
+            self._sectors.gammas.question(model._evidence.factors)
+        return model
 
     def _is_possible(self, row: int, state: int) -> bool:
         return not state or bool(self.portfolio.require_pd().nonzero[row])
@@ -405,7 +395,7 @@ class CreditRiskPlus(BookModel):
         return Slopes(
             partial(slopes.to_pds, self._sectors, self.banding, law, threshold),
             partial(slopes.to_variances, law, threshold),
-            self._sectors.names,
+            self._sectors.gammas.names,
             np.zeros(len(self.portfolio), dtype=bool),
         )
 
@@ -416,13 +406,21 @@ class CreditRiskPlus(BookModel):
         return pd.DataFrame({"variance": variances, "expected_loss": losses}, index=losses.index)
 
     def __repr__(self) -> str:
+        gammas = self._sectors.gammas.names
+        sharing = (
+            "" if gammas == self._sectors.names else f" on {len(gammas):,} gamma{'s' * (len(gammas) > 1)}"
+        )
         return (
-            f"<CreditRiskPlus: {len(self.portfolio):,} obligors, {len(self._sectors.names):,} sectors, "
+            f"<CreditRiskPlus: {len(self.portfolio):,} obligors, {len(self._sectors.names):,} sectors{sharing}, "
             f"unit {readable(self.unit)}{self._fates()}>"
         )
 
     def _repr_html_(self) -> str:
         return f"<p>{html.escape(repr(self))}</p>{self.to_frame().to_html(max_rows=20)}"
+
+
+def _table(values: np.ndarray, rows: Sequence[Hashable], columns: Sequence[Hashable]) -> pd.DataFrame:
+    return pd.DataFrame(values, *(pd.Index(list(labels), tupleize_cols=False) for labels in (rows, columns)))
 
 
 def _certain(K: Arithmetic) -> np.ndarray:

@@ -1,21 +1,24 @@
-"""The derivatives of E[max(L - threshold, 0)] in the PDs and in the sectors' variances."""
+"""The derivatives of E[max(L - threshold, 0)] in the PDs and in the gammas' variances."""
 
 import numpy as np
 
 from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits
-from toricrisk.creditrisk.bands import Sectors
 from toricrisk.creditrisk.expansion import dense, raised
 from toricrisk.creditrisk.law import CompoundLaw
+from toricrisk.creditrisk.sectors import Sectors
 from toricrisk.portfolio import Banding
 
 
 def to_pds(sectors: Sectors, banding: Banding, law: CompoundLaw, threshold: int, K: Arithmetic) -> np.ndarray:
     """One more default of size nu, through row k, gains the sum of that row's tails at the nu points below."""
     slopes = K.zeros(len(banding.units))
-    for row, (members, weights) in enumerate(sectors.members):
+    points = threshold - 1 - np.arange(min(threshold, banding.severities.units.max(initial=0)))
+    tails = K.zeros((len(sectors.gammas), len(points) + 1))
+    for row in range(len(tails)) if len(points) else ():
+        tails[row, 1:] = law.answer(K, "above", points, row)
+    by_sector = sectors.gammas.mean_by_sector(K, np.cumsum(tails, axis=1))
+    for (members, weights), sums in zip(sectors.members, by_sector, strict=True):
         losses = banding.severities.take(members)
-        points = threshold - 1 - np.arange(min(threshold, losses.units.max(initial=0)))
-        sums = np.cumsum(np.append(K.zeros(1), law.answer(K, "above", points, row) if len(points) else []))
         gains = sums[np.minimum(losses.units, threshold)] + K.array(np.maximum(losses.units - threshold, 0))
         slopes[members] += weights.array(K) * losses.means_of(K, gains)
     return slopes * banding.scales.array(K)

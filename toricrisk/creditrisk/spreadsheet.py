@@ -75,15 +75,17 @@ class Spreadsheet:
 
         The shares are those of the variance, but with banded losses and the PDs before rescaling.
         """
-        share, bands, by_row = exact_level(level), self._bands, by == "sector"
+        share, bands, by_sector = exact_level(level), self._bands, by == "sector"
         groups, point = Groups(self.model.portfolio, by, bands.sectors.labels()), self._point(share)
 
         def kernel(K: Arithmetic) -> np.ndarray:
-            parts = bands.allocate(K, mean_factors(K, bands.compound), by_row) * K.number(self._losses.unit)
+            parts = bands.allocate(K, mean_factors(K, bands.compound), by_sector) * K.number(
+                self._losses.unit
+            )
             if not bands.is_empty:
-                risks = self._unscaled.allocate(K, variance_factors(K, bands.compound), by_row)
+                risks = self._unscaled.allocate(K, variance_factors(K, bands.compound), by_sector)
                 parts = parts + risks * ((self._percentile(K, share, point) - parts.sum()) / risks.sum())
-            return parts if by_row else groups.total(K, parts)
+            return parts if by_sector else groups.total(K, parts)
 
         return pd.Series(evaluate(kernel, self._losses.precision), groups.index, name="percentile")
 

@@ -28,6 +28,22 @@ def creditrisk(
     volatility: Annotated[
         list[str] | None, _sector_option("--volatility", "The standard deviation, in place of --variance.")
     ] = None,
+    sector_correlation: Annotated[
+        str | None,
+        typer.Option(
+            metavar="R|FILE",
+            help="The correlation of the sectors' factors, or a file with their matrix. Default: 0.",
+            rich_help_panel=_MODEL,
+        ),
+    ] = None,
+    single_sector: Annotated[
+        bool,
+        typer.Option(
+            "--single-sector",
+            help="Put all sectors on one factor that keeps the variance of the loss.",
+            rich_help_panel=_MODEL,
+        ),
+    ] = False,
     unit: Annotated[
         str | None,
         typer.Option(
@@ -87,6 +103,8 @@ def creditrisk(
             raise InputError(f"{target} is the book itself. Save to another file.")
     if spreadsheet_1997 and (unit or rounding):
         raise InputError("--spreadsheet-1997 sets the unit and the rounding. Leave those options out.")
+    if spreadsheet_1997 and (sector_correlation or single_sector):
+        raise InputError("--spreadsheet-1997 has independent sectors. Leave out the options that join them.")
     reading = options.file_options(column, percent, decimal, sheet, encoding, delimiter)
     portfolio = read_portfolio(book, sectors=sector or None, pd_by_rating=pd_by_rating, **reading)
     factors = {
@@ -97,9 +115,15 @@ def creditrisk(
         original = CreditRiskPlus.spreadsheet_1997(portfolio, **factors, precision=precision)
         model = cast(CreditRiskPlus, original.model)
     else:
+        factors |= {
+            "sector_correlation": options.sector_correlation_of(sector_correlation, reading),
+            "single_sector": single_sector,
+        }
         original, model = None, CreditRiskPlus(portfolio, **factors, unit=unit, rounding=rounding or "up")
     law = model.losses(method=method, precision=precision)
     document = _document(model, law, levels)
+    if sector_correlation is not None or single_sector:
+        document |= _sharing(model, precision)
     if original is not None:
         document["percentile"] = {p: render.number_text(original.percentile(p)) for p in levels}
     if contributions is not None:
@@ -151,6 +175,13 @@ def _document(model: Any, law: Any, levels: list[str]) -> dict[str, Any]:
     }
 
 
+def _sharing(model: Any, precision: int | None) -> dict[str, Any]:
+    return {
+        key: getattr(model, key)(precision=precision).map(render.number_text).to_dict("index")
+        for key in ("matched_covariance", "unmatched_covariance")
+    }
+
+
 def _overshoot(model: Any, precision: int | None) -> dict[str, str | None]:
     """Give the chance of losing more than everything, or only a bound if it is out of sight."""
     bound, value = model.probability_above_exposure_at_most(), None
@@ -183,7 +214,13 @@ def _print(model: Any, law: Any, original: Any, levels: list[str], document: dic
     if document["variance"]:
         variances = document["variance"].items()
         as_shown = float if law.precision == "float64" else str
-        render.print_table(["Sector", "Variance"], [[name, as_shown(value)] for name, value in variances])
+        matched = document.get("matched_covariance", {})
+        if matched:
+            print("The variances given, and the covariances of the sectors' factors in the model:")
+        render.print_table(
+            ["Sector", "Variance", *matched],
+            [[name, *map(as_shown, [value, *matched.get(name, {}).values()])] for name, value in variances],
+        )
     else:
         print("There are no sectors, so every default rate is fixed. See --variance and --sector.\n")
     rows = render.risk_rows([law], levels)
