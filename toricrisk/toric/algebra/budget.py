@@ -2,6 +2,8 @@
 
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from fractions import Fraction
 from typing import Any
 
@@ -24,6 +26,13 @@ class Budget:
 
     def remaining(self) -> float:
         return self._seconds - (time.thread_time() - self._start)
+
+    @contextmanager
+    def excused(self) -> Iterator[None]:
+        """Leave a block's time out of the count, as for the compiler's."""
+        start = time.thread_time()
+        yield
+        self._start += time.thread_time() - start
 
     def exceeded(self) -> LimitError:
         return LimitError(

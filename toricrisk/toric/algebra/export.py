@@ -1,24 +1,31 @@
-"""A_G and the ideal as input for 4ti2, Macaulay2 and Singular. No firm's name is written."""
+"""The matrix and the ideal as input for 4ti2, Macaulay2 and Singular. No firm's name is written."""
 
 from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from toricrisk.errors import LimitError
 from toricrisk.toric.algebra.binomial import Basis, plain_text
-from toricrisk.toric.algebra.notation import state_text
+from toricrisk.toric.algebra.matrix import Design
+from toricrisk.toric.algebra.notation import cell_text
 
 PROGRAMS = ("4ti2", "macaulay2", "singular")
+_LARGEST_INT = 2**31 - 1
 
 
-def exported(program: str, matrix: np.ndarray, basis: Basis | None) -> str:
+def exported(program: str, design: Design, basis: Basis | None) -> str:
     """Return the text of a file with the matrix, and with the ideal if there is a `basis`."""
+    matrix = design.matrix
     if program == "4ti2":  # one matrix to a file
         rows = matrix if basis is None else basis.to_numpy()
         return f"{len(rows)} {rows.shape[1]}\n" + "".join(_joined(row, " ") + "\n" for row in rows.tolist())
-    firms = matrix.shape[1].bit_length() - 1
-    variables = _joined((f"p{state_text(state, firms)}" for state in range(matrix.shape[1])), ", ")
-    binomials = None if basis is None else [plain_text(binomial) for binomial in basis]
-    return _WRITERS[program](matrix.tolist(), variables, binomials)
+    exponents = np.abs(basis.to_numpy()).max() if basis else 0
+    if exponents > _LARGEST_INT or (program == "singular" and np.abs(matrix).max() > _LARGEST_INT):
+        raise LimitError(f"{program} would hold these numbers in 32 bits, which is too few. Export for 4ti2.")
+    joiner = "x" if program == "macaulay2" else "_"  # there an underscore is an operator
+    variables = _joined((f"p{cell_text(cell, design.shape)}" for cell in range(design.size)), ", ")
+    binomials = None if basis is None else [plain_text(binomial).replace("_", joiner) for binomial in basis]
+    return _WRITERS[program](matrix.tolist(), variables.replace("_", joiner), binomials)
 
 
 def _joined(items: Iterable[object], separator: str = ",\n  ") -> str:

@@ -47,7 +47,7 @@ class MarkovBasis(Basis):
     """A minimal generating set, in order of degree and then of orbit."""
 
     def __init__(self, vectors: np.ndarray, orbit_sizes: list[int]) -> None:
-        super().__init__(vectors, "Minimal Markov basis")
+        super().__init__(vectors, "Minimal Markov basis", ())
         self._orbit_sizes = orbit_sizes
 
     def orbits(self) -> list[Orbit]:

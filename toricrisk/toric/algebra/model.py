@@ -22,6 +22,7 @@ from toricrisk.toric.algebra import (
 )
 from toricrisk.toric.algebra.binomial import Basis, Binomial
 from toricrisk.toric.algebra.budget import DEFAULT_SECONDS, Budget
+from toricrisk.toric.algebra.hierarchy import Hierarchy
 from toricrisk.toric.algebra.kernels import kernels_for
 from toricrisk.toric.algebra.link_range import link_range
 from toricrisk.toric.algebra.ml_degree import MLDegree, ml_degree
@@ -40,6 +41,7 @@ class ToricAlgebra(Immutable):
 
     def __init__(self, graph: nx.Graph) -> None:
         self._graph = FirmGraph(graph)
+        self._design = Hierarchy.of_graph(self._graph)
         self._markov_basis: markov.MarkovBasis | None = None
 
     @cached_property
@@ -82,7 +84,7 @@ class ToricAlgebra(Immutable):
     def lattice_basis(self) -> Basis:
         """Return a Z-basis of the kernel of A_G. It fixes the positive law, but need not generate the ideal."""
         design.require_size(self._graph, "The lattice basis")
-        return Basis(design.lattice(self._graph), "Lattice basis")
+        return Basis(design.lattice(self._graph), "Lattice basis", ())
 
     def lattice_matrix(self) -> sympy.Matrix:
         """Return the matrix T of Bogdanov's equation (10), whose columns are the `lattice_basis`."""
@@ -136,11 +138,11 @@ class ToricAlgebra(Immutable):
         >>> ToricAlgebra(nx.complete_graph([1, 2, 3])).check_binomial("p000*p101 - p001*p100")
         <Fails (6) for link 1 - 3: 1 against 0>
         """
-        return membership.check_binomial(self._graph, expression, form)
+        return membership.check_binomial(self._design, expression, form)
 
     def in_ideal(self, expression: Any) -> bool:
         """Say whether a polynomial in `symbols`, or a binomial in any form, vanishes on the whole model."""
-        return membership.in_ideal(self._graph, expression)
+        return membership.in_ideal(self._design, expression)
 
     def even_odd_binomial(self) -> Binomial:
         """Return the binomial of Bogdanov's Remark 1. It lies in the ideal, except for one firm or one link."""
@@ -166,7 +168,7 @@ class ToricAlgebra(Immutable):
         budget = self._ideal_budget(time_limit, "The Groebner basis")
         generators, kernels = self._generators(budget).to_numpy(), kernels_for(len(self._graph))
         vectors = groebner.reduced_basis(generators, is_lexicographic, kernels, budget)
-        return Basis(vectors, f"Reduced Groebner basis ({order})")
+        return Basis(vectors, f"Reduced Groebner basis ({order})", ())
 
     def _ideal_budget(self, time_limit: float | None, job: str) -> Budget:
         design.require_size(self._graph, job, _MAX_IDEAL_FIRMS)
@@ -188,7 +190,7 @@ class ToricAlgebra(Immutable):
         design.require_size(self._graph, "An export")
         is_ideal = choice(what, "what", ("ideal", "matrix")) == "ideal"
         basis = self.markov_basis(time_limit=time_limit) if is_ideal else None
-        return export.exported(program, design.design(self._graph), basis)
+        return export.exported(program, self._design, basis)
 
     def ml_degree(self, *, time_limit: float | None = DEFAULT_SECONDS) -> MLDegree:
         """Return the number of complex solutions for generic marginals, as an int that says if it is `proved`."""
