@@ -1,7 +1,7 @@
 """`SimulatedDistribution`: a law known from samples, whose every answer carries its standard error."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import closing
 from fractions import Fraction
 from functools import partial
@@ -12,9 +12,11 @@ import numpy as np
 from toricrisk.arithmetic import Number, Value, exact
 from toricrisk.arithmetic.base import require_number
 from toricrisk.distribution.estimate import Estimate
+from toricrisk.distribution.functions import UserFunction, undefined_at
 from toricrisk.distribution.grid import common_unit, float_points, floor, infinite_sign, position
 from toricrisk.distribution.law import Law, elementwise, exact_level, level_label
 from toricrisk.distribution.montecarlo import Draw, batches, sample_count
+from toricrisk.distribution.sample_means import sample_mean, sample_shape
 from toricrisk.distribution.tally import Tally
 from toricrisk.errors import InputError, PrecisionError, ToricRiskError, shown
 from toricrisk.plotting import plot_tail
@@ -43,8 +45,28 @@ def in_whole_units(amounts: Iterable[Fraction], copies: int = 1) -> tuple[np.nda
     return np.array(items, dtype=float), None
 
 
-def _distinct(draw: Draw[np.ndarray], generator: np.random.Generator, size: int) -> Any:
-    return np.unique(np.asarray(draw(generator, size), dtype=float), return_counts=True)
+def _distinct(draw: Draw[Any], generator: np.random.Generator, size: int) -> tuple[np.ndarray, ...]:
+    drawn = draw(generator, size)
+    if not isinstance(drawn, tuple):
+        return np.unique(np.asarray(drawn, dtype=float), return_counts=True)
+    values, cells, counts = np.unique(drawn[0], return_inverse=True, return_counts=True)
+    return values, counts, np.bincount(cells, drawn[1]), np.bincount(cells, drawn[1] ** 2)
+
+
+def tally_of(
+    draw: Draw[Any], samples: int, is_enough: Callable[[Tally], bool] | None = None, **options: Any
+) -> Tally:
+    """Tally the values that `draw` gives, alone or in a pair with their weights, until there are enough."""
+    tally, count, next_look = Tally(), 0, 0.0
+    with closing(batches(partial(_distinct, draw), samples, **options)) as results:
+        for batch in results:
+            tally.add(*batch)
+            count += batch[1].sum()
+            if is_enough is not None and count >= next_look:
+                if is_enough(tally):
+                    break
+                next_look = 1.1 * count
+    return tally
 
 
 def simulate_law(
@@ -61,10 +83,7 @@ def simulate_law(
     With a `unit`, `draw` gives whole numbers of it, and questions follow the exact decimals of x. `bounds`
     are the least and the greatest value that `draw` can give: beyond them answers are exact, not refused.
     """
-    tally = Tally()
-    with closing(batches(partial(_distinct, draw), sample_count(samples), **options)) as results:
-        for values, counts in results:
-            tally.add(values, counts)
+    tally = tally_of(draw, sample_count(samples), **options)
     return SimulatedDistribution(tally, quantity=quantity, unit=unit, bounds=bounds)
 
 
@@ -138,6 +157,9 @@ class SimulatedDistribution(Law):
         point = self._place(x)[1]
         if point >= self._bounds[1] or point < self._bounds[0] or point == -math.inf:
             return Estimate(float(above != (point >= self._bounds[1])), 0.0)
+        return self._side(point, x, above)
+
+    def _side(self, point: float, x: Number, above: bool) -> Estimate:
         below, blur = self._count_up_to(point)
         hits = self.samples - below if above else below
         if not hits:
@@ -162,16 +184,24 @@ class SimulatedDistribution(Law):
                 return Estimate(1.0, 0.0)
             if not self._low[0] <= point <= self._high[-1]:
                 raise self._unsampled(f"as far out as {shown(x)}")
-            cell = np.searchsorted(self._high, point)
+            cell = int(np.searchsorted(self._high, point))
             if point < self._low[cell]:
-                return self._share(0)
+                return self._atom(cell, is_hit=False)
             if self._low[cell] < self._high[cell]:
                 raise PrecisionError(
                     f"The samples near {shown(x)} took too many values to count each. Use cdf or sf."
                 )
-            return self._share(float(self._count[cell]))
+            return self._atom(cell, is_hit=True)
 
         return elementwise(at, x)
+
+    def _atom(self, cell: int, is_hit: bool) -> Estimate:
+        """Return the probability of a cell's one value, or of a value just below it that no sample had."""
+        return self._share(float(self._count[cell] * is_hit))
+
+    def _excess(self, start: float, end: float, what: str) -> Estimate:
+        """Return the mean of the part of a sample that lies from `start` to `end`."""
+        return self._average(np.clip(self._centre, start, end) - start)
 
     def _average(self, values: np.ndarray) -> Estimate:
         """Return the mean of a function of the samples, given its value in each cell."""
@@ -237,12 +267,12 @@ class SimulatedDistribution(Law):
             share = exact_level(level, "[)")
             if share == 0:
                 return self.mean()
-            start = self._quantile(share)
+            start, what = self._quantile(share), f"above its value at risk at {level_label(share)}"
             if start.value >= self._bounds[1]:
                 return self._amounts(start)
             if start.value >= self._high[-1]:
-                raise self._unsampled(f"above its value at risk at {level_label(share)}")
-            excess, tail = self._average(np.maximum(self._centre - start.value, 0)), float(1 - share)
+                raise self._unsampled(what)
+            excess, tail = self._excess(start.value, math.inf, what), float(1 - share)
             return self._amounts(Estimate(start.value + excess.value / tail, excess.standard_error / tail))
 
         return elementwise(at, level)
@@ -254,18 +284,25 @@ class SimulatedDistribution(Law):
                 raise InputError(f"The {self.quantity} cannot exceed {shown(x)}, so it has no excess.")
             if point == -math.inf:
                 raise InputError(f"x is {shown(x)}; give a finite number.")
-            above = self._centre > point
-            values, counts = self._centre[above], self._count[above]
-            hits = int(counts.sum())
-            if hits < FEWEST_BEYOND:
-                raise self._unsampled(f"above {shown(x)}", hits)
-            if len(values) == 1 and values[0] < self._bounds[1]:
-                raise self._unsampled(f"above {self._amount(values[0]):.10g}")
-            mean = np.average(values, weights=counts)
-            error = math.sqrt(np.average((values - mean) ** 2, weights=counts) / (hits - 1))
-            return self._amounts(Estimate(float(mean - place), error))
+            mean = self._mean_above(point, x)
+            if np.sum(self._centre > point) == 1 and self._centre[-1] < self._bounds[1]:
+                raise self._unsampled(f"above {self._amount(self._centre[-1]):.10g}")
+            return self._amounts(Estimate(mean.value - place, mean.standard_error))
 
         return elementwise(at, x)
+
+    def _mean_above(self, point: float, x: Number) -> Estimate:
+        above = self._centre > point
+        values, counts = self._centre[above], self._count[above]
+        hits = int(counts.sum())
+        if hits < FEWEST_BEYOND:
+            raise self._unsampled(f"above {shown(x)}", hits)
+        mean = np.average(values, weights=counts)
+        return Estimate(float(mean), math.sqrt(np.average((values - mean) ** 2, weights=counts) / (hits - 1)))
+
+    def effective_samples(self, above: Number) -> float:
+        """Return how many equally weighted samples those above an amount are worth."""
+        return float(self._count[self._centre > self._place(above, "above")[1]].sum())
 
     def tranche_loss(self, attach: Number, detach: Number) -> Value:
         def at(attach: Number, detach: Number) -> Estimate:
@@ -282,9 +319,50 @@ class SimulatedDistribution(Law):
                 return self._amounts(Estimate(high - low, (high - low) / self.samples))
             if high > self._bounds[0]:
                 self._require_spread()
-            return self._amounts(self._average(np.clip(self._centre, low, high) - low))
+            return self._amounts(self._excess(low, high, f"above {shown(attach)}"))
 
         return elementwise(at, attach, detach)
+
+    def support(self) -> tuple[float, float]:
+        """Return bounds on the values that the model can give, which the samples need not reach."""
+        low, high = (x if math.isinf(x) else float(self._points(np.array([x]))[0]) for x in self._bounds)
+        return low, high
+
+    def _constant(self, value: int) -> Estimate:
+        return Estimate(float(value), 0.0)
+
+    def _judged_mean(self, values: np.ndarray) -> Estimate:
+        """Return the mean of any function, unless too few samples decide it."""
+        return sample_mean(values, self._count, is_certain=self._bounds[0] == self._bounds[1])
+
+    def _shape(self, order: int, *, cumulant: bool) -> Estimate:
+        values, is_certain = self._centre * self._amount(1), self._bounds[0] == self._bounds[1]
+        return sample_shape(values, self._count, order, cumulant=cumulant, is_certain=is_certain)
+
+    def _expect(self, f: UserFunction) -> Estimate:
+        points = np.where(self._low == self._high, self._points(self._low), self._centre * self._amount(1))
+        values = f.floats(points.tolist())
+        if not np.isfinite(values).all():
+            raise undefined_at(points[~np.isfinite(values)][0])
+        return self._judged_mean(values)
+
+    def _moment(self, order: int, central: bool) -> Estimate:
+        if central:
+            return self._shape(order, cumulant=False)
+        with np.errstate(over="ignore"):
+            return self._judged_mean((self._centre * self._amount(1)) ** order)
+
+    def _cumulant(self, order: int) -> Estimate:
+        return self._shape(order, cumulant=True)
+
+    def _drawn_cells(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        return np.searchsorted(self._ranks, generator.integers(self.samples, size=count), side="right")
+
+    def _draw(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        """Resample; within a merged cell, evenly."""
+        cells = self._drawn_cells(generator, count)
+        values = generator.uniform(self._low[cells], self._high[cells])
+        return self._points(values if self._unit is None else values.round())
 
     def _points(self, samples: np.ndarray) -> np.ndarray:
         return samples.copy() if self._unit is None else float_points(map(int, samples), self._unit)
@@ -296,12 +374,18 @@ class SimulatedDistribution(Law):
         """
         import pandas as pd
 
+        return pd.DataFrame(self._columns(), index=pd.Index(self._points(self._high), name=self.quantity))
+
+    def _columns(self) -> dict[str, np.ndarray]:
         n = self.samples
         inner = self._ranks.clip(1, n - 1).astype(float)
         errors = np.where(self._high >= self._bounds[1], 0, np.sqrt(inner * (n - inner) / (n - 1)) / n)
-        columns = {"pmf": self._count / n, "cdf": self._ranks / n, "sf": (n - self._ranks) / n}
-        index = pd.Index(self._points(self._high), name=self.quantity)
-        return pd.DataFrame({**columns, "standard_error": errors}, index=index)
+        return {
+            "pmf": self._count / n,
+            "cdf": self._ranks / n,
+            "sf": (n - self._ranks) / n,
+            "standard_error": errors,
+        }
 
     def plot(self, ax: "Axes | None" = None, label: str | None = None) -> "Axes":
         """Draw the tail on a logarithmic scale, within a band of two standard errors; return the axes."""

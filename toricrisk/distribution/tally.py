@@ -17,20 +17,25 @@ class Tally:
     def __init__(self) -> None:
         self.low, self.high, self.total = np.empty(0), np.empty(0), np.empty(0)
         self.count = np.empty(0, dtype=np.int64)
+        self.weights = np.empty((0, 0))
+        """For weighted samples, each cell's sum of the weights and of their squares. `total` is weighted too."""
 
-    def add(self, values: np.ndarray, counts: np.ndarray) -> None:
-        """Take in distinct values in rising order, and how often each occurred."""
+    def add(self, values: np.ndarray, counts: np.ndarray, *weights: np.ndarray) -> None:
+        """Take in distinct values in rising order, how often each occurred, and any two sums of weights."""
+        sums, totals = np.reshape(weights, (len(weights), len(values))), values * (*weights, counts)[0]
+        self.weights = self.weights.reshape(len(weights), len(self.low))
         place = np.searchsorted(self.high, values)
         inside = place < len(self.low)
         inside[inside] = self.low[place[inside]] <= values[inside]
-        np.add.at(self.count, place[inside], counts[inside])
-        np.add.at(self.total, place[inside], values[inside] * counts[inside])
+        for kept, new in zip([self.count, self.total, *self.weights], [counts, totals, *sums], strict=True):
+            np.add.at(kept, place[inside], new[inside])
         if inside.all():
             return
-        place, values, counts = place[~inside], values[~inside], counts[~inside]
+        place, values = place[~inside], values[~inside]
         self.low, self.high = np.insert(self.low, place, values), np.insert(self.high, place, values)
-        self.count = np.insert(self.count, place, counts)
-        self.total = np.insert(self.total, place, values * counts)
+        self.count = np.insert(self.count, place, counts[~inside])
+        self.total = np.insert(self.total, place, totals[~inside])
+        self.weights = np.insert(self.weights, place, sums[:, ~inside], axis=1)
         if len(self.low) > MOST_CELLS:
             self._merge()
 
@@ -41,7 +46,9 @@ class Tally:
         starts = np.flatnonzero(np.concatenate([[True], bucket[:-2] != bucket[2:]]))
         self.low, self.high = self.low[starts], np.maximum.reduceat(self.high, starts)
         self.count, self.total = np.add.reduceat(self.count, starts), np.add.reduceat(self.total, starts)
+        self.weights = np.add.reduceat(self.weights, starts, axis=1)
 
     def centres(self) -> np.ndarray:
         """Return the mean of each cell; a cell of one value gives exactly that value."""
-        return np.clip(self.total / self.count, self.low, self.high)
+        sizes = np.maximum(self.weights[0], np.finfo(float).tiny) if len(self.weights) else self.count
+        return np.clip(self.total / sizes, self.low, self.high)

@@ -1,13 +1,15 @@
 """Draws of who defaults, from every obligor's asset value."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 
 import numpy as np
 from scipy import special
 
 from toricrisk.errors import InputError
-from toricrisk.joint.evidence import Evidence
+from toricrisk.joint.evidence import Fixed
 from toricrisk.joint.posterior import Posterior
 from toricrisk.joint.simulation import Defaults
 
@@ -35,11 +37,20 @@ class AssetDraws:
             assets += generator.standard_normal(assets.shape) * self.residuals
         return assets <= (self.thresholds * w if has_shock else self.thresholds)
 
-    def given(self, evidence: Evidence) -> Defaults:
-        draws, known = self, [pair for pair in evidence.named if np.isfinite(self.thresholds[pair[0]])]
-        for _, level in evidence.factors:
-            z = special.ndtri(float(1 - level)) if 2 * level > 1 else -special.ndtri(float(level))
-            draws = replace(self, shifts=self.loadings[:, 0] * z, loadings=self.loadings[:, 1:])
+    def at_levels(self, factors: np.ndarray, levels: Sequence[Fraction]) -> "AssetDraws":
+        """Put some factors, given as rows of coefficients on the independent ones, at their bad quantiles."""
+        values = [special.ndtri(float(1 - x)) if 2 * x > 1 else -special.ndtri(float(x)) for x in levels]
+        left, sizes, right = np.linalg.svd(factors)
+        rank = int(np.sum(sizes > 1e-7))
+        centre = right[:rank].T @ (left[:, :rank].T @ values / sizes[:rank])
+        if not np.allclose(factors @ centre, values, 0, 1e-6):
+            raise InputError(
+                "These factors determine one another, so they cannot stand at these levels. Give fewer."
+            )
+        return replace(self, shifts=self.loadings @ centre, loadings=self.loadings @ right[rank:].T)
+
+    def given(self, named: Fixed) -> Defaults:
+        draws, known = self, [pair for pair in named if np.isfinite(self.thresholds[pair[0]])]
         if known:
             rows, states = np.array(known).T
             if not self.residuals[rows].all():

@@ -30,14 +30,17 @@ from toricrisk.factor.copula import Copula
 from toricrisk.factor.draws import AssetDraws
 from toricrisk.factor.grades import GradedBook
 from toricrisk.factor.loadings import of_sectors, of_table
+from toricrisk.factor.sampling.planning import plan
+from toricrisk.factor.sampling.scores import Scores
 from toricrisk.factor.shares import ExcessSlopes, FactorJoint
 from toricrisk.factor.student import degrees_of_freedom
 from toricrisk.factor.thresholds import Thresholds
+from toricrisk.joint.aim import Aim
 from toricrisk.joint.correlations import is_matrix
 from toricrisk.joint.evidence import Evidence
 from toricrisk.joint.groups import Groups
 from toricrisk.joint.model import BookModel, Slopes
-from toricrisk.joint.simulation import Defaults
+from toricrisk.joint.simulation import Defaults, Sampler, Simulation
 from toricrisk.mixture.laws import IntegralDistribution, LongLaw
 from toricrisk.mixture.rounding import banded, warn_if_rounded
 from toricrisk.portfolio import Banding, Portfolio
@@ -240,7 +243,8 @@ class FactorModel(BookModel):
             self._graded("defaults").book.pds(K) if self._evidence else self.portfolio.require_pd().array(K)
         )
 
-    def _draws(self) -> Defaults:
+    def _assets(self) -> AssetDraws:
+        """Return the asset values, given the levels of any factors."""
         rho = self.asset_correlation
         if isinstance(rho, AssetCorrelations) and rho.is_matrix:
             if self._evidence.factors:
@@ -251,7 +255,28 @@ class FactorModel(BookModel):
             loadings = np.sqrt(shares)[self._rows, None] * self._loadings.independent()[self._loadings.kinds]
             residuals = np.sqrt(1 - shares)[self._rows]
         thresholds = -Thresholds(self.portfolio.require_pd(), self.dof, sympy.S.One).floats
-        return AssetDraws(thresholds, loadings, residuals, float(self.dof)).given(self._evidence)
+        draws = AssetDraws(thresholds, loadings, residuals, float(self.dof))
+        if not self._evidence.factors:
+            return draws
+        factors, levels = zip(*self._evidence.factors, strict=True)
+        return draws.at_levels(self._loadings.correlation.root[list(factors)], levels)
+
+    def _draws(self) -> Defaults:
+        return self._keep("assets", self._assets).given(self._evidence.named)
+
+    def _sampler(self, simulation: Simulation, aim: Aim, is_required: bool) -> Sampler | None:
+        if self._is_matrix and is_required:
+            raise InputError(
+                'A matrix of asset correlations has no factors to shift. Give loadings, or use method="plain".'
+            )
+        if self._is_matrix or not (is_required or aim or not self._loadings.is_single):
+            return None
+
+        def planned() -> Sampler | None:
+            book = Scores.of(self._keep("assets", self._assets), self._evidence.named, self.portfolio)
+            return plan(book, simulation, aim) if len(book.large) else None
+
+        return self._keep(aim, planned)
 
     def _excess_slopes(self, threshold: int) -> Slopes:
         graded, rho = self._graded("loss"), self.asset_correlation

@@ -30,10 +30,12 @@ from toricrisk.distribution.montecarlo import Seed, batch_size_for, collect, sam
 from toricrisk.distribution.simulated import SimulatedDistribution
 from toricrisk.errors import InputError, listed, shown
 from toricrisk.immutable import Immutable
+from toricrisk.joint.aim import Aim, Request
 from toricrisk.joint.evidence import Evidence, fates, impossible, named_event
 from toricrisk.joint.groups import Groups
 from toricrisk.joint.shares import Joint, each, level_of, shares
-from toricrisk.joint.simulation import Defaults, Simulation
+from toricrisk.joint.simulated_shares import simulated_shares
+from toricrisk.joint.simulation import Defaults, Sampler, Simulation
 from toricrisk.portfolio import Portfolio
 
 SPARE_BITS = 1600
@@ -230,6 +232,8 @@ class BookModel(Immutable, ABC):
         by: str = "obligor",
         precision: Precision | None = None,
         samples: Number = None,
+        relative_error: Number = None,
+        method: str | None = None,
         rng: Seed = None,
         executor: Executor | None = None,
     ) -> pd.Series:
@@ -242,18 +246,25 @@ class BookModel(Immutable, ABC):
             Needed by the last two.
         by : "obligor", "sector" or "rating"
             A sector gets its members' parts by their weights, and ``"specific"`` the rest.
-        samples : int, optional
-            Simulate the mean or the shortfall instead, and give `Estimate`s.
+        samples, relative_error : number, optional
+            With either, simulate the mean or the shortfall instead, and give `Estimate`s. These and `method` are
+            as in `simulate_losses`, so the relative error is that of the sum.
         """
         share, groups = level_of(measure, level), self._groups(by)
-        if samples is not None:
+        if samples is not None or relative_error is not None:
+            if measure not in ("mean", "expected_shortfall"):
+                raise InputError(
+                    f'Only "mean" and "expected_shortfall" are split by simulation. For {measure}, leave out samples.'
+                )
+            request = Request.of(self.portfolio, samples, share, None, relative_error, method)
+            simulation = self._aimed(self._simulated(groups), request)
             return pd.Series(
-                self._simulated(groups).shares(measure, share, groups, samples, rng, executor=executor),
-                groups.index,
-                name=measure,
+                simulated_shares(simulation, groups, request, rng, executor), groups.index, name=measure
             )
-        if rng is not None or executor is not None:
-            raise InputError("rng and executor belong to a simulation. Give samples too, or leave them out.")
+        if rng is not None or executor is not None or method is not None:
+            raise InputError(
+                "rng, executor and method belong to a simulation. Give samples too, or leave them out."
+            )
         chosen, index = self._precision(precision), groups.index
         return pd.Series(
             each(shares(self._joint(groups, chosen), measure, share, chosen), index, chosen, SPARE_BITS),
@@ -288,6 +299,17 @@ class BookModel(Immutable, ABC):
         self._precision("float64")  # refuses symbols
         return Simulation(self.portfolio, self._draws())
 
+    def _sampler(self, simulation: Simulation, aim: Aim, is_required: bool) -> Sampler | None:
+        """Return a sampler that is aimed at a tail, or None for plain samples."""
+        if is_required:
+            raise InputError(f'{type(self).__name__} has no importance sampling. Use method="plain".')
+        return None
+
+    def _aimed(self, simulation: Simulation, request: Request) -> Simulation:
+        if request.method == "plain" or (request.method is None and request.aim.level == 0):
+            return simulation
+        return simulation.by(self._sampler(simulation, request.aim, request.method == "importance"))
+
     def sample(self, samples: Number, *, rng: Seed = None) -> pd.DataFrame:
         """Return independent draws, one a row, with each obligor's number of defaults."""
         count, size = sample_count(samples, fewest=1), len(self.portfolio)
@@ -296,10 +318,31 @@ class BookModel(Immutable, ABC):
         return pd.DataFrame(draws.astype(np.int64, copy=False), columns=self.portfolio.names, copy=False)
 
     def simulate_losses(
-        self, *, samples: Number = 100_000, rng: Seed = None, executor: Executor | None = None
+        self,
+        *,
+        samples: Number = None,
+        level: Number = None,
+        above: Number = None,
+        relative_error: Number = None,
+        method: str | None = None,
+        rng: Seed = None,
+        executor: Executor | None = None,
     ) -> SimulatedDistribution:
-        """Return the law of the loss from plain samples. No loss is rounded."""
-        return self._simulated().law(samples, rng=rng, executor=executor)
+        """Return the law of the loss from samples. No loss is rounded.
+
+        Parameters
+        ----------
+        samples : int, optional
+            How many to draw: 100,000 by default. With `relative_error`, the most to draw.
+        level, above : number, optional
+            The figure that matters most: the shortfall at a level, or the probability of a loss above an amount.
+        relative_error : number, optional
+            Stop once that figure's standard error is this share of it. By default it is the shortfall at 99.9%.
+        method : "plain" or "importance", optional
+            A `FactorModel` uses importance sampling if it has several factors, or a figure to aim at.
+        """
+        request = Request.of(self.portfolio, samples, level, above, relative_error, method)
+        return self._aimed(self._simulated(), request).law(request, rng=rng, executor=executor)
 
 
 def correlation(K: Arithmetic, cells: Sequence[Scalar], resolved: float = 1e-3) -> Scalar:

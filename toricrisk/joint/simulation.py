@@ -1,23 +1,20 @@
-"""From draws of who defaults to simulated losses and contributions. No loss is rounded."""
+"""From draws of who defaults to simulated losses. No loss is rounded."""
 
-import math
-from collections.abc import Sequence
-from contextlib import closing
+import copy
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from toricrisk.arithmetic import Number
-from toricrisk.distribution import Estimate
 from toricrisk.distribution.law import of_exposures
-from toricrisk.distribution.montecarlo import Draw, Seed, batch_size_for, batches, sample_count, seed_sequence
-from toricrisk.distribution.simulated import SimulatedDistribution, in_whole_units, simulate_law
-from toricrisk.errors import InputError
-from toricrisk.joint.groups import Groups
+from toricrisk.distribution.montecarlo import Draw, batch_size_for
+from toricrisk.distribution.simulated import SimulatedDistribution, in_whole_units, tally_of
+from toricrisk.distribution.tally import Tally
+from toricrisk.distribution.weighted import WeightedDistribution
+from toricrisk.errors import warn
+from toricrisk.joint.aim import Request
 from toricrisk.portfolio import Portfolio
 
 
@@ -30,7 +27,18 @@ class Defaults:
     most: np.ndarray
 
 
+@dataclass(frozen=True)
+class Sampler:
+    """`draw` gives rows of defaults from another law, with their weights. The rest is for `WeightedDistribution`."""
+
+    draw: Draw[tuple[np.ndarray, np.ndarray]]
+    has_mean_one: bool
+    reach: float
+
+
 class Simulation:
+    sampler: Sampler | None = None
+
     def __init__(self, book: Portfolio, defaults: Defaults) -> None:
         book.loss.require_numbers()
         self.book, self.defaults, self.batch_size = book, defaults, batch_size_for(len(book))
@@ -39,80 +47,83 @@ class Simulation:
         if not self.is_random and all(isinstance(loss, Fraction) for loss in book.loss):
             self.fixed, self.unit = in_whole_units(book.loss, 1 if defaults.most.max(initial=0) <= 1 else 64)
 
-    def _parts(self, generator: np.random.Generator, size: int) -> tuple[np.ndarray, sparse.csr_array]:
-        """Return the total losses, and each obligor's."""
-        counts = self.defaults.draw(generator, size)
+    def by(self, sampler: Sampler | None) -> "Simulation":
+        """Return the simulation that draws from a sampler, if there is one."""
+        simulation = copy.copy(self)
+        if sampler is not None:
+            simulation.sampler, simulation.batch_size = sampler, batch_size_for(len(self.book) // 2, 5000)
+        return simulation
+
+    def _entries(self, generator: np.random.Generator, counts: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return each default's sample, obligor and loss."""
         places = np.flatnonzero(counts)
-        samples, obligors = np.divmod(
-            np.repeat(places, counts.ravel()[places].astype(np.intp)), counts.shape[1]
-        )
-        losses = self.fixed[obligors] + (self.book.loans.draw(generator, obligors) if self.is_random else 0)
-        return np.bincount(samples, losses, size), sparse.coo_array(
-            (losses, (samples, obligors)), counts.shape
-        )
+        if counts.dtype != bool:
+            places = np.repeat(places, counts.ravel()[places].astype(np.intp))
+        samples, obligors = np.divmod(places, counts.shape[1])
+        random = self.book.loans.draw(generator, obligors) if self.is_random else 0
+        return samples, obligors, self.fixed[obligors] + random
 
-    def _losses(self, generator: np.random.Generator, size: int) -> np.ndarray:
-        return self._parts(generator, size)[0]
+    def losses_of(self, generator: np.random.Generator, counts: np.ndarray) -> np.ndarray:
+        """Return the loss of each row of defaults, in `unit`s if there is one."""
+        if self.sampler is not None and not self.is_random:  # so many default that a list of them is slower
+            return np.einsum("ij,j->i", counts, self.fixed)
+        samples, _, losses = self._entries(generator, counts)
+        return np.bincount(samples, losses, len(counts))
 
-    def law(self, samples: Number, **options: Any) -> SimulatedDistribution:
-        """`options` are those of `montecarlo.batches`."""
+    def _losses(
+        self, generator: np.random.Generator, size: int
+    ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+        if self.sampler is None:
+            return self.losses_of(generator, self.defaults.draw(generator, size))
+        counts, weights = self.sampler.draw(generator, size)
+        return self.losses_of(generator, counts), weights
+
+    def _law_of(self, tally: Tally, *, is_final: bool = False) -> SimulatedDistribution:
         highest = self.book.exposure.floats if self.is_random else self.fixed
         bounds = self.fixed @ self.defaults.fewest, highest[highest > 0] @ self.defaults.most[highest > 0]
-        law = simulate_law(
-            self._losses, samples, unit=self.unit, bounds=bounds, batch_size=self.batch_size, **options
-        )
-        return of_exposures(law, self.book.exposure)
-
-    def _sums(
-        self, groups: sparse.csr_array, window: Sequence[float], generator: np.random.Generator, size: int
-    ) -> np.ndarray:
-        """Return, beyond the threshold, at it and near it, each group's sum of 1, of its loss and of the square."""
-        losses, parts = self._parts(generator, size)
-        low, threshold, high = window
-        sides = np.array([losses > threshold, losses == threshold, (low <= losses) & (losses <= high)], float)
-        parts = parts.tocsr() @ groups
-        return np.array(
-            [np.outer(sides.sum(1), np.ones(groups.shape[1])), sides @ parts, sides @ (parts * parts)]
+        if self.sampler is None:
+            return SimulatedDistribution(tally, unit=self.unit, bounds=bounds)
+        if not self.is_random:  # summed as the samples are, to the last bit
+            ends = np.array([self.defaults.fewest, self.defaults.most], dtype=bool)
+            bounds = tuple(np.einsum("ij,j->i", ends, self.fixed))
+        reach = self.sampler.reach if is_final else None
+        return WeightedDistribution(
+            tally, has_mean_one=self.sampler.has_mean_one, reach=reach, unit=self.unit, bounds=bounds
         )
 
-    def shares(
-        self, measure: str, level: Fraction, groups: Groups, samples: Number, rng: Seed, **options: Any
-    ) -> list[Estimate]:
-        """Run the same samples twice: for the value at risk, and then for who lost what beyond it."""
-        if measure not in ("mean", "expected_shortfall"):
-            raise InputError(
-                f'Only "mean" and "expected_shortfall" are split by simulation. For {measure}, leave out samples.'
+    def law(self, request: Request, **options: Any) -> SimulatedDistribution:
+        """`options` are those of `montecarlo.batches`."""
+
+        def is_enough(tally: Tally) -> bool:
+            target = request.relative_error
+            return (
+                target is not None
+                and tally.count.sum() > 1
+                and request.aim.is_met(target, self._law_of(tally))
             )
-        count, unit, options = (
-            sample_count(samples),
-            float(self.unit or 1),
-            {**options, "rng": seed_sequence(rng)},
+
+        tally = tally_of(self._losses, request.samples, is_enough, batch_size=self.batch_size, **options)
+        if request.relative_error is not None and not is_enough(tally):
+            warn(
+                f"{request.samples:,} samples did not establish a relative error of {request.relative_error:g} "
+                f"in {request.aim}. Raise samples."
+            )
+        return of_exposures(self._law_of(tally, is_final=True), self.book.exposure)
+
+    def losses_by_group(
+        self, groups: sparse.csr_array, least: float, generator: np.random.Generator, size: int
+    ) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
+        """Return the losses that `law` sees, their weights, and the groups' parts of those from `least` on."""
+        if self.sampler is None:
+            counts, weights = self.defaults.draw(generator, size), np.ones(size)
+        else:
+            counts, weights = self.sampler.draw(generator, size)
+        samples, obligors, each = self._entries(generator, counts)
+        is_listed = self.is_random or self.sampler is None
+        losses = np.bincount(samples, each, size) if is_listed else self.losses_of(generator, counts)
+        kept = (losses >= least)[samples]
+        return (
+            losses,
+            weights,
+            sparse.csr_array((each[kept], (samples[kept], obligors[kept])), counts.shape) @ groups,
         )
-        window = [-math.inf] * 3
-        if level:
-            law, reach = self.law(count, **options), min(level, 1 - level) / 8
-            window = [law.value_at_risk(level + side * reach).value / unit for side in (-1, 0, 1)]
-            window = np.round(window).tolist() if self.unit else window
-        draw = partial(self._sums, groups.matrix(), window)
-        with closing(batches(draw, count, batch_size=self.batch_size, **options)) as results:
-            ones, sums, squares = sum(results, np.zeros((3, 3, len(groups.index))))
-        tail = count * float(1 - level)
-        weights = np.array([1, (tail - ones[0, 0]) / ones[1, 0] if ones[1, 0] else 0, 0])
-        values = weights @ sums / tail
-        # The threshold moves with the samples, which takes out a part's mean loss near the value at risk.
-        centres = sums[2] / ones[2] if level else values
-        spreads = (
-            weights**2 @ (squares - 2 * centres * sums + centres**2 * ones)
-            - ((values - centres) * tail) ** 2 / count
-        )
-        # A part with few losses in the tail has shown little of its spread, so one more default is allowed for.
-        largest = (
-            groups.matrix()
-            .multiply((self.book.loss.floats * (self.defaults.most > 0) / unit)[:, None])
-            .max(axis=0)
-        )
-        errors = np.sqrt(np.maximum(spreads, 0) + np.ravel(largest.toarray()) ** 2) / tail
-        return [
-            Estimate(value * unit, error * unit)
-            for value, error in zip(values.tolist(), errors.tolist(), strict=True)
-        ]

@@ -16,6 +16,7 @@ from toricrisk.factor.partial_moment import log_gaussian_transform
 from toricrisk.factor.shock.asymptotics import break_even
 from toricrisk.factor.shock.book import FloatBook
 from toricrisk.factor.student import log_shock_cdf, log_shock_constant, log_shock_density, shock_quantile
+from toricrisk.factor.twist import log_odds_of, twist_to
 
 Samples = tuple[np.ndarray, np.ndarray]
 
@@ -33,12 +34,9 @@ def twist_defaults(
 
     Return the new PDs, tau, and the cumulant ln E[exp(tau L)].
     """
-    smaller = special.log_ndtr(-np.abs(scores))
-    larger = np.log1p(-np.exp(smaller))
-    log_odds = np.copysign(larger - smaller, scores)
-    tau = _tilt(book, log_odds, aim(book, x))
+    log_odds, log_survival = log_odds_of(scores)
+    tau = twist_to(log_odds, book.sizes, book.exposures, aim(book, x))
     tilted = log_odds + np.multiply.outer(tau, book.exposures)
-    log_survival = np.where(scores > 0, smaller, larger)
     cumulant = np.einsum("ij,j->i", log_survival + np.logaddexp(0, tilted), book.sizes)
     return special.expit(tilted), tau, np.where(tau > 0, cumulant, 0)
 
@@ -47,31 +45,6 @@ def aim(book: FloatBook, x: float) -> float:
     """Return the mean loss to twist to: x, but at least half a default away from none and from all."""
     margin = book.exposures.min() / 2
     return min(max(x, margin), book.total - max(margin, 1e-12 * book.total))
-
-
-def _tilt(book: FloatBook, log_odds: np.ndarray, target: float) -> np.ndarray:
-    """Find tau by Newton's method, kept within the values that bring each class alone to the target."""
-    alone = (special.logit(target / book.total) - log_odds) / book.exposures
-    low, high = np.maximum(alone.min(axis=1), 0), np.maximum(alone.max(axis=1), 0)
-    tau, rows, masses = low.copy(), np.flatnonzero(high > low), book.sizes * book.exposures
-    for _ in range(100):
-        if not len(rows):
-            break
-        at = tau[rows]
-        pd = special.expit(log_odds[rows] + np.multiply.outer(at, book.exposures))
-        mean = np.einsum("ij,j->i", pd, masses)
-        variance = np.einsum("ij,j->i", pd * (1 - pd), masses * book.exposures)
-        low[rows], high[rows] = (
-            np.where(mean < target, at, low[rows]),
-            np.where(mean < target, high[rows], at),
-        )
-        with np.errstate(all="ignore"):
-            step = at + np.log(target / mean) * mean / variance
-        step = np.where((step > low[rows]) & (step < high[rows]), step, (low[rows] + high[rows]) / 2)
-        going = ((mean - target) ** 2 > 1e-3 * variance) & (high[rows] > low[rows])
-        rows = rows[going]
-        tau[rows] = step[going]
-    return tau
 
 
 def twisted_losses(
