@@ -12,8 +12,9 @@ import sympy.combinatorics
 
 import toricrisk as tr
 from benchmarks import fourti2
-from toricrisk.toric.algebra import groebner, kernels, markov
+from toricrisk.toric.algebra import groebner, kernels
 from toricrisk.toric.algebra.budget import Budget
+from toricrisk.toric.algebra.hierarchy import Hierarchy
 from toricrisk.toric.algebra.symmetry import automorphism_generators
 from toricrisk.toric.firms import FirmGraph
 
@@ -93,13 +94,13 @@ def test_the_order_of_the_edges_does_not_matter():
     assert tr.ToricModel(graphs[0]).markov_basis() == tr.ToricModel(graphs[1]).markov_basis()
 
 
-def test_compiled_and_interpreted_kernels_agree():
-    graph = FirmGraph(nx.house_graph())
-    first, second = (
-        markov.markov_basis(graph, k, Budget(None, ""))
-        for k in (kernels.INTERPRETED, kernels.compiled_kernels())
-    )
-    assert first == second
+def test_compiled_and_interpreted_kernels_agree(monkeypatch):
+    bases = []
+    monkeypatch.setattr(kernels, "MAX_INTERPRETED_CELLS", 32)
+    for seconds in (0, 0.05, 1000):  # the second changes over in the middle of the work
+        monkeypatch.setattr(kernels, "run", kernels.Runner(seconds))
+        bases.append(tr.ToricModel(nx.house_graph()).markov_basis())
+    assert bases[0] == bases[1] == bases[2]
 
 
 def test_four_firms_need_no_compiler():
@@ -130,7 +131,8 @@ def test_k5_shows_as_24_orbits():
 @pytest.mark.parametrize("number", range(19, 209, 9))
 def test_automorphisms_generate_the_whole_group(number):
     graph = ATLAS[number]
-    generators = [sympy.combinatorics.Permutation(x) for x in automorphism_generators(FirmGraph(graph))]
+    found = automorphism_generators(Hierarchy.of_graph(FirmGraph(graph)))
+    generators = [sympy.combinatorics.Permutation(x) for x in found]
     order = sympy.combinatorics.PermutationGroup(generators).order()
     assert order == sum(1 for _ in nx.isomorphism.GraphMatcher(graph, graph).isomorphisms_iter())
 
@@ -145,7 +147,7 @@ def test_groebner_basis_matches_sympy(graph, order):
 
 def test_exponents_beyond_a_byte_are_safe():
     vectors = np.array([[200, -199, -1, 0], [0, 1, -2, 1]])
-    basis = groebner.reduced_basis(vectors, True, kernels.INTERPRETED, Budget(None, ""))
+    basis = groebner.reduced_basis(vectors, np.ones(4, dtype=int), "lex", Budget(None, ""))
     assert basis.tolist() == [[0, 1, -2, 1], [200, -199, -1, 0]]
 
 

@@ -1,4 +1,4 @@
-"""The matrix A_G and a closed-form basis of its kernel.
+"""The matrix A_G and its kernel, by graph: the `Hierarchy` of two levels and pairs.
 
 A state is the integer whose binary digits say who defaults, with the first firm most significant.
 The *faces* are the states in which nobody, one firm, or the two ends of one link default.
@@ -7,6 +7,7 @@ The *faces* are the states in which nobody, one firm, or the two ends of one lin
 import numpy as np
 
 from toricrisk.errors import LimitError
+from toricrisk.toric.algebra.hierarchy import Hierarchy
 from toricrisk.toric.firms import FirmGraph
 
 MAX_SYMBOLIC_FIRMS = 12
@@ -21,20 +22,9 @@ def require_size(graph: FirmGraph, job: str, most: int = MAX_SYMBOLIC_FIRMS) -> 
         )
 
 
-def firm_bit(firms: int, position: int) -> int:
-    """Return the state in which only this firm defaults."""
-    return 1 << (firms - 1 - position)
-
-
-def state_bits(firms: int) -> np.ndarray:
-    """Return w_i, with a row for each firm and a column for each state."""
-    return (np.arange(2**firms) >> np.arange(firms - 1, -1, -1)[:, None]) & 1
-
-
 def faces(graph: FirmGraph) -> list[int]:
     """Return the face of each row of A_G: firms, links, then the empty state."""
-    bits = [firm_bit(len(graph), position) for position in range(len(graph))]
-    return [*bits, *(bits[u] | bits[v] for u, v in graph.links), 0]
+    return Hierarchy.of_graph(graph).face_cells()
 
 
 def free_states(graph: FirmGraph) -> list[int]:
@@ -44,26 +34,17 @@ def free_states(graph: FirmGraph) -> list[int]:
 
 def design(graph: FirmGraph) -> np.ndarray:
     """Return A_G: an entry is 1 where the column's state contains the row's face."""
-    rows = np.array(faces(graph))[:, None]
-    return (np.arange(2 ** len(graph)) & rows == rows).astype(np.int64)
+    return Hierarchy.of_graph(graph).matrix
 
 
 def face_inverse(graph: FirmGraph) -> np.ndarray:
-    """Return the inverse of A_G's face columns, which is inclusion and exclusion."""
-    states = np.array(faces(graph))
-    signs = 1 - 2 * (np.bitwise_count(states).astype(np.int64) % 2)
-    return (states & states[:, None] == states[:, None]) * np.outer(signs, signs)
+    return Hierarchy.of_graph(graph).face_inverse()
 
 
 def face_entries(graph: FirmGraph) -> np.ndarray:
     """Return the lattice basis at the faces, with a row for each face and a column for each free state."""
-    return -face_inverse(graph) @ design(graph)[:, free_states(graph)]
+    return lattice(graph)[:, faces(graph)].T.astype(np.int64)
 
 
 def lattice(graph: FirmGraph) -> np.ndarray:
-    """Return a Z-basis of the kernel of A_G, as rows. It is the identity on the free states."""
-    free = free_states(graph)
-    basis = np.zeros((len(free), 2 ** len(graph)), dtype=np.int16)
-    basis[np.arange(len(free)), free] = 1
-    basis[:, faces(graph)] = face_entries(graph).T
-    return basis
+    return Hierarchy.of_graph(graph).lattice()

@@ -45,54 +45,84 @@ def spread(
 
 
 def fibre_components(
-    cells: np.ndarray, left: np.ndarray, degree: int, scratch: np.ndarray, monomials: np.ndarray
-) -> None:
-    """List one fibre, joining two monomials when they share a variable.
+    cells: np.ndarray, left: np.ndarray, lists: np.ndarray, frames: np.ndarray, words: np.ndarray, quota: int
+) -> int:
+    """List one fibre, joining two monomials when they share a variable. Return -1 if that needs more steps.
 
     `cells[state]` holds the cells of the marginal tables that the state counts in, and `left` the count
-    that each cell must reach. Afterwards `monomials` has one exponent vector for each component, and its
-    other rows are zero. `scratch` has five rows, longer than the number of states, of cells and `degree`.
+    that each cell must reach. `words` has a row for each state, of its component or -1 and then a monomial's
+    states. A component is named by its least state, whose row ends with one of its monomials.
+    `lists[depth]` holds the states that may still be chosen, and `frames[:, depth]` their number, the
+    cell to fill and the choice. The last entry of `frames[0]` is the depth, which is -1 at the start.
     """
-    states = len(cells)
-    component, banned, chosen, options, branch = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
-    for state in range(states):
-        component[state], banned[state] = state, 0
-    depth, descending = 0, True
-    while depth >= 0:
-        if descending and depth == degree:
-            _join(chosen[:degree], component[:states], monomials)
-            depth, descending = depth - 1, False
-            continue
-        if descending:  # branch on the unfilled cell that the fewest states can fill
-            for cell in range(len(left)):
-                options[cell] = 0
-            for state in range(states):
-                if _fits(cells[state], left) and not banned[state]:
-                    for cell in cells[state]:
-                        options[cell] += 1
-            best = -1
-            for cell in range(len(left)):
-                if left[cell] and (best < 0 or options[cell] < options[best]):
-                    best = cell
-            branch[depth], chosen[depth] = best, -1
-        else:  # every monomial with the state just tried has been listed
-            for cell in cells[chosen[depth]]:
-                left[cell] += 1
-            banned[chosen[depth]] = depth + 1
-        descending = False
-        for state in range(chosen[depth] + 1, states):
-            if not banned[state] and _holds(cells[state], branch[depth]) and _fits(cells[state], left):
-                chosen[depth], descending = state, True
-                break
-        if descending:
+    degree, component, options = words.shape[1] - 1, words[:, 0], lists[-1]
+    sizes, branch, chosen, depth = frames[0], frames[1], frames[2], frames[0, -1]
+    if depth < 0:
+        for state in range(len(cells)):
+            component[state], lists[1, state] = -1, state
+        depth, sizes[0] = 0, _fitting(cells, left, lists[1, : len(cells)], lists[0])
+        branch[0] = _scarcest(cells, left, lists[0, : sizes[0]], options)
+    for _ in range(quota):
+        states, at = lists[depth], 0
+        while at < sizes[depth] and not _holds(cells[states[at]], branch[depth]):
+            at += 1
+        if at < sizes[depth]:
+            chosen[depth] = states[at]
             for cell in cells[chosen[depth]]:
                 left[cell] -= 1
-            depth += 1
+            size = _fitting(cells, left, states[: sizes[depth]], lists[depth + 1])
+            sizes[depth] -= 1  # every monomial with this state is listed now
+            states[at] = states[sizes[depth]]
+            if depth + 1 == degree:
+                _join(chosen[:degree], words)
+            elif not _within_one(component, chosen[: depth + 1], lists[depth + 1, :size]):
+                depth += 1
+                sizes[depth], branch[depth] = size, _scarcest(cells, left, lists[depth, :size], options)
+                continue
+        elif depth == 0:
+            sizes[-1], count = -1, 0
+            for state in range(len(cells)):
+                count += component[state] == state
+            return count
         else:
-            for state in range(states):
-                if banned[state] == depth + 1:
-                    banned[state] = 0
             depth -= 1
+        for cell in cells[chosen[depth]]:
+            left[cell] += 1
+    sizes[-1] = depth
+    return -1
+
+
+def _fitting(cells: np.ndarray, left: np.ndarray, states: np.ndarray, out: np.ndarray) -> int:
+    size = 0
+    for state in states:
+        if _fits(cells[state], left):
+            out[size] = state
+            size += 1
+    return size
+
+
+def _scarcest(cells: np.ndarray, left: np.ndarray, states: np.ndarray, options: np.ndarray) -> int:
+    """Return the unfilled cell that the fewest of the states can fill."""
+    for cell in range(len(left)):
+        options[cell] = 0
+    for state in states:
+        for cell in cells[state]:
+            options[cell] += 1
+    best = 0
+    for cell in range(len(left)):
+        if left[cell] and options[cell] < options[best]:
+            best = cell
+    return best
+
+
+def _within_one(component: np.ndarray, chosen: np.ndarray, states: np.ndarray) -> bool:
+    """Say whether no monomial with the states chosen and some of the others can join anything new."""
+    label = component[chosen[0]]
+    for some in (chosen, states):
+        for state in some:
+            if component[state] != label:
+                return False
+    return label >= 0
 
 
 def _fits(cells: np.ndarray, left: np.ndarray) -> bool:
@@ -109,17 +139,19 @@ def _holds(cells: np.ndarray, wanted: int) -> bool:
     return False
 
 
-def _join(word: np.ndarray, component: np.ndarray, monomials: np.ndarray) -> None:
+def _join(word: np.ndarray, words: np.ndarray) -> None:
     """Merge the components of a monomial's variables, and let it stand for the result."""
-    label = component[word[0]]
-    for letter in word:
-        old = component[letter]
-        for state in range(len(component)):
-            monomials[old, state] = 0
-            if component[state] == old:
-                component[state] = label
-    for letter in word:
-        monomials[label, letter] += 1
+    component, label = words[:, 0], word[0]
+    for state in word:
+        if component[state] < 0:
+            component[state] = state
+        label = min(label, component[state])
+    for at in range(len(word)):
+        old, words[label, at + 1] = component[word[at]], word[at]
+        if old != label:
+            for state in range(old, len(component)):
+                if component[state] == old:
+                    component[state] = label
 
 
-HELPERS = (_fits, _holds, _join)
+HELPERS = (_fitting, _scarcest, _within_one, _fits, _holds, _join)

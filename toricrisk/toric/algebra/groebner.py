@@ -1,150 +1,150 @@
-"""Generators of the toric ideal by project-and-lift, and its Groebner bases.
+"""Groebner bases and minimal generators of a lattice ideal, from vectors that generate it."""
 
-The lattice basis connects every fibre while only the free states must be non-negative. The faces are
-then constrained one at a time: links, firms, and the empty state. In that order each is bounded on every
-fibre, so a Groebner basis in which the side with less of it leads still connects the fibres afterwards.
-"""
-
-from typing import Any, NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 
 from toricrisk.errors import LimitError
-from toricrisk.progress import counter, track
-from toricrisk.toric.algebra import completion, design
+from toricrisk.progress import counter
+from toricrisk.toric.algebra import completion, kernels, pairs
+from toricrisk.toric.algebra.binomial import total_degrees
 from toricrisk.toric.algebra.budget import Budget
-from toricrisk.toric.algebra.completion import BLOCK, MAX_DEGREE, Work
-from toricrisk.toric.algebra.kernels import Kernels
-from toricrisk.toric.firms import FirmGraph
+from toricrisk.toric.algebra.completion import MAX_WEIGHT, Work
+from toricrisk.toric.algebra.monomials import BLOCK, MAX_EXPONENT, RETIRED, SUPPORT, Store
 
 MAX_BYTES = 2 * 10**9
-_PAIRS_BETWEEN_CHECKS = 5_000
+# In the order of `completion.shortages`: the part of the work, its array, and the axis that grows.
+_GROWING = (
+    ("store", "terms", 0),
+    ("store", "elements", 0),
+    ("store", "trie", 0),
+    ("index", "sets", 0),
+    ("index", "levels", 1),
+    ("queue", "pairs", 0),
+    ("queue", "heap", 0),
+)
 
 
-class Words(NamedTuple):
-    """Binomials as `completion` holds them."""
-
-    letters: np.ndarray
-    starts: np.ndarray
-
-    @classmethod
-    def of(cls, vectors: np.ndarray) -> "Words":
-        sides = np.stack([vectors, -vectors], axis=1).clip(min=0).reshape(-1, vectors.shape[1])
-        rows, columns = sides.nonzero()
-        letters = np.repeat(columns, sides[rows, columns]).astype(np.int32)
-        return cls(letters, np.concatenate([[0], sides.sum(axis=1).cumsum()]).astype(np.int64))
-
-    def vectors(self, states: np.ndarray) -> np.ndarray:
-        """Return exponent vectors, given the state that each letter stands for."""
-        sides = np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
-        vectors = np.zeros((len(self.starts) // 2, len(states)), dtype=np.int16)
-        np.add.at(vectors, (sides >> 1, states[self.letters]), (1 - 2 * (sides & 1)).astype(np.int16))
-        return vectors
+def require_memory(size: float, binomials: int) -> None:
+    if size > MAX_BYTES:
+        raise LimitError(
+            f"The basis has passed {binomials:,} binomials and needs more than {MAX_BYTES / 1e9:g} GB, which is "
+            "the limit. Use a smaller model or a low max_degree; lattice_basis() is enough to fix the law."
+        )
 
 
-def generators(graph: FirmGraph, kernels: Kernels, budget: Budget) -> np.ndarray:
-    """Return the vectors of a generating set of the ideal, which need not be minimal."""
-    firms, free, faces = len(graph), design.free_states(graph), design.faces(graph)
-    rows = [*range(firms, len(faces) - 1), *range(firms), len(faces) - 1]
-    states = np.array([*free, *(faces[row] for row in rows)])
-    matrix, entries = design.design(graph)[:, states], design.face_entries(graph)
-    grade = np.zeros(len(states), dtype=np.int64)
-    words = Words(np.zeros(0, dtype=np.int32), np.zeros(1, dtype=np.int64))
-    for letter, row in enumerate(track(rows, "Lifting"), len(free)):
-        cost = np.zeros(letter, dtype=np.int64)
-        cost[: len(free)] = entries[row]
-        if len(words.letters):
-            words = _completed(words, grade[:letter], cost, False, kernels, budget)
-        # A free state joins when its first face is lifted. Until then its move is that state against that face.
-        joining = np.flatnonzero((grade[: len(free)] == 0) & (matrix[row, : len(free)] == 1))
-        moves = np.full(2 * len(joining), letter, dtype=np.int32)
-        moves[::2] = joining
-        ends = words.starts[-1] + np.arange(1, len(moves) + 1)
-        words = Words(np.concatenate([words.letters, moves]), np.concatenate([words.starts, ends]))
-        grade += matrix[row]
-    return words.vectors(states)
-
-
-def reduced_basis(vectors: np.ndarray, lexicographic: bool, kernels: Kernels, budget: Budget) -> np.ndarray:
-    """Return the reduced Groebner basis of the ideal that `vectors` generate, with p_0...0 largest."""
-    size = vectors.shape[1]
-    grade, cost = np.ones(size, dtype=np.int64), np.zeros(size, dtype=np.int64)
-    basis = _completed(Words.of(vectors), grade, cost, lexicographic, kernels, budget).vectors(
-        np.arange(size)
+def too_high() -> LimitError:
+    return LimitError(
+        "The work needs an exponent above 2^46 or a weighted degree above 2^60, which are the limits. "
+        "lattice_basis() is enough to fix the law."
     )
-    leads = basis.clip(min=0)
-    return basis[np.lexsort([*-leads.T[::-1], leads.sum(axis=1)])]
 
 
-def _completed(
-    given: Words, grade: np.ndarray, cost: np.ndarray, lexicographic: bool, kernels: Kernels, budget: Budget
-) -> Words:
-    """Run Buchberger's algorithm in short bursts, between which time, memory and Ctrl-C are seen to."""
-    work = _new_work(given, grade, cost, lexicographic)
-    with counter("S-pairs") as advance:
-        while (status := kernels.complete(work, _PAIRS_BETWEEN_CHECKS)) != completion.DONE:
-            budget.check()
-            if status == completion.TOO_HIGH:
-                raise LimitError(f"The basis needs weighted degrees of {MAX_DEGREE:,}, which is the limit.")
+def machine_integers(values: np.ndarray, most: int = MAX_EXPONENT) -> np.ndarray:
+    """Return whole numbers of any size as int64, unless one is larger than `most`."""
+    if values.size and max(values.max(), -values.min()) > most:
+        raise too_high()
+    return np.ascontiguousarray(values, dtype=np.int64)
+
+
+def completed(
+    vectors: np.ndarray, grade: np.ndarray, weight: np.ndarray, budget: Budget, *, lexicographic: bool = False
+) -> np.ndarray:
+    """Return the reduced Groebner basis in which the heavier side leads, as vectors that are positive there.
+
+    The vectors must be homogeneous in `grade`. Where that is 0, `weight` must be positive, or 0 throughout
+    for the lexicographic order.
+    """
+    work = _new_work(vectors, [grade, weight, weight if weight.any() else weight + 1])
+    work.counts[completion.LEXICOGRAPHIC] = lexicographic
+    work = _finished(work, budget)
+    alive = int((work.store.elements[: work.counts[completion.ELEMENTS], SUPPORT] != RETIRED).sum())
+    require_memory(2 * 8 * alive * len(grade), alive)
+    basis, work.counts[completion.SOURCE] = np.zeros((alive, len(grade)), dtype=np.int64), 0
+    while _burst(completion.unload, budget, work, basis) != completion.DONE:
+        pass
+    return basis
+
+
+def reduced_basis(vectors: np.ndarray, grade: np.ndarray, order: str, budget: Budget) -> np.ndarray:
+    """Return the reduced Groebner basis for "grevlex", "grlex" or "lex", with the first variable largest."""
+    weight = np.full(len(grade), int(order != "lex"))
+    basis = completed(vectors, grade, weight, budget, lexicographic=order != "grevlex")
+    return basis[np.lexsort([*-basis.clip(min=0).T[::-1], total_degrees(basis)])]
+
+
+def minimal_generators(vectors: np.ndarray, grade: np.ndarray, budget: Budget) -> np.ndarray:
+    """Keep the vectors that those of lower positive `grade`, and those kept before them, do not generate."""
+    if len(vectors) < 2:
+        return vectors
+    work = _new_work(vectors, [grade, 0 * grade, 0 * grade])
+    if (vectors.clip(min=0) @ grade.astype(float)).max() > MAX_WEIGHT:
+        raise too_high()
+    work.counts[completion.CEILING] = (work.given.clip(min=0) @ work.weights[completion.GRADE]).max()
+    return vectors[_finished(work, budget).needed]
+
+
+def _burst(kernel: Callable[..., int], budget: Budget, *arguments: object) -> int:
+    status = kernels.run(kernel, budget, *arguments, kernels.run.steps)
+    budget.check()
+    if status == completion.TOO_HIGH:
+        raise too_high()
+    return status
+
+
+def _finished(work: Work, budget: Budget) -> Work:
+    with counter("Reductions") as advance:
+        while (status := _burst(completion.complete, budget, work)) != completion.DONE:
             if status == completion.FULL:
                 work = _enlarged(work)
             else:
-                advance(_PAIRS_BETWEEN_CHECKS)
-    budget.check()
-    elements = work.counts[completion.ELEMENTS]
-    starts = np.zeros(2 * elements + 1, dtype=np.int64)
-    letters = np.empty(2 * work.starts[2 * elements], dtype=np.int32)
-    while (size := kernels.unload(work, len(grade), letters, starts)) > len(letters):
-        letters = np.empty(size, dtype=np.int32)
-    return Words(letters[:size], starts)
+                advance(kernels.run.steps)
+    return work
 
 
-def _new_work(given: Words, grade: np.ndarray, cost: np.ndarray, lexicographic: bool) -> Work:
-    variables, elements = len(grade), len(given.starts) + 64
-    blocks = elements // BLOCK + 1
-    return Work(
-        grade,
-        cost,
-        lexicographic,
-        *given,
-        words=np.empty(4 * len(given.letters) + 1024, dtype=np.int32),
-        starts=np.zeros(2 * elements + 1, dtype=np.int64),
-        trie=np.zeros((elements, variables), dtype=np.int32),
-        above=np.zeros((6, variables, blocks), dtype=np.int64),
-        sets=np.empty((3, blocks), dtype=np.int64),
-        pairs=np.empty((8 * elements, 3), dtype=np.int32),
-        first_pair=np.zeros(MAX_DEGREE, dtype=np.int32),
-        counts=np.zeros(completion.TOP_DEGREE + 1, dtype=np.int64),
-        scratch=np.empty((6, MAX_DEGREE), dtype=np.int32),
-        marks=np.zeros((3, variables), dtype=np.int64),
+def _new_work(vectors: np.ndarray, weights: list[np.ndarray]) -> Work:
+    variables, elements = vectors.shape[1], 2 * len(vectors) + 256
+
+    def zeros(*shape: int, dtype: type = np.int64) -> np.ndarray:
+        return np.zeros(shape, dtype=dtype)
+
+    work = Work(
+        machine_integers(np.array(weights), MAX_WEIGHT),
+        machine_integers(vectors),
+        zeros(len(vectors), dtype=bool),
+        Store(
+            terms=zeros(12 * elements + variables),
+            elements=zeros(elements, 6),
+            trie=zeros(elements // 2 + variables, variables + 1, dtype=np.int32),
+            scratch=zeros(3, variables + 1),
+        ),
+        pairs.Levels(
+            zeros(4 * variables + 64, elements // BLOCK + 1), zeros(variables, 16, 2), zeros(variables + 1)
+        ),
+        pairs.Queue(
+            zeros(8 * elements, 3, dtype=np.int32), zeros(2 * elements, 3), zeros(pairs.SLOTS, 3), zeros(3)
+        ),
+        counts=zeros(completion.CEILING + 1),
+        words=zeros(4, variables),
+        marks=zeros(2, variables),
     )
+    work.index.used[-1], work.counts[completion.CEILING] = pairs.FIXED_SETS, 4 * MAX_WEIGHT
+    return work
 
 
 def _enlarged(work: Work) -> Work:
     """Return the same state, with room in whichever arrays were short of it."""
-    counts = work.counts.tolist()
-    k, degree = counts[completion.ELEMENTS], counts[completion.DEGREE]
-    needed = {
-        "starts": 2 * k + 3,
-        "words": int(work.starts[2 * k]) + 2 * degree,
-        "trie": counts[completion.NODES] + degree + 1,
-        "pairs": counts[completion.PAIRS] + k + 1,
-        "above": counts[completion.LEVELS],
-    }
-    shapes = {name: list(getattr(work, name).shape) for name in (*needed, "sets")}
-    for name, length in needed.items():
-        if length > shapes[name][0]:
-            shapes[name][0] = 2 * length
-    shapes["above"][2] = shapes["sets"][1] = shapes["starts"][0] // 2 // BLOCK + 1
-    if sum(np.prod(shape) * getattr(work, name).itemsize for name, shape in shapes.items()) > MAX_BYTES:
-        raise LimitError(
-            f"The basis has passed {k:,} binomials and needs more than {MAX_BYTES / 1e9:g} GB, which is the "
-            "limit. Use a graph with fewer firms or links; lattice_basis() is enough to fix the law."
-        )
-    grown: dict[str, Any] = {}
-    for name, shape in shapes.items():
-        old = getattr(work, name)
-        if tuple(shape) != old.shape:
-            grown[name] = np.zeros(shape, dtype=old.dtype)
-            grown[name][tuple(map(slice, old.shape))] = old
-    return work._replace(**grown)
+    arrays = {name: getattr(getattr(work, part), name) for part, name, _ in _GROWING}
+    shapes = {name: list(array.shape) for name, array in arrays.items()}
+    for (_, name, axis), shortage in zip(_GROWING, completion.shortages(work), strict=True):
+        if shortage > 0:
+            shapes[name][axis] = 2 * (shapes[name][axis] + int(shortage))
+    shapes["sets"][1] = shapes["elements"][0] // BLOCK + 1
+    size = work.given.nbytes + sum(np.prod(shapes[name]) * array.itemsize for name, array in arrays.items())
+    require_memory(size, int(work.counts[completion.ELEMENTS]))
+    for part, name, _ in _GROWING:
+        if tuple(shapes[name]) != (old := arrays[name]).shape:
+            grown = np.zeros(shapes[name], dtype=old.dtype)
+            grown[tuple(map(slice, old.shape))] = old
+            work = work._replace(**{part: getattr(work, part)._replace(**{name: grown})})
+    return work

@@ -119,6 +119,25 @@ class Hierarchy(Design):
         matrix.setflags(write=False)
         return matrix
 
+    def face_cells(self) -> list[int]:
+        """Return the face of each row."""
+        strides = [math.prod(self.shape[v + 1 :]) for v in range(len(self.shape))]
+        return [sum(level * strides[v] for v, level in face) for face in self.faces]
+
+    def face_inverse(self) -> np.ndarray:
+        """Return the inverse of the faces' columns, which is inclusion and exclusion."""
+        signs = np.array([(-1) ** len(face) for face in self.faces])
+        return self.matrix[:, self.face_cells()] * np.outer(signs, signs)
+
+    def lattice(self) -> np.ndarray:
+        """Return a Z-basis of the kernel, as rows. It is the identity on the cells that are not faces."""
+        faces = self.face_cells()
+        free = np.setdiff1d(np.arange(self.size), faces)
+        basis = np.zeros((len(free), self.size), dtype=np.int16)  # no entry passes the number of cells
+        basis[np.arange(len(free)), free] = 1
+        basis[:, faces] = -self.matrix[:, free].T.astype(float) @ self.face_inverse().T
+        return basis
+
     def column(self, cell: int) -> list[int]:
         digits = cell_digits(cell, self.shape)
         return [int(all(digits[v] == level for v, level in face)) for face in self.faces]

@@ -1,39 +1,73 @@
-"""The inner loops, run as they are for small graphs and compiled for the rest."""
+"""Runs the inner loops in short bursts: as they are while the work is small, and compiled once it is not."""
 
+import inspect
+import time
+import zlib
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from types import FunctionType
+from typing import Any
 
 from toricrisk.arithmetic.compiled import compiled
-from toricrisk.toric.algebra import completion, fibres
+from toricrisk.toric.algebra import completion, fibres, monomials, pairs
+from toricrisk.toric.algebra.budget import Budget
 
-MAX_INTERPRETED_FIRMS = 4
-
-
-class Kernels(NamedTuple):
-    complete: Callable[..., int]
-    unload: Callable[..., int]
-    search_orbits: Callable[..., None]
-    spread: Callable[..., None]
-    fibre_components: Callable[..., None]
+MAX_INTERPRETED_CELLS = 16
+_MODULES = (monomials, pairs, completion, fibres)
+_STEPS = {False: 500, True: 50_000}
 
 
-INTERPRETED = Kernels(
-    completion.complete, completion.unload, fibres.search_orbits, fibres.spread, fibres.fibre_components
-)
+class Runner:
+    """Loading the compiler takes a second or two, so a process may first spend as long without it."""
+
+    def __init__(self, seconds: float = 2.0) -> None:
+        self._seconds = seconds
+
+    def expect(self, cells: int) -> None:
+        """Go straight to the compiler if a model is large."""
+        if cells > MAX_INTERPRETED_CELLS:
+            self._seconds = 0
+
+    @property
+    def steps(self) -> int:
+        """A number of steps after which time and Ctrl-C should be seen to."""
+        return _STEPS[self._seconds <= 0]
+
+    def __call__(self, kernel: Callable[..., Any], budget: Budget, *arguments: Any) -> Any:
+        if self._seconds > 0:
+            start = time.thread_time()
+            outcome = kernel(*arguments)
+            self._seconds -= time.thread_time() - start
+            return outcome
+        if kernel not in _loaded:
+            with budget.excused():
+                _loaded[kernel] = _compiled(kernel, arguments)
+        return _loaded[kernel](*arguments)
 
 
-def kernels_for(firms: int) -> Kernels:
-    return INTERPRETED if firms <= MAX_INTERPRETED_FIRMS else compiled_kernels()
+run = Runner()
+_loaded: dict[Callable[..., Any], Callable[..., Any]] = {}
+
+# The loops allocate nothing, and counting references to their slices would dominate the time.
+_OPTIONS: dict[str, Any] = {"_nrt": False}
 
 
 @cache
-def compiled_kernels() -> Kernels:
+def _register_helpers() -> None:
     from numba.extending import register_jitable
 
-    # The loops allocate nothing, and counting references to their slices would dominate the time.
-    options: dict[str, Any] = {"_nrt": False}
-    for helper in (*completion.HELPERS, *fibres.HELPERS):
-        register_jitable(**options)(helper)
+    for module in _MODULES:
+        for helper in module.HELPERS:
+            register_jitable(**_OPTIONS)(helper)
 
-    return Kernels(*(compiled(kernel, **options) for kernel in INTERPRETED))
+
+def _compiled(kernel: Callable[..., Any], arguments: tuple[Any, ...]) -> Callable[..., Any]:
+    from numba import typeof
+
+    _register_helpers()
+    # numba checks only the kernel's own file against its cache, so the helpers' text goes into the name.
+    named = FunctionType(kernel.__code__, kernel.__globals__)
+    named.__qualname__ += f"_{zlib.crc32(''.join(map(inspect.getsource, _MODULES)).encode()):x}"
+    machine = compiled(named, **_OPTIONS)
+    machine.compile(tuple(map(typeof, arguments)))
+    return machine

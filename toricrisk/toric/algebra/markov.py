@@ -1,24 +1,17 @@
-"""A minimal Markov basis: the fewest binomials that generate the toric ideal.
-
-Join two monomials of one multidegree when they share a variable. A minimal basis has one binomial fewer
-than that fibre has components. Symmetric fibres look alike, so one fibre of each orbit is listed.
-"""
+"""A minimal Markov basis: the fewest binomials that generate the toric ideal."""
 
 from dataclasses import dataclass
-from functools import cache
 
-import networkx as nx
 import numpy as np
 import sympy
 
-from toricrisk.progress import track
-from toricrisk.toric.algebra import design
-from toricrisk.toric.algebra.binomial import Basis, Binomial, latex_lines
+from toricrisk.toric.algebra import faces, lifting
+from toricrisk.toric.algebra.binomial import Basis, Binomial, latex_lines, total_degrees
 from toricrisk.toric.algebra.budget import Budget
-from toricrisk.toric.algebra.groebner import generators
-from toricrisk.toric.algebra.kernels import Kernels
-from toricrisk.toric.algebra.symmetry import state_symmetries
-from toricrisk.toric.firms import FirmGraph
+from toricrisk.toric.algebra.hierarchy import Hierarchy
+from toricrisk.toric.algebra.matrix import Design
+from toricrisk.toric.algebra.notation import Shape
+from toricrisk.toric.algebra.orbits import Margins
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,14 +37,35 @@ class Orbit:
 
 
 class MarkovBasis(Basis):
-    """A minimal generating set, in order of degree and then of orbit."""
+    """A minimal generating set, in order of degree and then of orbit.
 
-    def __init__(self, vectors: np.ndarray, orbit_sizes: list[int]) -> None:
-        super().__init__(vectors, "Minimal Markov basis", ())
-        self._orbit_sizes = orbit_sizes
+    Attributes
+    ----------
+    max_degree : int or None
+        If set, generators of higher degree are missing, or were not looked for.
+    """
+
+    def __init__(
+        self, vectors: np.ndarray, shape: Shape, orbit_sizes: list[int], max_degree: int | None = None
+    ) -> None:
+        kind = (
+            "Minimal Markov basis"
+            if max_degree is None
+            else f"Incomplete Markov basis, to degree {max_degree}"
+        )
+        super().__init__(vectors, kind, shape)
+        self._orbit_sizes, self.max_degree = orbit_sizes, max_degree
+
+    @property
+    def complete(self) -> bool:
+        """Whether the binomials are known to generate the ideal, and so to connect every fibre."""
+        return self.max_degree is None
 
     def orbits(self) -> list[Orbit]:
-        """Group the binomials by their multidegree's orbit under bit flips and the graph's automorphisms."""
+        """Group the binomials by their multidegree's orbit under swaps of levels and the automorphisms.
+
+        No symmetries of a bare matrix are looked for, so there each binomial stands alone.
+        """
         ends = np.cumsum(self._orbit_sizes, dtype=int)
         return [Orbit(self[end - size : end]) for size, end in zip(self._orbit_sizes, ends, strict=True)]
 
@@ -61,79 +75,31 @@ class MarkovBasis(Basis):
         return latex_lines(self._heading(), lines, len(orbits))
 
 
-@cache
-def prepare(kernels: Kernels) -> None:
-    """Run every kernel once, so that the compiler's time counts against no budget."""
-    markov_basis(FirmGraph(nx.path_graph(3)), kernels, Budget(None, ""))
+def grading(design: Design) -> np.ndarray:
+    """Return a grade for each cell in which the ideal is homogeneous, positive where the cell is bounded."""
+    return np.ones(design.size, dtype=np.int64) if design.spans_ones else faces.grading(design.matrix)
 
 
-def markov_basis(graph: FirmGraph, kernels: Kernels, budget: Budget) -> MarkovBasis:
-    vectors = generators(graph, kernels, budget)
-    if not len(vectors):
-        return MarkovBasis(vectors, [])
-    symmetries, cells = state_symmetries(graph), _table_cells(graph)
-    tables, images = _multidegrees(vectors.clip(min=0), cells, symmetries)
-    order, steps = np.empty(len(tables), dtype=np.int64), np.full((len(tables), 3), -1)
-    kernels.search_orbits(images, order, steps)
-
-    # Every generating set has all the multidegrees of a minimal one, and those form whole orbits.
-    roots, is_candidate = steps[:, 0], steps[:, 0] == np.arange(len(tables))
-    is_candidate[roots[(images < 0).any(axis=1)]] = False
-    found, rows = {}, np.zeros(len(tables), dtype=np.int64)
-    for root in track(np.flatnonzero(is_candidate).tolist(), "Minimising"):
-        budget.check()
-        found[root] = _fibre_binomials(tables[root], cells, kernels)
-        rows[root] = len(found[root])
-
-    rows, first_row = rows[roots], np.empty_like(rows)
-    first_row[order] = rows[order].cumsum() - rows[order]
-    basis = np.empty((rows.sum(), vectors.shape[1]), dtype=np.int16)
-    for root, binomials in found.items():
-        basis[first_row[root] : first_row[root] + rows[root]] = binomials
-    kernels.spread(order, steps, symmetries, first_row, rows, basis)
-    sizes = np.bincount(roots, minlength=len(rows)) * rows
-    return MarkovBasis(basis, sizes[sizes > 0].tolist())
+def markov_basis(design: Design, budget: Budget, max_degree: int | None = None) -> MarkovBasis:
+    """Return the whole basis, or its part up to a degree, labelled as such."""
+    if design.rank == design.size:
+        return MarkovBasis(np.zeros((0, design.size), dtype=np.int16), design.shape, [], max_degree)
+    if isinstance(design, Hierarchy):
+        margins = Margins(design, budget)
+        if max_degree is None:
+            order = sorted(range(design.rank), key=lambda row: -len(design.faces[row]))
+            tables = margins.of(lifting.generators(design.matrix[order], budget))
+        else:
+            tables = margins.up_to(max_degree)
+        vectors, sizes = margins.minimal_basis(tables)
+        return MarkovBasis(vectors, design.shape, sizes, max_degree)
+    vectors = in_order(lifting.matrix_moves(design.matrix, grading(design), budget))
+    if max_degree is not None:
+        vectors = vectors[total_degrees(vectors) <= max_degree]
+    return MarkovBasis(vectors, design.shape, [1] * len(vectors), max_degree)
 
 
-def _table_cells(graph: FirmGraph) -> np.ndarray:
-    """Number the cells of the marginal tables, and return those of each state.
-
-    Cell 0 counts every state. Each link has a table of four cells, and each firm without links one of two.
-    """
-    bits = design.state_bits(len(graph))
-    alone = sorted(set(range(len(graph))).difference(*graph.links))
-    tables = [0 * bits[0], *(2 * bits[u] + bits[v] for u, v in graph.links), *bits[alone]]
-    offsets = np.cumsum([0, 1, *[4] * len(graph.links), *[2] * len(alone)])[:-1]
-    return np.ascontiguousarray(np.array(tables).T + offsets)
-
-
-def _multidegrees(
-    monomials: np.ndarray, cells: np.ndarray, symmetries: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the distinct marginal tables of the monomials, by degree, and each one's images among them."""
-    incidence = np.zeros((len(cells), cells.max() + 1), dtype=np.float32)  # exact for these small counts
-    incidence[np.arange(len(cells))[:, None], cells] = 1
-    tables = (monomials.astype(np.float32) @ incidence).astype(">u2")
-
-    def keys(rows: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(rows).view(f"S{2 * rows.shape[1]}").ravel()
-
-    known, first = np.unique(keys(tables), return_index=True)
-    tables, images = tables[first], np.empty((len(first), len(symmetries)), dtype=np.int64)
-    overlaps, sizes = incidence.T @ incidence[symmetries], incidence.sum(axis=0)
-    sources = ((overlaps == sizes) & (overlaps == sizes[:, None])).argmax(axis=1)
-    for number, source in enumerate(sources):
-        moved = keys(tables[:, source])
-        places = np.searchsorted(known, moved).clip(max=len(known) - 1)
-        images[:, number] = np.where(known[places] == moved, places, -1)
-    return tables.astype(np.int64), images
-
-
-def _fibre_binomials(table: np.ndarray, cells: np.ndarray, kernels: Kernels) -> np.ndarray:
-    """Return binomials that tie each further component of a fibre to the first."""
-    states, degree = len(cells), int(table[0])
-    scratch = np.empty((5, max(states, len(table), degree) + 1), dtype=np.int64)
-    monomials = np.zeros((states, states), dtype=np.int16)
-    kernels.fibre_components(cells, table.copy(), degree, scratch, monomials)
-    monomials = monomials[monomials.any(axis=1)]
-    return monomials[0] - monomials[1:]
+def in_order(vectors: np.ndarray) -> np.ndarray:
+    """Make each vector's first entry positive, and sort them by degree."""
+    vectors = vectors * np.sign(vectors[np.arange(len(vectors)), (vectors != 0).argmax(axis=1)])[:, None]
+    return vectors[np.lexsort([*-vectors.T[::-1], total_degrees(vectors)])]

@@ -1,15 +1,21 @@
-"""The ML degree: how many complex solutions the mixed system has for generic marginals."""
+"""The ML degree: how many complex solutions the likelihood equations have for generic data."""
 
+import math
+from collections.abc import Iterable, Iterator
+
+import networkx as nx
 import numpy as np
 
+from toricrisk.errors import LimitError, shown
 from toricrisk.progress import counter
-from toricrisk.toric.algebra import design
 from toricrisk.toric.algebra.budget import Budget
+from toricrisk.toric.algebra.hierarchy import Hierarchy
 from toricrisk.toric.algebra.homotopy import Fibre
-from toricrisk.toric.algebra.parts import decompose
-from toricrisk.toric.firms import FirmGraph
+from toricrisk.toric.algebra.lattices import coordinates, hermite, shortened
+from toricrisk.toric.algebra.matrix import Design
 
-MAX_PART_FIRMS = 7
+MAX_PART_CELLS = 256
+MAX_SPREAD = 100
 _QUIET_LOOPS = 16
 
 
@@ -30,20 +36,69 @@ class MLDegree(int):
         return int.__repr__(self)
 
 
-def ml_degree(graph: FirmGraph, budget: Budget) -> MLDegree:
-    """A firm or a link has one solution, and a triangle the three of its cubic. Other parts are counted."""
-    parts = [part.graph for part in decompose(graph)]
-    for part in parts:
-        design.require_size(
-            part, "The ML degree of a part that is not glued from smaller ones", MAX_PART_FIRMS
+def ml_degree(designs: Iterable[Design], budget: Budget) -> MLDegree:
+    """Multiply over the parts of the designs. A saturated part has one solution, and a triangle three."""
+    parts = [part for design in designs for part in _parts(design) if part.rank < part.size]
+    others = [part for part in parts if not (isinstance(part, Hierarchy) and part.shape == (2, 2, 2))]
+    for part in others:
+        if part.size > MAX_PART_CELLS:
+            raise LimitError(
+                f"The ML degree of a part that is not glued from smaller ones is limited to {MAX_PART_CELLS} "
+                f"cells, or 8 firms, and this model has one of {shown(part.size)} cells."
+            )
+    keys = [(part.matrix.shape, part.matrix.tobytes()) for part in others]
+    counts = {key: _count(part, budget) for key, part in dict(zip(keys, others, strict=True)).items()}
+    return MLDegree(3 ** (len(parts) - len(others)) * math.prod(map(counts.__getitem__, keys)), not others)
+
+
+def _parts(design: Design) -> Iterator[Design]:
+    """Cut a hierarchy wherever it is glued along an interaction, or along nothing."""
+    if not isinstance(design, Hierarchy):
+        yield design
+        return
+    waiting = [design]
+    while waiting:
+        part = waiting.pop()
+        if (sides := _sides(part)) is None:
+            yield part
+            continue
+        for side in sides:
+            places = {variable: place for place, variable in enumerate(sorted(side))}
+            terms = [tuple(places[v] for v in term) for term in part.terms if side.issuperset(term)]
+            waiting.append(Hierarchy(list(places), [part.levels[v] for v in places], terms))
+
+
+def _sides(design: Hierarchy) -> tuple[set[int], set[int]] | None:
+    graph = nx.empty_graph(len(design.shape))
+    graph.add_edges_from(term for term in design.terms if len(term) == 2)
+    for facet in design.facets:
+        for component in nx.connected_components(nx.restricted_view(graph, facet, ())):
+            if len(side := component | nx.node_boundary(graph, component)) < len(graph):
+                return side, set(graph) - component
+    return None
+
+
+def _count(design: Design, budget: Budget) -> int:
+    matrix = design.matrix if isinstance(design, Hierarchy) else _small_matrix(design.matrix)
+    fibre = Fibre(matrix, np.ones(design.size, dtype=np.int64))
+    with counter("Complex solutions") as advance:
+        fibre.grow(_QUIET_LOOPS, budget, advance)
+    return len(fibre.points)
+
+
+def _small_matrix(matrix: np.ndarray) -> np.ndarray:
+    """Return independent rows with the same span and small entries, the last of them all ones."""
+    steps = (matrix - matrix[:, :1]).T
+    ones = np.ones((1, len(steps)), dtype=np.int64)
+    if not steps.any():
+        return ones
+    rows = coordinates(steps, hermite(steps)).T
+    rows = shortened(len(steps) * rows - rows.sum(axis=1, keepdims=True))  # centred, so that shifts are free
+    rows = (rows - rows[:, :1]) // len(steps)
+    low, high = rows.min(axis=1, keepdims=True), rows.max(axis=1, keepdims=True)
+    if (high - low).max() > MAX_SPREAD:
+        raise LimitError(
+            f"The ML degree is counted in floating point, for exponents that differ by at most {MAX_SPREAD}. "
+            f"This matrix needs {shown((high - low).max())}. degree() is an upper bound."
         )
-    degree, counts = 3 ** sum(len(part) == 3 for part in parts), {}
-    for part in parts:
-        if len(part) > 3:
-            if (shape := tuple(part.links)) not in counts:
-                fibre = Fibre(design.design(part), np.ones(2 ** len(part), dtype=np.int64))
-                with counter("Complex solutions") as advance:
-                    fibre.grow(_QUIET_LOOPS, budget, advance)
-                counts[shape] = len(fibre.points)
-            degree *= counts[shape]
-    return MLDegree(degree, proved=not counts)
+    return np.vstack([(rows - (low + high) // 2).astype(np.int64), ones])
