@@ -34,6 +34,7 @@ INTERNAL = {
     "Portfolio.position",
     "Portfolio.require_pd",
     "Portfolio.with_fixed_lgds",
+    "Portfolio.with_pds",
     "Series",
     "Vector",
 }

@@ -11,6 +11,8 @@ from .errors import ToricRiskError as ToricRiskError
 from .errors import ToricRiskWarning as ToricRiskWarning
 from .factor.copula import Copula as Copula
 from .factor.histories.history import DefaultHistory as DefaultHistory
+from .factor.limits.irb import irb_capital as irb_capital
+from .factor.limits.irb import irb_risk_weight as irb_risk_weight
 from .factor.limits.vasicek import Vasicek as Vasicek
 from .factor.merton import Merton as Merton
 from .factor.merton import PoissonLognormal as PoissonLognormal
@@ -38,6 +40,7 @@ from .portfolioview.macro import MacroModel as MacroModel
 from .portfolioview.panel import PanelLogit as PanelLogit
 from .portfolioview.shift import MigrationShift as MigrationShift
 from .progress import show_progress as show_progress
+from .toric.book.model import ToricBook as ToricBook
 from .toric.hub import HubModel as HubModel
 from .toric.model import ToricModel as ToricModel
 from .toric.sectors import SectorModel as SectorModel
