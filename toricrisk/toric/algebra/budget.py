@@ -34,6 +34,10 @@ class Budget:
         yield
         self._start += time.thread_time() - start
 
+    def charge(self, seconds: float) -> None:
+        """Count time that another process spent on the job."""
+        self._start -= seconds
+
     def exceeded(self) -> LimitError:
         return LimitError(
             f"{self._job} was not finished within its time limit of {self._seconds:g} s, and nothing "
