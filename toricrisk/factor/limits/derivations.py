@@ -113,6 +113,49 @@ def derive_vasicek() -> Derivation:
 
 
 @cache
+def derive_adjustments() -> Derivation:
+    """Derive what the noise about a book's conditional mean adds to its risk measures, to second order."""
+    steps, mean, noise = Derivation(), sympy.Function("l")(y), sympy.Function("v")(y)
+    e, a, b = sympy.symbols("e a b", positive=True)
+    score = _score(NormalQuantile(p)).subs(sqrt(rho), a).subs(rho, a**2)
+    part = steps._add(
+        "limit",
+        "A loss e with the loading a on the effective factor y adds this to the conditional mean l(y), which is all "
+        "that is left of an infinitely fine book with one factor. The value at risk is l at the factor's quantile.",
+        e * Phi(score),
+    )
+    steps._add("slope", "Its part of l'(y).", part.diff(y))
+    steps._add("curvature", "Its part of l''(y).", part.diff(y, 2))
+    assets = sympy.Matrix([[1, rho], [rho, 1]]) - sympy.Matrix([a, b]) * sympy.Matrix([a, b]).T
+    steps._add(
+        "conditional correlation",
+        "Given y, two assets with the correlation rho and the loadings a and b keep this correlation. The "
+        "covariances of their defaults add up to the multi-factor part of the conditional variance v(y), and what "
+        "each obligor's own variance has beyond that is the granularity part.",
+        assets[0, 1] / sqrt(assets[0, 0]) / sqrt(assets[1, 1]),
+    )
+    density = steps._add(
+        "density",
+        "l falls as y rises, so at l(y) it has this density f.",
+        -normal_density(EXACT, y) / mean.diff(y),
+    )
+    flow = steps._add(
+        "tail",
+        "Noise of mean 0 and variance v adds -(f v)' / 2 to P(L > x), to second order; d/dx is d/dy over l'.",
+        -(density * noise).diff(y) / mean.diff(y) / 2,
+    )
+    steps._add(
+        "value at risk", "That moves the value at risk by its ratio to f.", sympy.expand(flow / density)
+    )
+    steps._add(
+        "expected shortfall",
+        "Integrate the addition to the tail over the larger losses, and divide by the tail's probability.",
+        density * noise / (2 * (1 - q)),
+    )
+    return steps
+
+
+@cache
 def derive_logistic() -> Derivation:
     """Derive the conditional PD under the logistic link."""
     steps, odds = Derivation(), sympy.Dummy(positive=True)

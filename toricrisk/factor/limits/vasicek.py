@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import sympy
@@ -23,7 +23,7 @@ from toricrisk.arithmetic import (
     rational,
 )
 from toricrisk.arithmetic.precision import sign
-from toricrisk.arithmetic.quadrature import normal_density
+from toricrisk.arithmetic.vectors import repeated
 from toricrisk.distribution import Distribution
 from toricrisk.distribution.continuous import (
     ContinuousDistribution,
@@ -31,15 +31,16 @@ from toricrisk.distribution.continuous import (
     without_float64,
 )
 from toricrisk.distribution.law import as_array, elementwise, of_exposures
-from toricrisk.errors import InputError, warn
+from toricrisk.errors import InputError
 from toricrisk.factor.conditional import conditional_score
 from toricrisk.factor.correlation import covariance, pair_covariance, threshold
 from toricrisk.factor.grades import like_obligors
+from toricrisk.factor.limits.derivations import Derivation, derive_vasicek
+from toricrisk.factor.limits.large_book import MEASURES, LargeBook
+from toricrisk.factor.loadings import Loadings
 from toricrisk.factor.parameters import Parametrized, asset_correlation_from, equation
 from toricrisk.mixture.laws import IntegralDistribution
-
-if TYPE_CHECKING:
-    from toricrisk.factor.limits.derivations import Derivation
+from toricrisk.portfolio import Portfolio
 
 
 @dataclass(frozen=True)
@@ -146,37 +147,42 @@ class Vasicek(Parametrized):
     ) -> Value:
         """Return what a finite portfolio adds to a risk measure of the loss share, to order 1 / obligors.
 
-        `obligors` is a number, or a `Portfolio`, which counts as one over the Herfindahl index of its
-        losses (its PDs are not used, and a warning says so if they differ).
-        `measure` may also be ``"expected_shortfall"``.
+        `obligors` is a number, or a `Portfolio`, whose own PDs and random LGDs are used; the share is then of
+        the sum of its losses at default. `measure` may also be ``"expected_shortfall"``.
         """
-        choice(measure, "measure", ("value_at_risk", "expected_shortfall"))
-        if hasattr(obligors, "require_pd"):
+        choice(measure, "measure", MEASURES)
+        law, book, is_own = self._law, Portfolio([1], self.pd), False
+        if isinstance(obligors, Portfolio):
             if not obligors.loss.nonzero.any():
                 raise InputError("The portfolio can lose nothing, so it has no loss share.")
-            _question_pds(obligors.with_fixed_lgds("The adjustment"))
-            obligors = sum(obligors.loss.exact) ** 2 / sum(obligors.loss.exact**2)
-        n, law = between(obligors, "obligors", 1), self._law
-        chosen = self._precision(precision, n, *as_array(level).flat)
+            pds = obligors.pd or repeated(self.pd, "pd", len(obligors))
+            losses = obligors.loss.exact
+            if is_own := bool(len(obligors.loans.random) or any(pds.exact[losses != 0] != law.pd)):
+                book, obligors = obligors if obligors.pd else obligors.with_pds(pds), sum(losses)
+            else:  # it counts as one over its Herfindahl index
+                obligors = sum(losses) ** 2 / sum(losses**2)
+        n = EXACT.number(obligors) if is_own else between(obligors, "obligors", 1)
+        chosen = self._precision(precision, n, book, book.lgd_std, *as_array(level).flat)
         if law.rho == 0 and law.pd not in (0, 1):
             raise InputError(
                 "With no correlation the gap is of order 1 / sqrt(obligors), so this expansion does not "
                 "apply. Read the finite law from Merton.defaults."
             )
 
-        def kernel(K: Arithmetic, share: sympy.Expr) -> Scalar:
-            if self._is_discrete or (measure == "value_at_risk" and law.pd == share == sympy.S.Half):
-                return K.number(0)
-            a, z = threshold(K, share), law.score(K, share)
-            x, rest, ratio = K.normal_cdf(z), K.normal_cdf(-z), K.sqrt(K.number((1 - law.rho) / law.rho))
-            spread = x * rest / normal_density(K, z)
-            if measure == "value_at_risk":
-                return ((ratio * a - z) * spread + x - rest) / K.number(2 * n)
-            return ratio * normal_density(K, a) * spread / K.number(2 * n * (1 - share))
-
         def at(level: Number) -> Value:
             share = between(level, "level", 0, 1, ends="()")
-            return evaluate(without_float64(lambda K: kernel(K, share)), chosen)
+            is_even = measure == "value_at_risk" and law.pd == share == sympy.S.Half
+            if not is_own and (self._is_discrete or is_even):
+                return evaluate(lambda K: K.number(0), chosen)
+            large = LargeBook(book, [law.rho] * len(book), Loadings.single(len(book)))
+            terms = large.terms(measure, share, with_limit=False)
+
+            def kernel(K: Arithmetic) -> Scalar:
+                return terms(K)[2] / K.number(n)
+
+            if is_own:
+                large.question_sizes(share)
+            return evaluate(kernel if is_own else without_float64(kernel), chosen)
 
         return elementwise(at, level)
 
@@ -200,16 +206,6 @@ class Vasicek(Parametrized):
         return float(max(np.abs(steps - limit[:-1]).max(), np.abs(steps - limit[1:]).max()))
 
     @staticmethod
-    def derivation() -> "Derivation":
+    def derivation() -> Derivation:
         """Derive the limit, its density, its risk measures and the adjustment, step by step in SymPy."""
-        from toricrisk.factor.limits.derivations import derive_vasicek
-
         return derive_vasicek()
-
-
-def _question_pds(book: Any) -> None:
-    if book.pd is not None and (pds := book.pd.floats[book.loss.nonzero]).max() > pds.min():
-        warn(
-            "The portfolio's PDs differ, but the adjustment takes them as equal, and can then be wrong many times "
-            "over. For its own figure, use Merton.losses."
-        )

@@ -1,0 +1,1 @@
+"""Tranches and baskets, priced by any model of a book."""
