@@ -16,7 +16,7 @@ from toricrisk.distribution.functions import UserFunction, undefined_at
 from toricrisk.distribution.grid import common_unit, float_points, floor, infinite_sign, position
 from toricrisk.distribution.law import Law, elementwise, exact_level, level_label
 from toricrisk.distribution.montecarlo import Draw, batches, sample_count
-from toricrisk.distribution.sample_means import sample_mean, sample_shape
+from toricrisk.distribution.sample_means import sample_mean, shape_and_influence
 from toricrisk.distribution.tally import Tally
 from toricrisk.errors import InputError, PrecisionError, ToricRiskError, shown
 from toricrisk.plotting import plot_tail
@@ -335,9 +335,13 @@ class SimulatedDistribution(Law):
         """Return the mean of any function, unless too few samples decide it."""
         return sample_mean(values, self._count, is_certain=self._bounds[0] == self._bounds[1])
 
+    def _cell_masses(self) -> np.ndarray:
+        return self._count / self.samples
+
     def _shape(self, order: int, *, cumulant: bool) -> Estimate:
-        values, is_certain = self._centre * self._amount(1), self._bounds[0] == self._bounds[1]
-        return sample_shape(values, self._count, order, cumulant=cumulant, is_certain=is_certain)
+        values = self._centre * self._amount(1)
+        value, influence = shape_and_influence(values, self._cell_masses(), order, cumulant=cumulant)
+        return Estimate(value, self._judged_mean(influence).standard_error)
 
     def _expect(self, f: UserFunction) -> Estimate:
         points = np.where(self._low == self._high, self._points(self._low), self._centre * self._amount(1))
@@ -355,12 +359,9 @@ class SimulatedDistribution(Law):
     def _cumulant(self, order: int) -> Estimate:
         return self._shape(order, cumulant=True)
 
-    def _drawn_cells(self, generator: np.random.Generator, count: int) -> np.ndarray:
-        return np.searchsorted(self._ranks, generator.integers(self.samples, size=count), side="right")
-
     def _draw(self, generator: np.random.Generator, count: int) -> np.ndarray:
         """Resample; within a merged cell, evenly."""
-        cells = self._drawn_cells(generator, count)
+        cells = generator.choice(len(self._low), count, p=self._cell_masses())
         values = generator.uniform(self._low[cells], self._high[cells])
         return self._points(values if self._unit is None else values.round())
 

@@ -14,6 +14,7 @@ from toricrisk.distribution.tally import Tally
 from toricrisk.errors import PrecisionError, shown, warn
 
 _FEWEST_TO_TRUST = 30
+_USUAL_SCORE = 1.95
 
 
 def _beyond(values: np.ndarray) -> np.ndarray:
@@ -130,9 +131,7 @@ class WeightedDistribution(SimulatedDistribution):
         return Estimate(float(self._masses[cell] * is_hit), math.hypot(error, unseen))
 
     def _quantile(self, level: Fraction) -> Estimate:
-        """Return the quantile. Its error is the spread of the cell that the tails' own errors could make it."""
-        from scipy.special import ndtr
-
+        """Return the quantile. Its error spans every loss that the tails' own errors leave possible at 95%."""
         (tails, errors), tail = self._tails, float(1 - level)
         cell, cells = int(np.argmax(tails <= tail)), np.arange(len(tails))
         if not tail and self._high[-1] < self._bounds[1]:
@@ -143,13 +142,11 @@ class WeightedDistribution(SimulatedDistribution):
         self._require_worth(1.0 * side, f"at the level {level_label(level)}", tail or 1)
         width = self._high[cell] - self._low[cell]
         value = self._high[cell] - width * min((tail - tails[cell]) / (self._masses[cell] or 1), 1)
-        with np.errstate(all="ignore"):
-            scores = np.nan_to_num(np.abs(tail - tails) / errors, nan=0)
-        scores[-1] = math.inf
-        below, above = np.maximum.accumulate(scores[:cell][::-1])[::-1], np.maximum.accumulate(scores[cell:])
-        weights, gaps = np.diff(ndtr(np.append(-below, above)), prepend=0), self._centre - value
-        variance = np.sum(weights * (gaps - np.sum(weights * gaps)) ** 2) + width**2 / 12
-        return Estimate(float(value if self._unit is None else round(value)), math.sqrt(variance))
+        is_ruled_out = np.abs(tails - tail) > _USUAL_SCORE * errors
+        low = np.flatnonzero(is_ruled_out[:cell]).max(initial=-1) + 1
+        high = cell + np.flatnonzero(is_ruled_out[cell:]).min(initial=len(tails) - 1 - cell)
+        reach = max(value - self._low[low], self._high[high] - value)
+        return Estimate(float(value if self._unit is None else round(value)), float(reach / _USUAL_SCORE))
 
     def _excess(self, start: float, end: float, what: str) -> Estimate:
         values = np.clip(self._centre, start, end) - start
@@ -175,13 +172,8 @@ class WeightedDistribution(SimulatedDistribution):
             )
         return Estimate(float(found.value * scale), float(found.standard_error * scale))
 
-    def _shape(self, order: int, *, cumulant: bool) -> Estimate:
-        raise PrecisionError(
-            'Weighted samples give var, std and raw moments only. Simulate with method="plain".'
-        )
-
-    def _drawn_cells(self, generator: np.random.Generator, count: int) -> np.ndarray:
-        return generator.choice(len(self._masses), count, p=self._masses / self._masses.sum())
+    def _cell_masses(self) -> np.ndarray:
+        return self._masses
 
     def _columns(self) -> dict[str, np.ndarray]:
         tails, errors = self._tails

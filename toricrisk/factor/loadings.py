@@ -1,7 +1,7 @@
 """How the obligors of a book load on several normal factors."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 
@@ -10,7 +10,7 @@ import pandas as pd
 import sympy
 
 from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic
-from toricrisk.arithmetic.inputs import ExactValue
+from toricrisk.arithmetic.inputs import ExactValue, square_root
 from toricrisk.arithmetic.vectors import Listed, Vector, objects, readable
 from toricrisk.distribution.law import as_array, is_array
 from toricrisk.errors import InputError, LimitError, listed, shown
@@ -57,25 +57,40 @@ class Loadings:
         return self._values.nonzero.reshape(self.weights.shape)
 
     @cached_property
-    def homes(self) -> np.ndarray | None:
-        """Each obligor's one named factor, unless some obligor has several or a negative weight."""
-        if self._used.sum(1).max(initial=0) > 1 or not all(map(_is_non_negative, self.weights[self._used])):
-            return None
-        return self._used.argmax(1)[self.kinds]
+    def has_one_factor_each(self) -> bool:
+        """Whether no obligor has several named factors, or a negative weight."""
+        return self._used.sum(1).max(initial=0) <= 1 and all(map(_is_non_negative, self.weights[self._used]))
+
+    def factors_of(self, kind: int) -> np.ndarray:
+        return np.flatnonzero(self._used[kind])
+
+    def with_factors(self, factors: Sequence[int]) -> tuple["Loadings", np.ndarray]:
+        """Add a kind for each of these named factors alone, and return those kinds too."""
+        kinds = len(self.weights) + np.arange(len(factors))
+        if not factors:
+            return self, kinds
+        added = np.full((len(factors), self.weights.shape[1]), Fraction(0))
+        added[np.arange(len(factors)), list(factors)] = Fraction(1)
+        return replace(self, weights=np.vstack([self.weights, added])), kinds
 
     def _covariance(self, first: int, second: int) -> ExactValue:
-        a, b = (np.flatnonzero(self._used[kind]) for kind in (first, second))
+        a, b = self.factors_of(first), self.factors_of(second)
         terms = (
             np.outer(self.weights[first, a], self.weights[second, b]) * self.correlation.exact[np.ix_(a, b)]
         )
         return sum(terms.flat, Fraction(0))
 
-    def between(self, first: int, second: int) -> sympy.Expr:
-        """Return the exact correlation of the factors of the obligors at two positions."""
-        a, b = self.kinds[first], self.kinds[second]
+    def between_kinds(self, a: int, b: int) -> sympy.Expr:
+        """Return the exact correlation of two kinds' factors."""
         if (covariance := EXACT.number(self._covariance(a, b))) == 0:
             return covariance
-        return covariance / sympy.sqrt(EXACT.number(self._covariance(a, a) * self._covariance(b, b)))
+        if a == b:
+            return sympy.S.One
+        return covariance / EXACT.number(square_root(self._covariance(a, a) * self._covariance(b, b)))
+
+    def between(self, first: int, second: int) -> sympy.Expr:
+        """Return the same for the obligors at two positions."""
+        return self.between_kinds(self.kinds[first], self.kinds[second])
 
     def directions(self, K: Arithmetic) -> np.ndarray:
         """Return the scaled weights D. The kinds' factors have the correlations D C D', for C of the named."""

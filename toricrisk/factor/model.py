@@ -8,6 +8,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pandas
 import sympy
 
 from toricrisk.arithmetic import (
@@ -16,6 +17,7 @@ from toricrisk.arithmetic import (
     Number,
     Precision,
     Scalar,
+    Value,
     choice,
     positive,
     resolve_precision,
@@ -29,6 +31,8 @@ from toricrisk.factor.assets import AssetCorrelations, asset_correlations
 from toricrisk.factor.copula import Copula
 from toricrisk.factor.draws import AssetDraws
 from toricrisk.factor.grades import GradedBook
+from toricrisk.factor.limits.derivations import Derivation, derive_adjustments
+from toricrisk.factor.limits.large_book import LargeBook
 from toricrisk.factor.loadings import of_sectors, of_table
 from toricrisk.factor.sampling.planning import plan
 from toricrisk.factor.sampling.scores import Scores
@@ -277,6 +281,32 @@ class FactorModel(BookModel):
             return plan(book, simulation, aim) if len(book.large) else None
 
         return self._keep(aim, planned)
+
+    def _large_book(self) -> LargeBook:
+        if self.dof is not sympy.oo or self._evidence:
+            raise InputError(
+                "The approximation is for normal factors, before given(). Use losses or simulate_losses."
+            )
+        return self._keep("large", lambda: LargeBook(self.portfolio, self._correlations(), self._loadings))
+
+    def approximate_value_at_risk(self, level: Number, *, precision: Precision | None = None) -> Value:
+        """Return the large-book limit of the value at risk, plus Pykhtin's two adjustments."""
+        return self._large_book().total("value_at_risk", level, precision)
+
+    def approximate_expected_shortfall(self, level: Number, *, precision: Precision | None = None) -> Value:
+        """Return the same for the expected shortfall."""
+        return self._large_book().total("expected_shortfall", level, precision)
+
+    def approximation(
+        self, measure: str, level: Number, *, precision: Precision | None = None
+    ) -> pandas.Series:
+        """Return either of those in its parts: the limit, the multi-factor and granularity terms, and the total."""
+        return self._large_book().table(measure, level, precision)
+
+    @staticmethod
+    def derivation() -> Derivation:
+        """Derive the limit and the adjustments, step by step in SymPy."""
+        return derive_adjustments()
 
     def _excess_slopes(self, threshold: int) -> Slopes:
         graded, rho = self._graded("loss"), self.asset_correlation

@@ -26,12 +26,16 @@ _LEFT_OUT = -1e6
 
 
 class Start(NamedTuple):
-    """The large names in `forced` default, and the bands from `first` on are twisted to make up the `loss`."""
+    """The large names in `forced` default, and the bands from `first` on are twisted to make up the `loss`.
+
+    If there are too many large names to force each, then about one default comes from the band `crowd`.
+    """
 
     loss: float
     point: np.ndarray
     first: int = 0
     forced: tuple[int, ...] = ()
+    crowd: int = -1
 
 
 class Route(NamedTuple):
@@ -52,6 +56,8 @@ class _State(NamedTuple):
     gap: np.ndarray
     twist: np.ndarray
     information: np.ndarray
+    log_crowd: np.ndarray
+    """Of the mean number of defaults in the crowd, up to 1."""
 
 
 def _softened(coefficients: np.ndarray) -> np.ndarray:
@@ -98,7 +104,12 @@ class Routes:
         """The likeliest point of all."""
 
     def _state(
-        self, points: np.ndarray, wanted: np.ndarray, twisted: np.ndarray, forced: np.ndarray
+        self,
+        points: np.ndarray,
+        wanted: np.ndarray,
+        twisted: np.ndarray,
+        forced: np.ndarray,
+        crowd: np.ndarray,
     ) -> _State:
         book, sizes, losses = self._book, self._sizes, self._losses
         terms = book.terms(points)
@@ -113,18 +124,31 @@ class Routes:
         fates = (terms @ self._evidence.T).clip(-1e3, 1e3)
         log_fates = special.log_ndtr(fates)
         merit = cumulants @ sizes - twist * np.maximum(wanted, 0) + np.sum(log_pds * forced, axis=1)
+        log_crowd, rows = np.zeros(len(points)), np.flatnonzero(crowd.any(axis=1))
+        if len(rows):
+            logs, forced = np.where(crowd[rows], log_pds[rows] + np.log(sizes), -np.inf), 1.0 * forced
+            log_crowd[rows] = np.minimum(special.logsumexp(logs, axis=1), 0)
+            forced[rows] += special.softmax(logs, axis=1) * (log_crowd[rows, None] < 0)
         steepness, spreads = _hazard(scores, log_pds + log_survivals), raised * (1 - raised)
         pulls = steepness * (raised - pds - tilts * spreads) * sizes + _hazard(scores, log_pds) * forced
         pull = pulls @ self._coefficients + _hazard(fates, log_fates) @ self._evidence
         variance = spreads @ (sizes * losses**2) + 1e-30
         return _State(
-            merit + log_fates.sum(axis=1) - np.sum(points**2, axis=1) / 2,
+            merit + log_crowd + log_fates.sum(axis=1) - np.sum(points**2, axis=1) / 2,
             book.gradients(points, terms, pull) - points,
             book.gradients(points, terms, (steepness * spreads * sizes * losses) @ self._coefficients),
             variance,
             np.where(twist > 0, twist * variance, wanted - raised @ (sizes * losses)),
             twist,
             (raised * tilts - cumulants) * sizes,
+            log_crowd,
+        )
+
+    def _sure(self, starts: list[Start]) -> np.ndarray:
+        """Return what each start loses apart from its twisted bands."""
+        crowds = np.append(self._band_losses * self._scale, 0)
+        return np.array(
+            [self._book.large_losses[list(start.forced)].sum() + crowds[start.crowd] for start in starts]
         )
 
     def _climbed(self, starts: list[Start]) -> tuple[np.ndarray, _State, np.ndarray]:
@@ -132,12 +156,12 @@ class Routes:
         points, losses = np.array([start.point for start in starts]), self._losses
         forced = np.array([np.isin(self._bands, start.forced) for start in starts])
         twisted = (self._bands >= np.array([[start.first] for start in starts])) & ~forced
-        sure = np.array([self._book.large_losses[list(start.forced)].sum() for start in starts])
+        crowd, sure = self._bands == np.array([[start.crowd] for start in starts]), self._sure(starts)
         wanted = (np.array([start.loss for start in starts]) - self._certain - sure) / self._scale
         room, least = twisted @ (self._sizes * losses), losses.min() / 2
         can_reach = (wanted < room) | ((twisted | forced).all(axis=1))
         wanted = np.minimum(wanted + least, room - np.maximum(least, 1e-9 * room))
-        state, damping = self._state(points, wanted, twisted, forced), np.full(len(starts), 0.3)
+        state, damping = self._state(points, wanted, twisted, forced, crowd), np.full(len(starts), 0.3)
         going = np.flatnonzero(can_reach)
         for _ in range(_STEPS):
             now, inertia = _State(*(part[going] for part in state)), 1 + damping[going, None]
@@ -152,7 +176,7 @@ class Routes:
             if not len(going):
                 break
             moved = (points[going] + steps).clip(-30, 30)
-            trial = self._state(moved, wanted[going], twisted[going], forced[going])
+            trial = self._state(moved, wanted[going], twisted[going], forced[going], crowd[going])
             is_better = trial.merit > state.merit[going]
             points[going[is_better]] = moved[is_better]
             for part, new in zip(state, trial, strict=True):
@@ -189,18 +213,24 @@ class Routes:
         starts = [Start(loss, point, first) for first in {0, sizable} for point in bad]
         starts += [Start(loss, bad[0], first) for first in sorted(cuts - {0, sizable})]
         starts += [Start(loss, (self.base + bad[0]) / 2, name + 1, (name,)) for name in range(sizable)]
+        crowds = range(len(large), int(np.sum(self._band_losses * self._scale > needed / 10)))
+        starts += [
+            Start(loss, (self.base + bad[0]) / 2, band + 1, (), band)
+            for band in crowds[:16]
+            if band in self._bands
+        ]
         for point, has_defaulted in hints:
             names = tuple(np.flatnonzero(has_defaulted[:sizable]).tolist())
             starts += [Start(loss, point, sizable, names), Start(loss, point)]
         with np.errstate(all="ignore"):
             points, state, can_reach = self._climbed(starts)
-        sure = np.array([large[list(start.forced)].sum() for start in starts])
+        sure = self._sure(starts)
         merits = np.where(can_reach, state.merit + np.log1p(4 * sure / max(needed, large.min())), -np.inf)
         routes: list[Route] = []
         for k in np.argsort(-merits, kind="stable"):
             if not merits[k] > merits.max() - _NEGLIGIBLE or len(routes) == _MOST_ROUTES:
                 break
-            tilts = self._tilts(starts[k], state.twist[k], state.information[k])
+            tilts = self._tilts(starts[k], _State(*(part[k] for part in state)))
             if not any(
                 np.linalg.norm(points[k] - known.point) < 0.5 and np.allclose(tilts, known.tilts, 0.4, 0.02)
                 for known in routes
@@ -208,11 +238,13 @@ class Routes:
                 routes.append(Route(points[k], tilts, merits[k], bool(starts[k].forced)))
         return routes
 
-    def _tilts(self, start: Start, twist: float, information: np.ndarray) -> np.ndarray:
+    def _tilts(self, start: Start, state: _State) -> np.ndarray:
         """Return each band's tilt. Those that together change the law but little are dropped, which saves time."""
-        tilts = _on_grid(twist * self._band_losses)
-        by_band = np.bincount(self._bands, information, len(tilts))
+        tilts = _on_grid(state.twist * self._band_losses)
+        by_band = np.bincount(self._bands, state.information, len(tilts))
         order = np.argsort(by_band, kind="stable")
         tilts[order[np.cumsum(by_band[order]) < 0.1]] = tilts[: start.first] = 0
         tilts[list(start.forced)] = _FORCED
+        if start.crowd >= 0:
+            tilts[start.crowd] = _on_grid(-state.log_crowd)
         return tilts
