@@ -4,8 +4,10 @@ from typing import Any
 
 import sympy
 
+from toricrisk.arithmetic.taylor import Expandable
 
-class erfc(sympy.erfc):
+
+class erfc(Expandable, sympy.erfc):
     """SymPy's `erfc`, except that erfc(-x) stays as it is.
 
     SymPy writes 2 - erfc(x) for it, which cancels to nothing once a float far below 0 stands in for x. The
