@@ -114,9 +114,15 @@ class SheetTable(Table):
     """The rows below a header. Cells stay as typed until a column is asked for as numbers."""
 
     def __init__(
-        self, sheet: Sheet, roles: Sequence[Role], options: FileOptions, reserved: Reserve | None = None
+        self,
+        sheet: Sheet,
+        roles: Sequence[Role],
+        options: FileOptions,
+        reserved: Reserve | None = None,
+        start: int | None = None,
     ) -> None:
-        start = find_header(sheet, roles, options)
+        """`start` is the header's position, for a table whose headings are the user's own names."""
+        start = find_header(sheet, roles, options) if start is None else start
         start = _likeliest_header(sheet, roles, options) if start is None else start
         self.sheet, self.options, self.header = sheet, options, sheet.rows[start]
         headings = self.header.cells

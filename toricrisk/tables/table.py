@@ -299,6 +299,16 @@ class Table(ABC):
     @abstractmethod
     def _is_blank(self, index: int, position: int) -> bool: ...
 
+    def drop(self, summaries: Mapping[int, Label]) -> None:
+        """Skip these rows of totals or averages."""
+        for i, kind in sorted(summaries.items()):
+            self.skip(
+                self.row_numbers[i], "a row of averages" if kind == Label.AVERAGE else "a row of totals"
+            )
+        if summaries:
+            self._keep([i for i in range(len(self)) if i not in summaries])
+            self._numbers, self._floats = {}, {}
+
     def drop_summaries(self) -> None:
         """Skip the rows that are labelled like totals and add up, and warn of rows that only may be such."""
         found, sums = self._summary_labels(), set[int]()
@@ -315,12 +325,7 @@ class Table(ABC):
                 f"{self.place(doubtful[0])}: {listed(dict.fromkeys(found[i][1] for i in doubtful))} was read as "
                 "a name. If such a row sums up others, delete it."
             )
-        for i in sorted(sums):
-            why = "a row of averages" if found[i][0] == Label.AVERAGE else "a row of totals"
-            self.skip(self.row_numbers[i], why)
-        if sums:
-            self._keep([i for i in range(len(self)) if i not in sums])
-            self._numbers, self._floats = {}, {}
+        self.drop({i: found[i][0] for i in sums})
         for position in self._label_columns():
             if part := PART_OF_A_ROW.search("\n".join(self._texts(position))):
                 warn(

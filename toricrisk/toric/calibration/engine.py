@@ -26,6 +26,10 @@ class Inequality:
     def plus(self, other: "Inequality", times: int = 1) -> "Inequality":
         return Inequality(self.normal + times * other.normal, self.level + times * other.level)
 
+    def padded(self, count: int) -> "Inequality":
+        """Return it for a model that has `count` more features."""
+        return Inequality(np.pad(self.normal, (0, count)), self.level)
+
 
 @dataclass(frozen=True)
 class Support:

@@ -2,8 +2,9 @@
 
 import decimal
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from fractions import Fraction
+from functools import partial
 
 import networkx as nx
 import numpy as np
@@ -43,7 +44,7 @@ class Symbol(sympy.Symbol):
         return new if self == old else None
 
     def _latex(self, printer: object) -> str:
-        return rf"P(\mathrm{{{self.name[2:-1].translate(_LATEX)}}})"
+        return rf"{self.name[0]}(\mathrm{{{self.name[2:-1].translate(_LATEX)}}})"
 
 
 def _probability_name(marginals: Marginals, feature: int) -> str:
@@ -53,13 +54,15 @@ def _probability_name(marginals: Marginals, feature: int) -> str:
 
 
 def stated(marginals: Marginals, weights: dict[int, int], level: int) -> tuple[str, sympy.Rel]:
+    return stated_in(partial(_probability_name, marginals), weights, level)
+
+
+def stated_in(name_of: Callable[[int], str], weights: dict[int, int], level: int) -> tuple[str, sympy.Rel]:
     """Write sum of weights * marginals <= level with positive terms on both sides, as text and in SymPy."""
     divisor = math.gcd(level, *weights.values())
     texts, expressions = [], []
     for side in (1, -1):
-        terms = [
-            (side * w // divisor, _probability_name(marginals, k)) for k, w in weights.items() if side * w > 0
-        ]
+        terms = [(side * w // divisor, name_of(k)) for k, w in weights.items() if side * w > 0]
         constant = max(-side * level // divisor, 0)
         words = [name if weight == 1 else f"{weight} {name}" for weight, name in terms[:_TERMS_SHOWN]]
         words += [f"... ({len(terms):,} terms)"] * (len(terms) > _TERMS_SHOWN)

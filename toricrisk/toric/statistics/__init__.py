@@ -1,0 +1,1 @@
+"""Toric models from data: estimates, tests, and the choice of a graph."""
