@@ -39,10 +39,13 @@ from .portfolioview.direct import DirectModel as DirectModel
 from .portfolioview.macro import MacroModel as MacroModel
 from .portfolioview.panel import PanelLogit as PanelLogit
 from .portfolioview.shift import MigrationShift as MigrationShift
+from .pricing.basket import Basket as Basket
 from .progress import show_progress as show_progress
 from .toric.book.model import ToricBook as ToricBook
 from .toric.hub import HubModel as HubModel
+from .toric.loglinear import LogLinearModel as LogLinearModel
 from .toric.model import ToricModel as ToricModel
+from .toric.roots.function import FittedRoot as FittedRoot
 from .toric.sectors import SectorModel as SectorModel
 from .verification.claim import Claim as Claim
 from .verification.report import verify as verify
