@@ -10,13 +10,19 @@ import sympy
 from toricrisk.arithmetic import Number, between, rational
 from toricrisk.arithmetic.inputs import ExactValue, simplest
 from toricrisk.distribution.law import is_array
-from toricrisk.errors import InputError, ToricRiskError, listed, shown
+from toricrisk.errors import InputError, PrecisionError, ToricRiskError, listed, shown
 from toricrisk.portfolio import Portfolio
 from toricrisk.toric.firms import FirmGraph
 from toricrisk.toric.marginals import Marginals
 
 LINK_KINDS = {"joint": 0, "default_correlation": -1}
 """The two ways to give a link's value, with the lowest value of each."""
+
+_GRAPH_KINDS = {
+    "joint": (0, "a joint probability"),
+    "default_correlation": (-1, "a default correlation"),
+    "asset_correlation": (-1, "an asset correlation"),
+}
 
 Amounts = tuple[list[ExactValue], list[ExactValue]]
 """The exposure and the LGD of each firm, or of one firm of each sector."""
@@ -25,13 +31,13 @@ Amounts = tuple[list[ExactValue], list[ExactValue]]
 _ROUNDING = 1e-13
 
 
-def checked(value: Number, name: Callable[[], str], low: int, high: int | None) -> ExactValue:
+def checked(value: Number, name: Callable[[], str], low: int | None, high: int | None) -> ExactValue:
     """Make a value exact. Its name is built only for a message, since there may be 100,000 of them."""
     if not isinstance(value, sympy.Basic):
         try:
             number = rational(value, "")
             top, bottom = number.numerator, number.denominator
-            if low * bottom <= top and (high is None or top <= high * bottom):
+            if (low is None or low * bottom <= top) and (high is None or top <= high * bottom):
                 return number
         except ToricRiskError:
             pass
@@ -49,7 +55,12 @@ def _items(given: Any) -> Any:
 
 
 def by_name(
-    given: Any, names: Sequence[Hashable], what: str, high: int | None, kind: str = "firm"
+    given: Any,
+    names: Sequence[Hashable],
+    what: str,
+    high: int | None,
+    kind: str = "firm",
+    low: int | None = 0,
 ) -> list[ExactValue]:
     """Return a value for each name, from a mapping, a sequence in their order, or one value for all."""
     if hasattr(given, "columns") or isinstance(given, set | frozenset):
@@ -70,26 +81,36 @@ def by_name(
                 f"{what} has {len(values)} values for {len(names)} {kind}s. Give a mapping or a list with one each."
             )
     else:
-        return [checked(given, lambda: what, 0, high)] * len(names)
+        return [checked(given, lambda: what, low, high)] * len(names)
     if missing := [name for name, value in zip(names, values, strict=True) if value is None]:
         raise InputError(f"{what} is missing for {kind} {listed(missing)}. Give a value for every {kind}.")
     return [
-        checked(value, lambda: f"{what} of {kind} {shown(name)}", 0, high)  # noqa: B023
+        checked(value, lambda: f"{what} of {kind} {shown(name)}", low, high)  # noqa: B023
         for name, value in zip(names, values, strict=True)
     ]
 
 
 def firm_values(
-    graph: FirmGraph, given: Any, what: str, high: int | None, default: Number = None
+    graph: FirmGraph,
+    given: Any,
+    what: str,
+    high: int | None,
+    default: Number = None,
+    *,
+    low: int | None = 0,
+    attribute: str = "",
 ) -> list[ExactValue]:
-    """Return an argument's value for each firm, or else the node attribute of that name."""
+    """Return an argument's value for each firm, or else the node `attribute`, by default of that name."""
     if given is None:
-        given = [data.get(what) for data in graph.firm_data]
+        attribute = attribute or what
+        given = [data.get(attribute) for data in graph.firm_data]
         if all(value is None for value in given):
             if default is None:
-                raise InputError(f"No {what} was given. Pass {what}=, or set the nodes' '{what}' attribute.")
+                raise InputError(
+                    f"No {what} was given. Pass {what}=, or set the nodes' '{attribute}' attribute."
+                )
             given = default
-    return by_name(given, graph.firms, what, high)
+    return by_name(given, graph.firms, what, high, low=low)
 
 
 def firm_amounts(graph: FirmGraph, exposure: Any, lgd: Any) -> Amounts:
@@ -175,46 +196,73 @@ def by_pair(
 
 def agree(first: Number, second: Number, name: str) -> bool:
     """Say whether two cells of a matrix are equal, to rounding where one is a float."""
-    a, b = (checked(value, lambda: name, -1, 1) for value in (first, second))
+    a, b = (checked(value, lambda: name, None, None) for value in (first, second))
     is_rounded = any(isinstance(value, float | np.floating) for value in (first, second))
     if is_rounded and isinstance(a, Fraction) and isinstance(b, Fraction):
         return bool(abs(a - b) <= _ROUNDING * abs(a))
     return bool(a == b)
 
 
-def graph_marginals(graph: FirmGraph, pd: Any, joint: Any, default_correlation: Any) -> Marginals:
+def graph_marginals(
+    graph: FirmGraph, pd: Any, joint: Any, default_correlation: Any, asset_correlation: Any = None
+) -> Marginals:
     """Gather the arguments of `ToricModel.fit`; what is not given comes from the graph's attributes."""
     probabilities = firm_values(graph, pd, "pd", 1)
-    arguments = {"joint": joint, "default_correlation": default_correlation}
-    if joint is None and default_correlation is None:
-        columns = {what: [data.get(what) for data in graph.link_data] for what in LINK_KINDS}
+    arguments = dict(zip(_GRAPH_KINDS, (joint, default_correlation, asset_correlation), strict=True))
+    if all(given is None for given in arguments.values()):
+        columns = [[data.get(what) for data in graph.link_data] for what in arguments]
     else:
-        columns = {what: _link_column(graph, given, what, probabilities) for what, given in arguments.items()}
+        columns = [_link_column(graph, given, what, probabilities) for what, given in arguments.items()]
     values: list[ExactValue] = []
-    by_correlation = []
-    last: tuple[Any, str] = (None, "")
-    for link, (both, rho) in enumerate(zip(*columns.values(), strict=True)):
-        if (both is None) == (rho is None):
-            problem = "neither a joint probability nor" if both is None else "both a joint probability and"
+    kinds: list[str] = []
+    last: Any = None
+    for link, own in enumerate(zip(*columns, strict=True)):
+        found = [(what, value) for what, value in zip(arguments, own, strict=True) if value is not None]
+        if len(found) != 1:
+            words = [
+                _GRAPH_KINDS[what][1] for what, _ in found or [("joint", None), ("default_correlation", None)]
+            ]
+            problem = f"both {words[0]} and {words[1]}" if found else f"neither {words[0]} nor {words[1]}"
             raise InputError(
-                f"The link {graph.link_name(link)} has {problem} a default correlation. "
-                "Give it one of joint= and default_correlation=, or remove the link."
+                f"The link {graph.link_name(link)} has {problem}. "
+                "Give it one of joint=, default_correlation= and asset_correlation=, or remove the link."
             )
-        what, value = ("default_correlation", rho) if both is None else ("joint", both)
-        if value is last[0] and what == last[1]:  # one value for all links is checked once
+        what, value = found[0]
+        if value is last and what == kinds[-1]:  # one value for all links is checked once
             values.append(values[-1])
         else:
-            values.append(checked(value, lambda: f"{what} of {graph.link_name(link)}", LINK_KINDS[what], 1))  # noqa: B023
-        last = value, what
-        by_correlation.append(both is None)
-    return Marginals(graph.firms, graph.links, probabilities, values, by_correlation)
+            low = _GRAPH_KINDS[what][0]
+            values.append(checked(value, lambda: f"{what} of {graph.link_name(link)}", low, 1))  # noqa: B023
+        last = value
+        kinds.append(what)
+    assets = [link for link, what in enumerate(kinds) if what == "asset_correlation"]
+    if assets:
+        from toricrisk.toric.asset_links import merton_joint
+
+        for link in assets:
+            values[link] = merton_joint(*(probabilities[end] for end in graph.links[link]), values[link])
+    by_correlation = [what == "default_correlation" for what in kinds]
+    marginals = Marginals(graph.firms, graph.links, probabilities, values, by_correlation)
+    if assets and not any(getattr(value, "free_symbols", None) for value in marginals.inputs()):
+        _check_resolved(graph, marginals, assets)
+    return marginals
+
+
+def _check_resolved(graph: FirmGraph, marginals: Marginals, links: list[int]) -> None:
+    """Inside (-1, 1), no state of a pair is impossible, though one may be too rare to be told from that."""
+    for link in links:
+        if isinstance(marginals.link_values[link], sympy.Function) and not marginals.cell_signs[link].all():
+            raise PrecisionError(
+                f"The asset_correlation of {graph.link_name(link)} is so strong that one state of the pair cannot "
+                "be told from impossible. Weaken it, or give 1 or -1."
+            )
 
 
 def _link_column(graph: FirmGraph, given: Any, what: str, pd: Sequence[ExactValue]) -> list[Any]:
     if given is None:
         return [None] * len(graph.links)
     if not is_array(given):
-        return [checked(given, lambda: what, LINK_KINDS[what], 1)] * len(graph.links)
+        return [checked(given, lambda: what, _GRAPH_KINDS[what][0], 1)] * len(graph.links)
     values, is_matrix = by_pair(given, graph.positions, what), hasattr(given, "columns")
     links = set(graph.links)
     for (i, j), value in values.items():

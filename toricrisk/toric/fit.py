@@ -2,12 +2,12 @@
 
 import html
 from collections.abc import Hashable
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from toricrisk.arithmetic import Arithmetic, Number, Precision, Value, evaluate
+from toricrisk.arithmetic import EXACT, Arithmetic, Number, Precision, Value, evaluate
 from toricrisk.distribution.law import is_array
 from toricrisk.errors import InputError, LimitError, shown
 from toricrisk.joint.evidence import Fixed, fates
@@ -18,7 +18,7 @@ from toricrisk.toric.derivatives import Derivatives
 from toricrisk.toric.firms import FirmGraph
 from toricrisk.toric.fitted import FittedLaw
 from toricrisk.toric.loss_grid import LossGrid
-from toricrisk.toric.marginals import Marginals
+from toricrisk.toric.marginals import Members
 from toricrisk.toric.measure import SolvedGraph
 from toricrisk.toric.parameters import Parameters
 
@@ -38,7 +38,7 @@ class ToricLaw(FittedLaw):
     def __init__(
         self,
         graph: FirmGraph,
-        marginals: Marginals,
+        marginals: Members,
         solved: SolvedGraph,
         precision: Precision,
         given: Fixed = (),
@@ -50,7 +50,9 @@ class ToricLaw(FittedLaw):
         size = f"{len(self._graph):,} firms, {len(self._graph.links):,} links"
         return f"<{type(self).__name__}: {size}{fates(self._given, self._graph.firms)}, precision={self.precision!r}>"
 
-    def _repr_html_(self) -> str:
+    def _repr_html_(self) -> str | None:
+        if self.precision == "exact" and not self._matched:
+            return None  # each PD would be a long formula
         rows = "".join(
             f"<tr><th>{html.escape(str(firm))}</th><td>{html.escape(str(self.default_probability(firm)))}</td></tr>"
             for firm in self._graph.firms[:12]
@@ -111,14 +113,18 @@ class ToricLaw(FittedLaw):
         return pd.Series(values, index=pd.Index(labels, name="state"), name="probability")
 
     def _pds(self, K: Arithmetic) -> np.ndarray:
-        if not self._given:
-            return self._marginals.firm_cells(K)[:, 1]
+        if marginals := self._matched:
+            return marginals.firm_cells(K)[:, 1]
+        if K is EXACT:
+            return K.array(self._chance(K, [(firm, 1)]) for firm in range(len(self._graph)))
         chances = self._measure(K).moments[: len(self._graph)]
         return K.at_most_one(chances)
 
     def default_probability(self, firm: Hashable) -> Value:
         """Return one firm's PD under this law."""
         position = self._graph.position(firm)
+        if self.precision == "exact":
+            return self.probability({firm: 1})
         return self._evaluate(lambda K: self._pds(K)[position])
 
     def default_probabilities(self) -> "pd.Series":
@@ -128,17 +134,7 @@ class ToricLaw(FittedLaw):
         return pd.Series(self._evaluate(self._pds), index=self._index(), name="pd")
 
     def _known_correlation(self, i: int, j: int) -> int | None:
-        return int(i == j) if i == j or self._independent_parts[i] != self._independent_parts[j] else None
-
-    @cached_property
-    def _independent_parts(self) -> dict[int, int]:
-        """Firms are independent if every path between them passes a known firm or an idle link."""
-        import networkx as nx
-
-        graph = self._graph.by_position()
-        graph.remove_edges_from(self._graph.links[link] for link in self._marginals.idle_links)
-        graph.remove_nodes_from(self._certain())
-        return {firm: part for part, firms in enumerate(nx.connected_components(graph)) for firm in firms}
+        return 1 if i == j else super()._known_correlation(i, j)
 
     def given(self, *, defaulted: Any = (), survived: Any = ()) -> "ToricLaw":
         """Return the law given that these firms (one, or a list) default and those survive.

@@ -5,12 +5,14 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
+import sympy
 
 from toricrisk.arithmetic import (
+    EXACT,
     FLOAT64,
     Arithmetic,
     NeedsMoreDigits,
@@ -18,6 +20,7 @@ from toricrisk.arithmetic import (
     Precision,
     Scalar,
     Value,
+    choice,
     evaluate,
     working_bits,
 )
@@ -25,18 +28,23 @@ from toricrisk.arithmetic.memory import require_memory
 from toricrisk.arithmetic.precision import Enclosed
 from toricrisk.arithmetic.vectors import nearest_float, readable
 from toricrisk.distribution import Distribution, FiniteLaw
-from toricrisk.distribution.grid import floor, integer_array, position
+from toricrisk.distribution.grid import ROUNDINGS, floor, integer_array, position
 from toricrisk.distribution.law import of_exposures
 from toricrisk.distribution.montecarlo import Seed, sample_count, seed_sequence
+from toricrisk.distribution.symbolic_loss import Multiple
 from toricrisk.errors import InputError, LimitError, listed, shown, warn
 from toricrisk.figures import figure_text
 from toricrisk.joint.evidence import Fixed, impossible, joined, named_event
 from toricrisk.joint.model import SPARE_BITS, correlation
 from toricrisk.joint.shares import each, level_of, shares
+from toricrisk.portfolio import Portfolio
+from toricrisk.toric.amounts import SymbolicShares, common_factor, symbolic_losses
+from toricrisk.toric.arguments import Amounts
 from toricrisk.toric.contributions import ToricJoint
 from toricrisk.toric.derivatives import Derivatives, Event, Gradient
+from toricrisk.toric.exact_sums import GatheredLaw
 from toricrisk.toric.loss_grid import LossGrid
-from toricrisk.toric.marginals import Marginals
+from toricrisk.toric.marginals import Marginals, Members
 from toricrisk.toric.measure import Measure, Solved, step_payoff
 
 MAX_SAMPLED = 10**9
@@ -51,7 +59,7 @@ class FittedLaw(ABC):
         The precision of every answer.
     """
 
-    def __init__(self, marginals: Marginals, solved: Solved, precision: Precision, given: Fixed = ()) -> None:
+    def __init__(self, marginals: Members, solved: Solved, precision: Precision, given: Fixed = ()) -> None:
         self._marginals, self._solved, self.precision, self._given = marginals, solved, precision, given
         self._laws: dict[tuple[int, ...], FiniteLaw] = {}
         self._multiplicities = np.ones(len(marginals), dtype=np.int64)  # the firms or pairs in each feature
@@ -62,8 +70,21 @@ class FittedLaw(ABC):
     ) -> LossGrid:
         """Return the grid for the arguments of `losses`."""
 
+    @abstractmethod
+    def _amounts(self, exposure: Any, lgd: Any) -> Amounts:
+        """Read the exposures and the LGDs."""
+
     def _evaluate(self, kernel: Callable[[Arithmetic], Any]) -> Value:
         return evaluate(kernel, self.precision, spare_bits=SPARE_BITS)
+
+    @cached_property
+    def _has_symbols(self) -> bool:
+        return any(getattr(value, "free_symbols", None) for value in self._marginals.inputs())
+
+    @property
+    def _matched(self) -> Marginals | None:
+        """The marginals that this law was fitted to, if they still hold."""
+        return self._marginals if isinstance(self._marginals, Marginals) and not self._given else None
 
     def _measure(self, K: Arithmetic, grid: LossGrid | None = None) -> Measure:
         return self._solved.measure(K, self._given, by_state=grid is not None and grid.has_gaps)
@@ -79,7 +100,9 @@ class FittedLaw(ABC):
             return FiniteLaw(partial(self._masses, grid), grid.points)
         key = tuple(grid.units.tolist())
         if (law := self._laws.get(key)) is None:
-            law = FiniteLaw(partial(self._masses, grid), grid.points)
+            law = (GatheredLaw if self.precision == "exact" else FiniteLaw)(
+                partial(self._masses, grid), grid.points
+            )
             self._laws = {**dict(list(self._laws.items())[-1:]), key: law}
         return law
 
@@ -104,22 +127,48 @@ class FittedLaw(ABC):
         ----------
         exposure, lgd : mapping, sequence or one value for all
             By default the graph's attributes of these names; `lgd` is 1 if there are none. A `Portfolio`
-            of the graph's firms gives both; its PDs are not used.
+            of the graph's firms gives both; its PDs are not used. An exact law also takes symbols, and then
+            answers with formulas.
         unit : number, optional
             Round each firm's loss to a multiple of this. Without it, nothing is rounded.
         rounding : "up", "nearest" or "split"
             The last shares a loss between two multiples, and so keeps the mean.
         """
+        amounts = self._amounts(exposure, lgd)
+        if (losses := self._symbolic(amounts, exposure, unit, rounding)) is not None:
+            factor, sizes = common_factor(losses), self._multiplicities[: len(losses)].tolist()
+            law = Multiple(self.losses(factor[1], 1), factor[0]) if factor else self._shares(losses).law()
+            # It answers the questions of a Distribution, as far as they need no order.
+            return cast(
+                Distribution, of_exposures(law, [n * x for n, x in zip(sizes, amounts[0], strict=True)])
+            )
         grid = self._grid(exposure, lgd, unit, rounding)
         if unit is not None:
             self._question_rounding(grid)
         return of_exposures(self._distribution(grid, "loss"), grid.exposures)
 
+    def _symbolic(
+        self, amounts: Amounts, exposure: Any, unit: Number, rounding: str
+    ) -> list[sympy.Expr] | None:
+        choice(rounding, "rounding", ROUNDINGS)
+        losses = symbolic_losses(amounts, self.precision, unit)
+        if losses is not None and isinstance(exposure, Portfolio) and len(exposure.loans.random):
+            raise InputError(
+                "Random LGDs are spread over a grid, which symbols have no place on. Drop lgd_std."
+            )
+        return losses
+
+    def _shares(self, losses: list[sympy.Expr]) -> SymbolicShares:
+        return SymbolicShares(self._measure(EXACT), losses, self._multiplicities[: len(losses)].tolist())
+
     def _question_rounding(self, grid: LossGrid) -> None:
-        pds = (
-            np.array([nearest_float(pd) for pd in self._marginals.pd])
-            * self._multiplicities[: len(grid.units)]
-        )
+        marginals, members = self._marginals, slice(len(grid.units))
+        if isinstance(marginals, Marginals):
+            pds = np.array([nearest_float(pd) for pd in marginals.pd]) * self._multiplicities[members]
+        elif self._has_symbols:
+            return
+        else:
+            pds = evaluate(lambda K: self._solved.measure(K).moments[members], "float64")
         before, after = pds @ grid.unrounded, pds @ grid.severities.moments(FLOAT64, 1) * float(grid.unit)
         if abs(after - before) > before / 100:
             warn(
@@ -144,7 +193,12 @@ class FittedLaw(ABC):
         VaR), which need a `level`; or "mean", or "std" (the covariance with the total, over its standard
         deviation).
         """
-        share, grid = level_of(measure, level), self._grid(exposure, lgd, unit, rounding)
+        share = level_of(measure, level)
+        if (losses := self._symbolic(self._amounts(exposure, lgd), exposure, unit, rounding)) is not None:
+            if factor := common_factor(losses):
+                return self.contributions(measure, level, exposure=factor[1], lgd=1) * factor[0]
+            return pd.Series(self._shares(losses).of(measure), self._index(), name=measure)
+        grid = self._grid(exposure, lgd, unit, rounding)
         if unit is not None:
             self._question_rounding(grid)
         joint = ToricJoint(self._measure, grid, partial(self._law, grid), self._certain())
@@ -156,11 +210,9 @@ class FittedLaw(ABC):
     def _certain(self) -> list[int]:
         """Return the members whose state is known."""
         named = Counter(member for member, _ in self._given)
-        return [
-            k
-            for k, pd in enumerate(self._marginals.pd)
-            if pd in (0, 1) or named[k] == self._multiplicities[k]
-        ]
+        return sorted(
+            {*self._marginals.certain(), *(k for k in named if named[k] == self._multiplicities[k])}
+        )
 
     @abstractmethod
     def _position(self, name: Hashable) -> int: ...
@@ -183,8 +235,7 @@ class FittedLaw(ABC):
 
     @cached_property
     def _link_numbers(self) -> dict[tuple[int, int], int]:
-        """The links whose marginals still hold."""
-        return {} if self._given else {link: number for number, link in enumerate(self._marginals.links)}
+        return {link: number for number, link in enumerate(self._marginals.links)}
 
     def joint_pd(self, u: Hashable, v: Hashable) -> Value:
         """Return the probability that both firms default, whether or not they are linked.
@@ -192,22 +243,40 @@ class FittedLaw(ABC):
         Of sectors, these are two different firms, other than any that are given.
         """
         i, j = sorted(map(self._position, (u, v)))
-        if (link := self._link_numbers.get((i, j))) is not None:
-            return self._evaluate(lambda K: K.number(self._marginals.joint(link)))
+        if (marginals := self._matched) and (link := self._link_numbers.get((i, j))) is not None:
+            return self._evaluate(lambda K: K.number(marginals.joint(link)))
         return self._evaluate(lambda K: self._chance(K, [(i, 1), (j, 1)]))
 
     def _known_correlation(self, i: int, j: int) -> int | None:
-        return 0 if len(self._marginals.idle_links) == len(self._marginals.links) else None
+        parts = self._independent_parts
+        is_alone = i == j and not any(i in self._marginals.links[link] for link in self._live_links)
+        return 0 if is_alone or parts[i] != parts[j] or self._marginals.are_apart(i, j) else None
+
+    @cached_property
+    def _live_links(self) -> set[int]:
+        return set(range(len(self._marginals.links))) - self._marginals.idle_links
+
+    @cached_property
+    def _independent_parts(self) -> dict[int, int]:
+        """Members are independent if every path between them passes a known member or an idle link."""
+        import networkx as nx
+
+        graph = nx.empty_graph(len(self._marginals.names))
+        graph.add_edges_from(self._marginals.links[link] for link in self._live_links)
+        graph.remove_nodes_from(self._certain())
+        return {
+            member: part for part, members in enumerate(nx.connected_components(graph)) for member in members
+        }
 
     def default_correlation(self, u: Hashable, v: Hashable) -> Value:
         """Return the correlation of the defaults of the two firms of `joint_pd`."""
-        marginals, (i, j) = self._marginals, sorted(map(self._position, (u, v)))
+        marginals, (i, j) = self._matched, sorted(map(self._position, (u, v)))
         for name in (u, v):
             events = (self._with_given([(self._position(name), x)]) for x in (0, 1))
             if not all(event and self._solved.is_possible(event) for event in events):
                 raise InputError(f"{shown(name)} has no default correlation, since its fate is certain.")
         value: Any
-        if (link := self._link_numbers.get((i, j))) is not None:
+        if marginals and (link := self._link_numbers.get((i, j))) is not None:
             value = marginals.link_values[link]
             if not marginals.by_correlation[link]:
                 value = (value - marginals.pd[i] * marginals.pd[j]) / marginals.spread(link)
@@ -275,7 +344,7 @@ class FittedLaw(ABC):
                 f"A fit with precision={self.precision!r} has no enclosures. Fit with precision=30, say."
             )
         view = copy.copy(self)
-        view.__dict__.pop("fields", None)
-        view.__dict__.pop("couplings", None)
+        for kept in ("fields", "couplings", "spin_fields", "spin_couplings"):
+            view.__dict__.pop(kept, None)
         view.precision = Enclosed(self.precision)
         return view

@@ -5,25 +5,30 @@ With field f for a firm, s for the hub and coupling c, the count is y Bin(N, a) 
 a = expit(f + c), b = expit(f), and y / (1 - y) = e^s ((1 + e^(f + c)) / (1 + e^f))^N.
 """
 
+from typing import Any, cast
+
 import numpy as np
 import sympy
 
 from toricrisk.arithmetic import (
+    EXACT,
     Arithmetic,
     Number,
     Precision,
     Scalar,
     between,
     evaluate,
-    integer,
     non_negative,
     probability,
     rational,
     resolve_precision,
 )
+from toricrisk.arithmetic.lucas import Power
 from toricrisk.arithmetic.precision import sign
 from toricrisk.distribution import Distribution, FiniteLaw
+from toricrisk.distribution.formula import CountFormula, whole_or_symbol
 from toricrisk.distribution.law import of_exposures
+from toricrisk.distribution.symbolic_loss import Multiple
 from toricrisk.errors import InfeasibleError, InputError, LimitError
 from toricrisk.immutable import Immutable
 from toricrisk.mixture.classes import Classes
@@ -37,7 +42,7 @@ class HubModel(Immutable):
 
     Parameters
     ----------
-    size : int
+    size : int or symbol
         The number of firms.
     pd, default_correlation : number or symbol
         Of each firm, and of each pair.
@@ -51,8 +56,9 @@ class HubModel(Immutable):
     {'bad_year': 2/25, 'good_year': 1/75}
     """
 
-    def __init__(self, size: int, *, pd: Number, default_correlation: Number, bad_year: Number) -> None:
-        self.size = integer(size, "size", 1)
+    def __init__(self, size: Number, *, pd: Number, default_correlation: Number, bad_year: Number) -> None:
+        count = whole_or_symbol(size, "size", 1)
+        self.size: Any = int(count) if count.is_Integer else count
         self.pd = between(pd, "pd", 0, 1)
         self.default_correlation = probability(default_correlation, "default_correlation")
         self.bad_year = between(bad_year, "bad_year", 0, 1, ends="()")
@@ -81,7 +87,7 @@ class HubModel(Immutable):
         return f"$P(K = k) = {sympy.latex(self.pmf(sympy.Symbol('k')))}$"
 
     def _precision(self, precision: Precision | None) -> Precision:
-        return resolve_precision(precision, (self.pd, self.default_correlation, self.bad_year))
+        return resolve_precision(precision, (self.size, self.pd, self.default_correlation, self.bad_year))
 
     def conditional_pds(self, *, precision: Precision | None = None) -> dict[str, Number]:
         """Return a firm's PD in a bad year and in a good one."""
@@ -100,18 +106,25 @@ class HubModel(Immutable):
             "hub_field": sympy.log(y / (1 - y)) + self.size * sympy.log((1 - a) / (1 - b)),
             "coupling": sympy.log(a * (1 - b) / (b * (1 - a))),
         }
-        return evaluate(
-            lambda K: {name: K.number(value) for name, value in values.items()}, self._precision(precision)
-        )
+        precision = self._precision(precision)
+        return evaluate(lambda K: {name: K.number(value) for name, value in values.items()}, precision)
 
     def pmf(self, k: Number) -> sympy.Expr:
         """Return the closed form of P(k defaults), for a symbol or a count from 0 to `size`."""
         if not getattr(k, "free_symbols", None):
-            k = integer(k, "k", 0, self.size)
+            k = whole_or_symbol(k, "k", 0, self.size)
+        return self._mass(k)
+
+    def _mass(self, k: sympy.Expr) -> sympy.Expr:
         years = (self.bad_year, self._bad), (1 - self.bad_year, self._good)
+        power = sympy.Pow if isinstance(self.size, int) else Power
         return sympy.binomial(self.size, k) * sum(
-            weight * p**k * (1 - p) ** (self.size - k) for weight, p in years
+            weight * power(p, k) * power(1 - p, self.size - k) for weight, p in years
         )
+
+    def _generating(self, z: sympy.Expr) -> sympy.Expr:
+        years = (self.bad_year, self._bad), (1 - self.bad_year, self._good)
+        return sympy.Add(*(weight * Power(1 - p + p * z, self.size) for weight, p in years))
 
     def _masses(self, K: Arithmetic) -> np.ndarray:
         firms = Classes([self.size], [1])
@@ -130,17 +143,27 @@ class HubModel(Immutable):
         )
 
     def defaults(self, *, precision: Precision | None = None) -> Distribution:
-        """Return the law of the number of defaults."""
-        return self._law(precision, 1, "defaults")
+        """Return the law of the number of defaults; with a symbol for the size, as formulas in it and the count."""
+        if isinstance(self.size, int):
+            return self._law(precision, 1, "defaults")
+        self._precision(precision)
+        return cast(Distribution, CountFormula(self.size, self._mass, *_moments(self), self._generating))
 
     def losses(
         self, exposure: Number, lgd: Number = 1, *, precision: Precision | None = None
     ) -> Distribution:
         """Return the law of the loss when each firm has this exposure and LGD."""
         amount = non_negative(exposure, "exposure")
-        return of_exposures(
-            self._law(precision, amount * probability(lgd, "lgd"), "loss"), [self.size * amount]
-        )
+        loss = amount * probability(lgd, "lgd")
+        if isinstance(self.size, int) and not loss.free_symbols:
+            return of_exposures(self._law(precision, loss, "loss"), [self.size * amount])
+        counts = self.defaults(precision=resolve_precision(precision, [self.size, loss]))
+        return cast(Distribution, of_exposures(Multiple(counts, loss), [self.size * amount]))
+
+
+def _moments(hub: HubModel) -> tuple[sympy.Expr, sympy.Expr]:
+    mean = hub.size * hub.pd
+    return mean, mean * (1 - hub.pd) * (1 + (hub.size - 1) * hub.default_correlation)
 
 
 class _HubLaw(FiniteLaw):
@@ -148,8 +171,10 @@ class _HubLaw(FiniteLaw):
 
     def __init__(self, hub: HubModel) -> None:
         super().__init__(hub._masses, hub.size + 1)
-        self._mean = hub.size * hub.pd
-        self._variance = self._mean * (1 - hub.pd) * (1 + (hub.size - 1) * hub.default_correlation)
+        (self._mean, self._variance), self._generating = _moments(hub), hub._generating
+
+    def generating(self, K: Arithmetic, z: Scalar) -> Scalar:
+        return self._generating(z) if K is EXACT else super().generating(K, z)
 
     def mean(self, K: Arithmetic) -> Scalar:
         return K.number(self._mean)

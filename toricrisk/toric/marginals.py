@@ -1,25 +1,72 @@
 """The PDs and pair probabilities that a fit must match, held exactly."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from functools import cached_property
 
 import numpy as np
 
-from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits, cached, evaluate
+from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits, Scalar, cached, evaluate
 from toricrisk.arithmetic.inputs import ExactValue, simplest, square_root
 from toricrisk.arithmetic.precision import sign
+from toricrisk.arithmetic.vectors import nearest_float
+from toricrisk.toric.measure import Solved
 
 # A float64 cell this much smaller than its terms has lost too many digits, and is redone exactly.
 _CANCELLED = 1e-3
 
 
-class Marginals:
-    """A PD for each name, and a joint probability or a default correlation for each link.
+class Members(ABC):
+    """The features of a law, and the numbers that fix it: marginals to match, or parameters.
 
     Attributes
     ----------
     names : the firms, or the sectors.
     links : pairs of positions; a sector may be linked to itself.
+    """
+
+    def __init__(self, names: Sequence[Hashable], links: Sequence[tuple[int, int]]) -> None:
+        self.names, self.links = names, links
+        self.ends = np.array(links, dtype=np.int64).reshape(-1, 2).T
+
+    def __len__(self) -> int:
+        return len(self.names) + len(self.links)
+
+    @cached_property
+    def link_names(self) -> list[Hashable]:
+        return [(self.names[u], self.names[v]) for u, v in self.links]
+
+    @abstractmethod
+    def inputs(self) -> list[ExactValue]: ...
+
+    @cached_property
+    def idle_links(self) -> set[int]:
+        """The links whose coupling is proved to be 0."""
+        return self._idle_links()
+
+    @abstractmethod
+    def _idle_links(self) -> set[int]: ...
+
+    def certain(self) -> list[int]:
+        """Return the members whose PD is 0 or 1."""
+        return []
+
+    def are_apart(self, first: int, second: int) -> bool:
+        """Say whether two members are known to be independent, for a reason that their links do not show."""
+        return False
+
+    def deviations(self, K: Arithmetic, link: int, solved: Solved) -> Scalar:
+        """Return the product of the two standard deviations of a link's ends."""
+        first, second = (solved.chance(K, ((u, 0),)) * solved.chance(K, ((u, 1),)) for u in self.links[link])
+        K.escalate_if(lambda: min(first, second) < 1e-290)
+        return K.sqrt(first) * K.sqrt(second)
+
+
+class Marginals(Members):
+    """A PD for each name, and a joint probability or a default correlation for each link.
+
+    Attributes
+    ----------
     pd, link_values : the exact inputs.
     by_correlation : for each link, whether its value is a default correlation.
     """
@@ -32,18 +79,11 @@ class Marginals:
         link_values: Sequence[ExactValue],
         by_correlation: Sequence[bool],
     ) -> None:
-        self.names, self.links, self.pd, self.link_values = names, links, pd, link_values
+        super().__init__(names, links)
+        self.pd, self.link_values = pd, link_values
         self.by_correlation = np.array(by_correlation, dtype=bool)
-        self.ends = np.array(links, dtype=np.int64).reshape(-1, 2).T
         self.cells = cached(self._cells)
         self.firm_cells = cached(self._firm_cells)
-
-    def __len__(self) -> int:
-        return len(self.names) + len(self.links)
-
-    @cached_property
-    def link_names(self) -> list[Hashable]:
-        return [(self.names[u], self.names[v]) for u, v in self.links]
 
     def restricted(self, features: Sequence[int]) -> "Marginals":
         """Keep these firms, and those of these links that join them."""
@@ -60,6 +100,12 @@ class Marginals:
 
     def inputs(self) -> list[ExactValue]:
         return [*self.pd, *self.link_values]
+
+    def certain(self) -> list[int]:
+        return [member for member, pd in enumerate(self.pd) if pd in (0, 1)]
+
+    def deviations(self, K: Arithmetic, link: int, solved: Solved) -> Scalar:
+        return K.number(self.spread(link))
 
     def spread(self, link: int) -> ExactValue:
         """Return the product of the two standard deviations of a link's ends."""
@@ -94,9 +140,8 @@ class Marginals:
             return True
         return bool(self.link_values[link] == (0 if self.by_correlation[link] else first * second))
 
-    @cached_property
-    def idle_links(self) -> set[int]:
-        """The links whose coupling is proved to be 0: those in a block that is independent throughout."""
+    def _idle_links(self) -> set[int]:
+        """Those in a block that is independent throughout."""
         import networkx as nx
 
         links = self.links
@@ -141,7 +186,7 @@ class Marginals:
         firms = np.stack([1 - self._rough_pd, self._rough_pd], axis=1)
         for firm in np.flatnonzero(self._rough_pd > 0.5).tolist():
             firms[firm, 0] = float(1 - self.pd[firm])
-        cells, terms = self._tabulate(FLOAT64, firms, np.array([float(value) for value in self.link_values]))
+        cells, terms = self._tabulate(FLOAT64, firms, np.array([*map(nearest_float, self.link_values)]))
         doubtful = cells <= np.maximum(_CANCELLED * terms, 1e-290)
         doubtful[~self.by_correlation, 1, 1] = cells[~self.by_correlation, 1, 1] < 1e-290
         return cells, doubtful

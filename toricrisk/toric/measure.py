@@ -1,7 +1,8 @@
 """What the queries of a fit need from a solved model, whichever way it was solved."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import sympy
@@ -42,6 +43,10 @@ class Measure(ABC):
     @abstractmethod
     def tail_moments(self, units: np.ndarray, threshold: int, above: Scalar, at: Scalar) -> np.ndarray:
         """Return above * E[T; L > threshold] + at * E[T; L = threshold]."""
+
+    def forest_variance(self, amounts: Mapping[int, Any]) -> sympy.Expr | None:
+        """Return the variance of the sum of the defaulters' amounts, if a forest gives it a short formula."""
+        return None
 
     def state_table(self) -> np.ndarray:
         """Return the probabilities, with an axis for each member's number of defaults."""

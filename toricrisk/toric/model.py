@@ -10,15 +10,18 @@ from toricrisk.arithmetic import Number, Precision, resolve_precision
 from toricrisk.errors import InfeasibleError
 from toricrisk.toric import bounds
 from toricrisk.toric.algebra.budget import DEFAULT_SECONDS
-from toricrisk.toric.algebra.model import ToricAlgebra
 from toricrisk.toric.arguments import firm_amounts, graph_marginals
 from toricrisk.toric.calibration.engine import Engine
 from toricrisk.toric.calibration.graph_solution import choose_engine, solve_graph
 from toricrisk.toric.fit import ToricFit
 from toricrisk.toric.rounded_counts import explained, question_face
+from toricrisk.toric.stated import graph_parameters
+from toricrisk.toric.stated_laws import StatedGraphLaw
+from toricrisk.toric.stated_solution import StatedGraph
+from toricrisk.toric.statistics.graph import GraphStatistics
 
 
-class ToricModel(ToricAlgebra):
+class ToricModel(GraphStatistics):
     """The toric (Ising) model of defaults on an undirected networkx graph of firms.
 
     Firms may be any hashable labels, and keep the graph's node order.
@@ -59,6 +62,7 @@ class ToricModel(ToricAlgebra):
         joint: Any = None,
         *,
         default_correlation: Any = None,
+        asset_correlation: Any = None,
         precision: Precision | None = None,
         time_limit: float | None = DEFAULT_SECONDS,
     ) -> ToricFit:
@@ -68,8 +72,9 @@ class ToricModel(ToricAlgebra):
         ----------
         pd : mapping, sequence or one value for all
             By default the nodes' attribute ``pd``.
-        joint, default_correlation : mapping by pair, labelled matrix or one value for all
-            Each link needs one of the two. By default the edges' attributes of these names.
+        joint, default_correlation, asset_correlation : mapping by pair, labelled matrix or one value for all
+            Each link needs one of the three. By default the edges' attributes of these names. An asset
+            correlation stands for the joint PD that it gives in Merton's model.
         precision : "exact", "float64" or int
             An integer asks for that many proved digits. The default is "exact" with symbols, else "float64".
         time_limit : float or None
@@ -83,7 +88,7 @@ class ToricModel(ToricAlgebra):
             If the graph has more than 24 firms and is too wide.
         """
         engine = self._engine
-        marginals = graph_marginals(self._graph, pd, joint, default_correlation)
+        marginals = graph_marginals(self._graph, pd, joint, default_correlation, asset_correlation)
         precision = resolve_precision(precision, marginals.inputs())
         try:
             if precision == "exact":
@@ -96,12 +101,45 @@ class ToricModel(ToricAlgebra):
         question_face(marginals, solved)
         return ToricFit(self._graph, marginals, solved, precision)
 
+    def law(
+        self,
+        fields: Any = None,
+        couplings: Any = None,
+        *,
+        spins: bool = False,
+        precision: Precision | None = None,
+    ) -> StatedGraphLaw:
+        """Return the law with these parameters, numbers or symbols. It answers all that a fit does.
+
+        A state w of 0s and 1s weighs exp(sum fields_i w_i + sum couplings_uv w_u w_v).
+
+        Parameters
+        ----------
+        fields : mapping, sequence or one value for all
+            By default the nodes' attribute ``field``.
+        couplings : mapping by pair, labelled matrix or one value for all
+            By default the edges' attribute ``coupling``. Each link counts once.
+        spins : bool
+            Read the parameters as physicists write them: for the states -1 and +1, the latter a default.
+        precision : "exact", "float64" or int
+
+        Examples
+        --------
+        >>> import networkx as nx
+        >>> ToricModel(nx.cycle_graph(4)).law(fields=-2, couplings="0.5", precision=20).probability("1111")
+        0.0014343032959432589936
+        """
+        stated = graph_parameters(self._graph, fields, couplings, spins)
+        precision = resolve_precision(precision, stated.inputs())
+        return StatedGraphLaw(self._graph, stated, StatedGraph(self._graph, stated, self._engine), precision)
+
     def tail_bounds(
         self,
         pd: Any = None,
         joint: Any = None,
         *,
         default_correlation: Any = None,
+        asset_correlation: Any = None,
         defaults_above: Number = None,
         loss_above: Number = None,
         exposure: Any = None,
@@ -123,6 +161,7 @@ class ToricModel(ToricAlgebra):
             pd,
             joint,
             default_correlation=default_correlation,
+            asset_correlation=asset_correlation,
             defaults_above=defaults_above,
             loss_above=loss_above,
             exposure=exposure,
@@ -136,6 +175,7 @@ class ToricModel(ToricAlgebra):
         joint: Any = None,
         *,
         default_correlation: Any = None,
+        asset_correlation: Any = None,
         defaults_above: Number = None,
         loss_above: Number = None,
         exposure: Any = None,
@@ -144,7 +184,7 @@ class ToricModel(ToricAlgebra):
     ) -> bounds.TailCertificates:
         """Return, for each end of `tail_bounds`, a law that attains it and the inequality that proves it."""
         bounds.check_size(sizes := [1] * len(self._graph))
-        marginals = graph_marginals(self._graph, pd, joint, default_correlation)
+        marginals = graph_marginals(self._graph, pd, joint, default_correlation, asset_correlation)
         amounts = partial(firm_amounts, self._graph)
         tail = bounds.Tail.of(sizes, defaults_above, loss_above, amounts, exposure, lgd)
         try:

@@ -33,7 +33,7 @@ def _advice(marginals: Marginals) -> str | None:
     return (
         f"These values look like counts over {periods:,} periods, rounded to floats. Give them exactly, as "
         f"fractions.Fraction(count, {periods}): for a 0/1 table X, pd=X.sum() * Fraction(1, len(X)) and "
-        "joint=X.T @ X * Fraction(1, len(X))."
+        "joint=X.T @ X * Fraction(1, len(X)). Or pass the table itself to estimate()."
     )
 
 

@@ -2,60 +2,29 @@
 
 import html
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, Protocol, cast
 
 import numpy as np
 import pandas as pd
 
 from toricrisk.arithmetic import Arithmetic, Number, Precision, Scalar, Value, evaluate, integer
 from toricrisk.distribution import Distribution
-from toricrisk.errors import InputError, listed, shown, warn
+from toricrisk.errors import InputError, listed, shown
 from toricrisk.joint.evidence import Fixed, fates
 from toricrisk.toric.arguments import Amounts, by_name, sector_amounts
-from toricrisk.toric.calibration.sector import SectorEvaluation
-from toricrisk.toric.calibration.solution import Solution
+from toricrisk.toric.calibration.solution import Summed
 from toricrisk.toric.derivatives import Derivatives
 from toricrisk.toric.fitted import FittedLaw
 from toricrisk.toric.loss_grid import LossGrid
-from toricrisk.toric.marginals import Marginals
+from toricrisk.toric.marginals import Members
+from toricrisk.toric.modes import SecondMode, find_second_mode, warn_of_second_mode
 from toricrisk.toric.parameters import Parameters
 
-_NOTABLE_MASS = 1e-12
 
-
-@dataclass(frozen=True)
-class SecondMode:
-    """A hump of the law of the number of defaults, beyond the one that most outcomes fall in.
-
-    Attributes
-    ----------
-    defaults : int
-        The likeliest count in it.
-    above : int
-        The least likely count between the two humps.
-    probability : float
-        The chance of more than `above` defaults.
-    """
-
-    defaults: int
-    above: int
-    probability: float
-
-
-def find_second_mode(masses: np.ndarray) -> SecondMode | None:
-    """Find the highest peak past the first valley that follows the first peak."""
-    possible = np.flatnonzero(masses > 0)
-    falling = np.flatnonzero(np.diff(masses[possible[0] :]) < -1e-9 * masses[possible[0] : -1]) + possible[0]
-    if not len(falling):
-        return None
-    rising = np.flatnonzero(np.diff(masses[falling[0] :]) > 1e-9 * masses[falling[0] : -1]) + falling[0]
-    if not len(rising):
-        return None
-    peak = int(rising[0] + 1 + masses[rising[0] + 1 :].argmax())
-    valley = int(falling[0] + masses[falling[0] : peak].argmin())
-    return SecondMode(peak, valley, float(masses[valley + 1 :].sum()))
+class _Counts(Protocol):
+    def probability(self, counts: Sequence[int]) -> Scalar: ...
 
 
 class SectorLaw(FittedLaw):
@@ -66,24 +35,26 @@ class SectorLaw(FittedLaw):
     sizes : dict
     """
 
-    _solved: Solution
+    _solved: Summed
 
     def __init__(
         self,
         sizes: dict[Hashable, int],
-        marginals: Marginals,
-        solved: Solution,
+        marginals: Members,
+        solved: Summed,
         precision: Precision,
         given: Fixed = (),
     ) -> None:
         super().__init__(marginals, solved, precision, given)
-        self.sizes, self._multiplicities = sizes, solved.problem.multiplicities
+        self.sizes, self._multiplicities = sizes, solved.engine.spans.astype(np.int64)
 
     def __repr__(self) -> str:
         given = fates(self._given, list(self.sizes))
         return f"<{type(self).__name__}: {self.sizes}{given}, precision={self.precision!r}>"
 
-    def _repr_html_(self) -> str:
+    def _repr_html_(self) -> str | None:
+        if self._has_symbols:
+            return None
         rows = "".join(
             f"<tr><th>{html.escape(str(name))}</th><td>{size}</td><td>{float(chance):.6g}</td></tr>"
             for (name, size), chance in zip(self.sizes.items(), self.default_probabilities(), strict=True)
@@ -157,12 +128,7 @@ class SectorLaw(FittedLaw):
             for value, (name, size) in zip(values, self.sizes.items(), strict=True)
         ]
 
-        def kernel(K: Arithmetic) -> Scalar:
-            measure = self._measure(K)
-            assert isinstance(measure, SectorEvaluation)
-            return measure.probability(state)
-
-        return self._evaluate(kernel)
+        return self._evaluate(lambda K: cast(_Counts, self._measure(K)).probability(state))
 
     def derivatives(
         self, *, defaults_above: Number = None, loss_above: Number = None, **losses: Any
@@ -174,25 +140,17 @@ class SectorLaw(FittedLaw):
 
 
 class SectorFit(SectorLaw, Parameters):
-    """The law that `SectorModel.fit` returns.
-
-    Attributes
-    ----------
-    second_mode : SecondMode or None
-    """
+    """The law that `SectorModel.fit` returns."""
 
     def __init__(
-        self, sizes: dict[Hashable, int], marginals: Marginals, solved: Solution, precision: Precision
+        self, sizes: dict[Hashable, int], marginals: Members, solved: Summed, precision: Precision
     ) -> None:
         super().__init__(sizes, marginals, solved, precision)
+        if not self._has_symbols:
+            warn_of_second_mode(self.second_mode, sum(sizes.values()), "HubModel or Merton")
+
+    @cached_property
+    def second_mode(self) -> SecondMode | None:
+        """A second hump of the law of the number of defaults, if it has one."""
         grid = self._grid(1, 1)
-        self.second_mode = mode = find_second_mode(
-            evaluate(lambda K: self._law(grid).mass(K, grid.points), "float64")
-        )
-        if mode is not None and mode.probability > _NOTABLE_MASS:
-            warn(
-                f"The toric law has a second mode at {mode.defaults:,} defaults of {sum(sizes.values()):,} firms: more "
-                f"than {mode.above:,} default with probability {mode.probability:.3g}. Quantiles jump when the level "
-                "reaches it. That is how this model makes correlation among many firms; "
-                "compare HubModel or Merton."
-            )
+        return find_second_mode(evaluate(lambda K: self._law(grid).mass(K, grid.points), "float64"))

@@ -1,9 +1,10 @@
 """A law given by exact tables on the parts of a graph, and sums over its states."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from functools import cached_property, lru_cache
 from itertools import product
+from typing import Any
 
 import numpy as np
 import sympy
@@ -16,12 +17,10 @@ from toricrisk.toric.algebra.lattices import pivots
 from toricrisk.toric.algebra.linear_solve import solved
 from toricrisk.toric.algebra.parts import Part
 from toricrisk.toric.firms import FirmGraph
+from toricrisk.toric.state_sums import Masses, state_sums
 
-Masses = dict[int, sympy.Expr]
-"""A weight for each loss."""
-
-# A sum's formula doubles in length with each firm whose table is not rational.
-MAX_SUMMED_FIRMS = 12
+# A nested formula doubles in length with each firm whose table is not rational.
+_MAX_NESTED_FIRMS = 12
 _MAX_EXPANDED_FIRMS = 8
 _MAX_PARTS_TIMES_LOSSES = 500_000
 
@@ -30,9 +29,10 @@ class PartLaw:
     """One part's probabilities in binary order, and those given its joint."""
 
     def __init__(
-        self, whole: FirmGraph, part: Part, marginals: Sequence[sympy.Expr], cells: list[sympy.Expr]
+        self, whole: FirmGraph, part: Part, marginals: Sequence[sympy.Expr], cells: Sequence[sympy.Expr]
     ) -> None:
-        self.part, self.cells = part, cells
+        """`cells` may be lazy, and slow to make."""
+        self.part, self.cells, self.marginals = part, cells, part.pick(marginals)
         self.joint = Part.of(whole, part.joint) if part.joint else None
         self.joint_cells = (
             all_cells(self.joint.graph, self.joint.pick(marginals), []) if self.joint else [sympy.S.One]
@@ -40,11 +40,19 @@ class PartLaw:
         self.states = [
             dict(zip(part.positions, bits, strict=True)) for bits in product((0, 1), repeat=len(part))
         ]
-        self.is_rational = all(cell.is_Rational for cell in cells)
-        self.conditionals = [
-            sympy.S.Zero if cell == 0 else cell / self.joint_cells[state_number(state, part.joint)]
-            for cell, state in zip(cells, self.states, strict=True)
-        ]
+        self.is_symbolic = any(value.free_symbols for value in self.marginals)
+        self.is_rational = all(
+            cell.is_Rational for cell in reversed(cells)
+        )  # the last is the quickest to make
+
+    def conditional(self, number: int) -> sympy.Expr:
+        if (cell := self.cells[number]) == 0:
+            return sympy.S.Zero
+        return cell / self.joint_cells[state_number(self.states[number], self.part.joint)]
+
+    @cached_property
+    def conditionals(self) -> list[sympy.Expr]:
+        return [self.conditional(number) for number in range(len(self.states))]
 
     @cached_property
     def exponents(self) -> dict[int, list[sympy.Rational]]:
@@ -89,13 +97,22 @@ class GluedLaw:
                 f"An exact law is limited to {_MAX_PARTS_TIMES_LOSSES:,} for the graph's parts times its possible "
                 "losses. Pass a larger unit, or fit to some digits."
             )
-        tidy = self._tidier([self.tables[number] for number in numbers], event)
+        tables = [self.tables[number] for number in numbers]
+        firms = {firm for table in tables if not table.is_rational for firm in table.part.positions}
+        if len(firms - event.keys()) > _MAX_NESTED_FIRMS:
+            order = [f for table in tables for f in table.part.positions if f not in table.part.joint]
+            weights = [(table.part.positions, tuple(map(_cancelled, table.conditionals))) for table in tables]
+            return state_sums(order, weights, event, units)
+        # Numbers are multiplied out while that is cheap, so that a rational sum shows as one.
+        is_numeric = not any(table.is_symbolic for table in tables)
+        tidy = sympy.expand_mul if is_numeric and 0 < len(firms) <= _MAX_EXPANDED_FIRMS else sympy.S
         inbox: dict[int | None, list[tuple[tuple[int, ...], dict[int, Masses]]]] = defaultdict(list)
         for number in track(numbers, "Summing over parts"):
             table = self.tables[number]
             part, terms = table.part, defaultdict(lambda: defaultdict(list))  # type: ignore[var-annotated]
-            for state, weight in zip(table.states, table.conditionals, strict=True):
-                if weight == 0 or any(event.get(firm, value) != value for firm, value in state.items()):
+            for k, state in enumerate(table.states):
+                is_excluded = any(event.get(firm, value) != value for firm, value in state.items())
+                if is_excluded or (weight := table.conditional(k)) == 0:
                     continue
                 masses = {sum(units.get(f, 0) for f in state if state[f] and f not in part.joint): weight}
                 for joint, message in inbox[number]:
@@ -109,17 +126,29 @@ class GluedLaw:
             masses = _convolved(masses, message.get(0, {}))
         return {loss: tidy(mass) for loss, mass in masses.items()}
 
-    @staticmethod
-    def _tidier(tables: list[PartLaw], event: Mapping[int, int]) -> Callable[[sympy.Expr], sympy.Expr]:
-        """Numbers are multiplied out while that is cheap, so that a rational sum shows as one."""
-        firms = {firm for table in tables if not table.is_rational for firm in table.part.positions}
-        if (summed := len(firms - event.keys())) > MAX_SUMMED_FIRMS:
-            raise LimitError(
-                f"This formula would sum over the states of {summed:,} firms with symbolic or irrational "
-                f"probabilities; the limit is {MAX_SUMMED_FIRMS}. Ask about whole states, or fit to some digits."
-            )
-        is_numeric = not any(table.cells[0].free_symbols for table in tables)
-        return sympy.expand_mul if is_numeric and 0 < len(firms) <= _MAX_EXPANDED_FIRMS else sympy.S
+    def forest_variance(self, amounts: Mapping[int, Any]) -> sympy.Expr | None:
+        """Return the variance of the sum of the defaulters' amounts, if all parts are single links or firms.
+
+        A firm's default is a multiple of its parent's plus a surprise, and the surprises are uncorrelated.
+        """
+        if any(len(table.part) > 2 for table in self.tables):
+            return None
+        # For each firm, the terms of what the expected loss moves by when it defaults.
+        effects = {f: [sympy.S(amounts.get(f, 0))] for table in self.tables for f in table.part.positions}
+        terms = []
+        for table in reversed(self.tables):
+            part, pd = table.part, dict(zip(table.part.positions, table.marginals, strict=False))
+            parent, *children = sorted(part.positions, key=lambda firm: firm not in part.joint)
+            spread = pd[parent] * (1 - pd[parent])
+            for child in children:
+                covariance = table.marginals[-1] - pd[parent] * pd[child]
+                slope = sympy.S.Zero if spread == 0 else _cancelled(covariance / spread)
+                effect = sympy.Add(*effects[child])
+                effects[parent] += [slope * term for term in sympy.Add.make_args(effect)]
+                terms.append((pd[child] * (1 - pd[child]) - slope**2 * spread) * effect**2)
+            if not part.joint:
+                terms.append(spread * sympy.Add(*effects[parent]) ** 2)
+        return sympy.Add(*terms)
 
     def parameter(self, row: int) -> sympy.Expr:
         """Return eta for one row of A_G, which the law must determine."""
@@ -145,6 +174,15 @@ class GluedLaw:
         return [sympy.Add(*row) for row in terms]
 
 
+@lru_cache(maxsize=1024)
+def _cancelled(ratio: sympy.Expr) -> sympy.Expr:
+    """A default correlation of like firms makes each conditional a polynomial, which holds at a PD of 0 too."""
+    if ratio.is_number or len(ratio.free_symbols) > 2 or not ratio.is_rational_function():
+        return ratio
+    short = sympy.cancel(ratio)
+    return sympy.factor(short) if short.is_polynomial() else ratio
+
+
 def _convolved(first: Masses, second: Masses) -> Masses:
     terms = defaultdict(list)
     for (k, a), (m, b) in product(first.items(), second.items()):
@@ -152,7 +190,7 @@ def _convolved(first: Masses, second: Masses) -> Masses:
     return {loss: sympy.Add(*products) for loss, products in terms.items()}
 
 
-def _solve_covariance(part: Part, cells: list[sympy.Expr], vector: list[sympy.Expr]) -> list[sympy.Expr]:
+def _solve_covariance(part: Part, cells: Sequence[sympy.Expr], vector: list[sympy.Expr]) -> list[sympy.Expr]:
     """Move the marginals by `vector`, and return how eta moves.
 
     The faces take up the move, and then the free states move so as to keep T' ln p = 0.
