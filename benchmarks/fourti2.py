@@ -13,14 +13,14 @@ def matrix_text(matrix) -> str:
     return f"{len(matrix)} {len(matrix[0])}\n" + "".join(" ".join(map(str, row)) + "\n" for row in matrix)
 
 
-def run(matrix_text: str, folder: Path, seconds: int = 30, job: str = "markov") -> bool:
+def run(matrix_text: str, folder: Path, seconds: int = 30, job: str = "markov", bits: str = "64") -> bool:
     """Leave 4ti2's basis in `folder`, and say whether it finished in that much CPU time.
 
-    It works in 64 bits, which is three to four times faster than Debian's default of big integers.
+    64 `bits` are three to four times faster than "arbitrary", which is Debian's default.
     """
     (folder / "graph.mat").write_text(matrix_text)
     (folder / f"graph.{job[:3]}").unlink(missing_ok=True)
-    limited = f'ulimit -t {seconds} && exec "$0" -q -p 64 graph'
+    limited = f'ulimit -t {seconds} && exec "$0" -q -p {bits} graph'
     command = ["sh", "-c", limited, Path(PROGRAM).with_name(f"4ti2-{job}")]
     return subprocess.run(command, cwd=folder, check=False, capture_output=True).returncode == 0
 

@@ -60,3 +60,58 @@ def test_bad_input_gets_one_message(command, links, edges, flags, message):
     result = command("ideal", links(edges), *flags)
     assert (result.status, result.out) == (2, "")
     assert message in result.err
+
+
+def test_max_degree_is_labelled(command, links):
+    path = links(nx.complete_graph("ABCD").edges)
+    assert "Incomplete: generators above degree 3" in command("ideal", path, "--max-degree", "3").out
+    document = json.loads(command("ideal", path, "--max-degree", "4", "--json").out)
+    assert (document["complete"], document["counts_by_degree"]) == (False, {"4": "20"})
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "flags"),
+    [
+        ("cubic.mat", "2 4\n1 1 1 1\n-1 0 1 2\n", []),
+        ("cubic.mat", " 2\t4\r\n\r\n1 1 1\t1 -1\r\n 0  1 +2", []),
+        ("cubic.txt", "2 4\n1 1 1 1\n-1 0 1 2\n", []),
+        ("cubic.txt", "1 1 1 1\n-1 0 1 2\n", []),
+        ("cubic.csv", "1;1;1;1,0\n-1;0;1;2\n", []),
+        ("cubic.csv", ",0,1,2,3\n0,1,1,1,1\n1,-1,0,1,2\n", ["--design"]),
+        ("cubic.csv", "A cubic\nrow,a,b,c,d\nones,1,1,1,1\nscore,-1,0,1,2\nNote: made up\n", ["--design"]),
+        ("cubic.csv", "a,b,c,d\n1,1,1,1\n-1,0,1,2\n", ["--design"]),
+    ],
+)
+def test_a_design_matrix_is_read_however_it_is_saved(command, tmp_path, name, text, flags):
+    (tmp_path / name).write_bytes(text.encode())
+    result = command("ideal", tmp_path / name, "--json", *flags)
+    document = json.loads(result.out)
+    assert document["matrix"] == [[1, 1, 1, 1], [-1, 0, 1, 2]]
+    assert sorted(document["generators"]) == ["p_0*p_2 - p_1**2", "p_0*p_3 - p_1*p_2", "p_1*p_3 - p_2**2"]
+    assert "2 x 4" in result.err
+    assert command("ideal", tmp_path / name, *flags).out.count(" - p_") == 3
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "flags", "message"),
+    [
+        ("a.mat", "2 3\n1 1 1\n0 1.5 2\n", [], "row 3, column 2 is '1.5'"),
+        ("a.mat", "2 3\n1 1 1\n0 x 2\n", [], "row 3, column 2"),
+        ("a.mat", "2 3\n1 1 1\n0 1\n", [], "row 3 has 2 entries"),
+        ("a.mat", "1 3\n1 1 1\n0 1 2\n", [], "2 rows follow"),
+        ("a.mat", "3 2\n1 1 1\n0 1 2\n", [], "row 2 has 3 entries"),
+        ("a.mat", "1 1 1\n0 1 2\n", [], "starts with its numbers of rows"),
+        ("a.mat", "999999999 999999999\n1\n", [], "limited to"),
+        ("a.csv", "0,1,1\n1,0,0\n1,0,0\n", [], "--design"),
+        ("a.csv", "1,2\n2,3\n", [], "--design"),
+        ("a.csv", "1,1,1\n0,,2\n", ["--design"], "row 2, column 2"),
+        ("a.csv", "1,1,1\n0,1\n", ["--design"], "row 2 has 2 entries"),
+        ("a.csv", "row,0,1,2\nones,1,1,1\n", ["--design"], "could be headings"),
+        ("a.csv", "a,b,Total\n1,1,2\n", ["--design"], "'Total'"),
+    ],
+)
+def test_a_bad_design_file_names_the_place(command, tmp_path, name, text, flags, message):
+    (tmp_path / name).write_text(text)
+    result = command("ideal", tmp_path / name, *flags)
+    assert (result.status, result.out) == (2, "")
+    assert message in result.err

@@ -14,7 +14,8 @@ def ideal(
         Path,
         typer.Argument(
             metavar="LINKS",
-            help="Columns source and target, or a labelled matrix in which a blank means no link.",
+            help="Columns source and target, or a labelled matrix in which a blank means no link. "
+            "Or a design matrix: 4ti2's .mat, or bare whole numbers.",
         ),
     ],
     json: options.Json = False,
@@ -30,44 +31,72 @@ def ideal(
     time_limit: Annotated[
         float | None, typer.Option(metavar="SECONDS", help="Give up after this long. Default: 120.")
     ] = None,
+    design: Annotated[
+        bool, typer.Option("--design", help="Read the file as a design matrix, with a column for each cell.")
+    ] = False,
+    max_degree: Annotated[
+        int | None, typer.Option(metavar="D", help="Give only the generators up to this degree.")
+    ] = None,
     column: options.Columns = None,
+    decimal: options.Decimal = None,
     sheet: options.SheetName = None,
     encoding: options.Encoding = None,
     delimiter: options.Delimiter = None,
 ) -> None:
-    """Give a minimal set of generators of a graph's toric ideal."""
-    from toricrisk.io.graph_file import read_links
-    from toricrisk.toric.model import ToricModel
-
+    """Give a minimal set of generators of the toric ideal of a graph or a matrix."""
     if export is not None and json:
         raise InputError("--export and --json both say what to print. Keep one.")
     if matrix_only and export is None:
         raise InputError("--matrix-only needs --export PROGRAM.")
-    graph = read_links(links, **options.file_options(column, None, None, sheet, encoding, delimiter))
-    model = ToricModel(graph)
+    if export is not None and max_degree is not None:
+        raise InputError("--export prints the whole ideal, so it takes no --max-degree. Use --json.")
+    settings = options.file_options(column, None, decimal, sheet, encoding, delimiter)
+    model, reading, about = _read(links, design, settings)
     budget = {} if time_limit is None else {"time_limit": time_limit}
     try:
         if export is not None:
             script = model.export(export, "matrix" if matrix_only else "ideal", **budget)
         else:
-            basis = model.markov_basis(**budget)
-    except LimitError as error:
-        raise LimitError(
-            str(error).replace("time_limit, or pass None for no limit", "--time-limit")
+            basis = model.markov_basis(max_degree=max_degree, **budget)
+    except (InputError, LimitError) as error:
+        text = str(error).replace("time_limit, or pass None for no limit", "time_limit")
+        raise type(error)(
+            text.replace("time_limit", "--time-limit").replace("max_degree", "--max-degree")
         ) from None
-    render.print_readings(graph.graph["reading"]["links"])
+    render.print_readings(reading)
     if export is not None:
         print(script, end="")
     elif json:
-        render.print_json(_document(model, basis))
+        render.print_json(about | _document(basis))
     else:
-        _print(model, basis, every)
+        _print(about, basis, every)
 
 
-def _document(model: Any, basis: Any) -> dict[str, Any]:
+def _read(path: Path, design: bool, settings: dict[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
+    """Return the model, the account of its file, and the JSON that describes it."""
+    from toricrisk.io.design_file import holds_design, read_design
+    from toricrisk.io.graph_file import read_links
+    from toricrisk.toric.loglinear import LogLinearModel
+    from toricrisk.toric.model import ToricModel
+
+    if design or holds_design(path, **settings):
+        matrix, reading = read_design(path, **settings)
+        return LogLinearModel.from_matrix(matrix), reading, {"matrix": matrix}
+    try:
+        graph = read_links(path, **settings)
+    except InputError as error:
+        if "source" in str(error):  # not even the columns were found
+            raise InputError(f"{error} If the file is a design matrix, pass --design.") from None
+        raise
+    model = ToricModel(graph)
+    about = {"firms": list(model.firms), "links": [list(link) for link in model.links]}
+    return model, graph.graph["reading"]["links"], about
+
+
+def _document(basis: Any) -> dict[str, Any]:
     return {
-        "firms": list(model.firms),
-        "links": [list(link) for link in model.links],
+        "complete": basis.complete,
+        "max_degree": basis.max_degree,
         "counts_by_degree": {str(degree): str(count) for degree, count in basis.counts_by_degree().items()},
         "orbits": [
             {
@@ -81,14 +110,26 @@ def _document(model: Any, basis: Any) -> dict[str, Any]:
     }
 
 
-def _print(model: Any, basis: Any, every: bool) -> None:
-    print(render.printable(f"Firms, in the order of a state's digits: {', '.join(map(str, model.firms))}"))
-    if not basis:
+def _print(about: dict[str, Any], basis: Any, every: bool) -> None:
+    is_graph = "firms" in about
+    if is_graph:
+        print(
+            render.printable(
+                f"Firms, in the order of a state's digits: {', '.join(map(str, about['firms']))}"
+            )
+        )
+    else:
+        print(f"The matrix's columns are p_0 to p_{len(about['matrix'][0]) - 1}.")
+    if not basis.complete:
+        print(f"Incomplete: generators above degree {basis.max_degree} are left out.")
+    elif not basis:
         print("The toric ideal is zero, so it has no generators: the marginals alone fix the law.")
         return
-    print(f"Generators: {len(basis):,}. Symmetry orbits: {len(basis.orbits()):,}.\n")
+    print(f"Generators: {len(basis):,}." + f" Symmetry orbits: {len(basis.orbits()):,}." * is_graph + "\n")
+    if not basis:
+        return
     render.print_table(["Degree", "Generators"], basis.counts_by_degree().items())
-    if every:
+    if every or not is_graph:
         render.print_table(["Degree", "Generator"], ([binomial.degree, binomial] for binomial in basis))
     else:
         rows = ([orbit.degree, orbit.size, orbit.representative] for orbit in basis.orbits())

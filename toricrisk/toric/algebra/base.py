@@ -12,14 +12,14 @@ from toricrisk.toric.algebra import export, groebner, lifting, markov, membershi
 from toricrisk.toric.algebra.binomial import Basis
 from toricrisk.toric.algebra.budget import DEFAULT_SECONDS, Budget
 from toricrisk.toric.algebra.hierarchy import Hierarchy
-from toricrisk.toric.algebra.lattices import kernel_basis
+from toricrisk.toric.algebra.lattices import kernel_basis, patiently
 from toricrisk.toric.algebra.matrix import Design
 from toricrisk.toric.algebra.ml_degree import MLDegree, ml_degree
 from toricrisk.toric.algebra.notation import NORMALISER, StateSymbols, cell_symbols, row_symbols
 
 MAX_SYMBOLIC_CELLS = 4096
 MAX_DENSE_CELLS = 1024
-MAX_MATRIX_CELLS = 256  # where lattices are reduced, which cannot be interrupted
+MAX_MATRIX_CELLS = 512
 
 
 class DesignAlgebra(Immutable):
@@ -78,7 +78,7 @@ class DesignAlgebra(Immutable):
             self._require(job, cells)
             return self._design.lattice()
         self._require(job, MAX_MATRIX_CELLS)
-        vectors = markov.in_order(kernel_basis(self._design.matrix))
+        vectors = markov.in_order(patiently(kernel_basis, self._design.matrix, Budget(None, job)))
         if vectors.size and abs(vectors).max() * self._design.size >= 2**63:
             raise LimitError(f"{job} needs degrees near 2^63, which is the limit.")
         return vectors.astype(np.int64)
@@ -121,7 +121,8 @@ class DesignAlgebra(Immutable):
     ) -> markov.MarkovBasis:
         """Return a minimal generating set of the toric ideal.
 
-        With `max_degree`, return only the generators up to that degree, labelled as incomplete.
+        With `max_degree`, return only the generators up to that degree. They are labelled as incomplete
+        unless they are known to be all.
 
         Examples
         --------
@@ -130,7 +131,9 @@ class DesignAlgebra(Immutable):
         <Minimal Markov basis: 20 of degree 4, 40 of degree 6>
         """
         if max_degree is None:
-            return self._generators(self._budget(time_limit, "The Markov basis", self._ideal_cells))
+            advice = " A low max_degree gives a part of the basis." * isinstance(self._design, Hierarchy)
+            self._require(f"The Markov basis{' without max_degree' * bool(advice)}", self._ideal_cells)
+            return self._generators(Budget(time_limit, "The Markov basis", advice))
         max_degree, job = integer(max_degree, "max_degree", 1), "The Markov basis up to a degree"
         cells = MAX_SYMBOLIC_CELLS if isinstance(self._design, Hierarchy) else self._ideal_cells
         return markov.markov_basis(self._design, self._budget(time_limit, job, cells), max_degree)

@@ -4,7 +4,7 @@ import numpy as np
 
 from toricrisk.errors import LimitError
 from toricrisk.toric.algebra.budget import Budget
-from toricrisk.toric.algebra.lattices import echelon, kernel_basis, primitive, shortened
+from toricrisk.toric.algebra.lattices import echelon, primitive, shortened
 
 
 def grading(matrix: np.ndarray) -> np.ndarray:
@@ -98,9 +98,8 @@ def flag(rows: np.ndarray, positive: np.ndarray, budget: Budget) -> np.ndarray:
     return echelon(rows[:, order])[:, np.argsort(order)]
 
 
-def unit_generators(matrix: np.ndarray) -> np.ndarray:
-    """Return a basis of a kernel that holds a positive vector, with one first. It generates the ideal."""
-    basis = kernel_basis(matrix)
+def unit_generators(basis: np.ndarray) -> np.ndarray:
+    """Change the basis of a lattice that holds a positive vector, so that one is first and it generates the ideal."""
     multipliers = positive_combination(basis)
     for row in range(1, len(basis)):  # Euclid's algorithm, which keeps the combination as it is
         while multipliers[row]:

@@ -11,6 +11,7 @@ from functools import cached_property
 from itertools import combinations, product
 from typing import Any
 
+import networkx as nx
 import numpy as np
 
 from toricrisk.arithmetic import integer
@@ -60,14 +61,18 @@ class Hierarchy(Design):
 
         `levels` is a sequence, or a mapping by name, of a number of levels or a list of their labels.
         """
+        levels = levels.to_dict() if hasattr(levels, "to_dict") and levels.ndim == 1 else levels
         if not isinstance(levels, Mapping):
             levels = dict(enumerate(_items(levels, "levels", "[3, 3, 4] or {'A': 2, 'B': ['low', 'high']}")))
         if not levels:
             raise InputError("levels is empty. Give at least one variable.")
         positions = {name: position for position, name in enumerate(levels)}
-        terms = [
-            _term(names, positions) for names in _items(interactions, "interactions", "[(0, 1), (1, 2)]")
-        ]
+        groups = _items(getattr(interactions, "edges", interactions), "interactions", "[(0, 1), (1, 2)]")
+        if len(groups) > 1 and all(isinstance(names, str) for names in groups):
+            raise InputError(
+                f"interactions is {shown(groups)}. Give a list of tuples, like [{shown(tuple(groups))}]."
+            )
+        terms = [_term(names, positions) for names in groups]
         return cls(list(levels), [_labels(name, given) for name, given in levels.items()], terms)
 
     @cached_property
@@ -138,6 +143,28 @@ class Hierarchy(Design):
         basis[:, faces] = -self.matrix[:, free].T.astype(float) @ self.face_inverse().T
         return basis
 
+    def parts(self) -> list["Hierarchy"]:
+        """Cut the model wherever it is glued along an interaction, or along nothing."""
+        parts, waiting = [], [self]
+        while waiting:
+            part = waiting.pop()
+            if not (sides := part._sides()):
+                parts.append(part)
+            for side in sides:
+                places = {variable: place for place, variable in enumerate(sorted(side))}
+                terms = [tuple(places[v] for v in facet if v in side) for facet in part.facets]
+                waiting.append(Hierarchy(list(places), [part.levels[v] for v in places], terms))
+        return parts
+
+    def _sides(self) -> list[set[int]]:
+        graph = nx.empty_graph(len(self.shape))
+        graph.add_edges_from(term for term in self.terms if len(term) == 2)
+        for facet in self.facets:
+            for component in nx.connected_components(nx.restricted_view(graph, facet, ())):
+                if len(side := component | nx.node_boundary(graph, component)) < len(graph):
+                    return [side, set(graph) - component]
+        return []
+
     def column(self, cell: int) -> list[int]:
         digits = cell_digits(cell, self.shape)
         return [int(all(digits[v] == level for v, level in face)) for face in self.faces]
@@ -172,7 +199,7 @@ def cell_digits(cell: int, shape: Sequence[int]) -> list[int]:
 
 def _items(value: Any, name: str, example: str) -> list[Any]:
     try:
-        if not isinstance(value, str | bytes | Mapping):
+        if not isinstance(value, str | bytes | dict):
             return list(value)
     except TypeError:
         pass

@@ -14,7 +14,7 @@ from toricrisk.toric.algebra.budget import Budget
 
 MAX_INTERPRETED_CELLS = 16
 _MODULES = (monomials, pairs, completion, fibres)
-_STEPS = {False: 500, True: 50_000}
+_STEPS = {False: 500, True: 4_000}
 
 
 class Runner:

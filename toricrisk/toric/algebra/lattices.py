@@ -1,7 +1,21 @@
 """Exact linear algebra on integer matrices. What may be large comes back as an array of Python integers."""
 
+from collections.abc import Callable
+
 import flint
 import numpy as np
+
+from toricrisk.toric.algebra.apart import run_apart
+from toricrisk.toric.algebra.budget import Budget
+
+_QUICK = 2e7  # columns times the squared bits of a minor, up to which a reduction takes about a second
+
+
+def patiently(job: Callable[[np.ndarray], np.ndarray], matrix: np.ndarray, budget: Budget) -> np.ndarray:
+    """Return ``job(matrix)``, from a process of its own if it could be too long to wait for."""
+    bits = sum(int(square).bit_length() for square in (matrix.astype(object) ** 2).sum(axis=1)) / 2
+    is_quick = matrix.shape[1] * bits**2 <= _QUICK or matrix.shape[1] <= 32
+    return job(matrix) if is_quick else run_apart(job, matrix, budget=budget)
 
 
 def to_flint(matrix: np.ndarray) -> flint.fmpz_mat:

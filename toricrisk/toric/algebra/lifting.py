@@ -12,7 +12,7 @@ from toricrisk.progress import track
 from toricrisk.toric.algebra import faces, groebner, kernels
 from toricrisk.toric.algebra.budget import Budget
 from toricrisk.toric.algebra.completion import MAX_WEIGHT
-from toricrisk.toric.algebra.lattices import coordinates, hermite, kernel_basis, shortened
+from toricrisk.toric.algebra.lattices import coordinates, hermite, kernel_basis, patiently, shortened
 
 
 def generators(rows: np.ndarray, budget: Budget, lattice: np.ndarray | None = None) -> np.ndarray:
@@ -29,15 +29,19 @@ def generators(rows: np.ndarray, budget: Budget, lattice: np.ndarray | None = No
     if not len(free):
         return np.zeros((0, len(columns)), dtype=np.int64)
     if lattice is None and (rows[np.arange(len(rows)), lifted] != 1).any():
-        lattice = kernel_basis(rows)
-    triangle = np.eye(len(free), dtype=np.int64) if lattice is None else hermite(lattice[:, free[joined]])
+        lattice = patiently(kernel_basis, rows, budget)
+    triangle = (
+        np.eye(len(free), dtype=np.int64)
+        if lattice is None
+        else patiently(hermite, lattice[:, free[joined]], budget)
+    )
 
     vectors, grade = np.zeros((0, len(free)), dtype=np.int64), np.zeros(len(columns), dtype=object)
     start = 0
     for step, row in enumerate(track(rows[:, columns], "Lifting")):
         letter, end = len(free) + step, start + len(groups[step]) - 1
         weight = groebner.machine_integers(row[: letter + 1], MAX_WEIGHT)
-        vectors = _with_joining(vectors, triangle[:end, :end], joined[:end], start, weight)
+        vectors = _with_joining(vectors, triangle[:end, :end], joined[:end], start, weight, budget)
         if len(vectors):
             vectors = groebner.completed(vectors, grade[:letter], weight[:-1], budget)
         vectors = np.column_stack(
@@ -49,7 +53,12 @@ def generators(rows: np.ndarray, budget: Budget, lattice: np.ndarray | None = No
 
 
 def _with_joining(
-    vectors: np.ndarray, triangle: np.ndarray, letters: np.ndarray, start: int, weight: np.ndarray
+    vectors: np.ndarray,
+    triangle: np.ndarray,
+    letters: np.ndarray,
+    start: int,
+    weight: np.ndarray,
+    budget: Budget,
 ) -> np.ndarray:
     """Extend the vectors to the `letters` from `start` on, and add the moves that change only those.
 
@@ -60,7 +69,7 @@ def _with_joining(
     moves = corner
     if (corner.diagonal() > 1).any():
         scale = weight[new].astype(object)
-        moves = np.vstack([corner, shortened(corner * scale) // scale])
+        moves = np.vstack([corner, patiently(shortened, corner * scale, budget) // scale])
         if len(vectors):
             lifts = (
                 coordinates(vectors[:, letters[:start]], triangle[:start, :start]) @ triangle[:start, start:]
@@ -82,10 +91,10 @@ def matrix_moves(matrix: np.ndarray, grade: np.ndarray, budget: Budget) -> np.nd
         )
 
     # A positive move frees the unbounded cells of their signs, so only the projection to the rest is work.
-    units = faces.unit_generators(matrix[:, ~bounded])
+    units = faces.unit_generators(patiently(kernel_basis, matrix[:, ~bounded], budget))
     order, count = np.argsort(~bounded, kind="stable"), int(bounded.sum())
     moves = np.hstack([np.zeros((len(units), count), dtype=object), units])
-    basis = hermite(kernel_basis(matrix)[:, order])
+    basis = patiently(hermite, patiently(kernel_basis, matrix, budget)[:, order], budget)
     if len(outer := basis[: len(basis) - len(units)]):
         rows = faces.flag(faces.vanishing_on(matrix, ~bounded), grade[bounded], budget)
         found = groebner.minimal_generators(
@@ -101,5 +110,8 @@ def graver_moves(matrix: np.ndarray, budget: Budget) -> np.ndarray:
     """Return the Graver basis, which is every reduced Groebner basis of the Lawrence lifting."""
     size, identity = matrix.shape[1], np.eye(matrix.shape[1], dtype=np.int64)
     lawrence = np.block([[identity, identity], [matrix, 0 * matrix]])
-    rows, basis = faces.flag(lawrence, np.ones(2 * size, dtype=np.int64), budget), kernel_basis(matrix)
+    rows, basis = (
+        faces.flag(lawrence, np.ones(2 * size, dtype=np.int64), budget),
+        patiently(kernel_basis, matrix, budget),
+    )
     return generators(rows, budget, np.hstack([basis, -basis]))[:, :size]

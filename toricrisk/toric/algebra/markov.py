@@ -1,5 +1,6 @@
 """A minimal Markov basis: the fewest binomials that generate the toric ideal."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -81,22 +82,32 @@ def grading(design: Design) -> np.ndarray:
 
 
 def markov_basis(design: Design, budget: Budget, max_degree: int | None = None) -> MarkovBasis:
-    """Return the whole basis, or its part up to a degree, labelled as such."""
+    """Return the whole basis, or its part up to a degree, which is labelled unless it is known to be all."""
     if design.rank == design.size:
-        return MarkovBasis(np.zeros((0, design.size), dtype=np.int16), design.shape, [], max_degree)
-    if isinstance(design, Hierarchy):
+        return MarkovBasis(np.zeros((0, design.size), dtype=np.int16), design.shape, [])
+    if not isinstance(design, Hierarchy):
+        vectors = in_order(lifting.matrix_moves(design.matrix, grading(design), budget))
+        sizes = [1] * len(vectors)
+    else:
         margins = Margins(design, budget)
-        if max_degree is None:
+        if all(part.rank == part.size for part in design.parts()):  # decomposable, so quadrics generate
+            vectors, sizes = margins.minimal_basis(margins.up_to(2))
+        elif max_degree is not None and _is_quicker_by_degree(design.size, max_degree):
+            vectors, sizes = margins.minimal_basis(margins.up_to(max_degree))
+            return MarkovBasis(vectors, design.shape, sizes, max_degree)
+        else:
             order = sorted(range(design.rank), key=lambda row: -len(design.faces[row]))
             tables = margins.of(lifting.generators(design.matrix[order], budget))
-        else:
-            tables = margins.up_to(max_degree)
-        vectors, sizes = margins.minimal_basis(tables)
-        return MarkovBasis(vectors, design.shape, sizes, max_degree)
-    vectors = in_order(lifting.matrix_moves(design.matrix, grading(design), budget))
-    if max_degree is not None:
-        vectors = vectors[total_degrees(vectors) <= max_degree]
-    return MarkovBasis(vectors, design.shape, [1] * len(vectors), max_degree)
+            vectors, sizes = margins.minimal_basis(tables)
+    if max_degree is None or (count := int((total_degrees(vectors) <= max_degree).sum())) == len(vectors):
+        return MarkovBasis(vectors, design.shape, sizes)
+    return MarkovBasis(vectors[:count], design.shape, sizes[: (np.cumsum(sizes) <= count).sum()], max_degree)
+
+
+def _is_quicker_by_degree(cells: int, max_degree: int) -> bool:
+    """Guess whether to list monomials up to a degree, or to cut the whole basis there."""
+    monomials = math.comb(cells + min(max_degree, 20) - 1, cells - 1)
+    return cells > 256 or monomials < (2 * 10**9 if cells > 48 else 10**5)
 
 
 def in_order(vectors: np.ndarray) -> np.ndarray:

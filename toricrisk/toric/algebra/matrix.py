@@ -63,6 +63,10 @@ class Design:
                 "to 1. Add that row; the bases need no such row."
             )
 
+    def parts(self) -> Sequence["Design"]:
+        """Return the designs that this one is glued from."""
+        return [self]
+
     def column(self, cell: int) -> list[int]:
         return self.matrix[:, cell].tolist()
 

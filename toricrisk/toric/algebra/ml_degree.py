@@ -1,9 +1,8 @@
 """The ML degree: how many complex solutions the likelihood equations have for generic data."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
-import networkx as nx
 import numpy as np
 
 from toricrisk.errors import LimitError, shown
@@ -38,7 +37,7 @@ class MLDegree(int):
 
 def ml_degree(designs: Iterable[Design], budget: Budget) -> MLDegree:
     """Multiply over the parts of the designs. A saturated part has one solution, and a triangle three."""
-    parts = [part for design in designs for part in _parts(design) if part.rank < part.size]
+    parts = [part for design in designs for part in design.parts() if part.rank < part.size]
     others = [part for part in parts if not (isinstance(part, Hierarchy) and part.shape == (2, 2, 2))]
     for part in others:
         if part.size > MAX_PART_CELLS:
@@ -49,33 +48,6 @@ def ml_degree(designs: Iterable[Design], budget: Budget) -> MLDegree:
     keys = [(part.matrix.shape, part.matrix.tobytes()) for part in others]
     counts = {key: _count(part, budget) for key, part in dict(zip(keys, others, strict=True)).items()}
     return MLDegree(3 ** (len(parts) - len(others)) * math.prod(map(counts.__getitem__, keys)), not others)
-
-
-def _parts(design: Design) -> Iterator[Design]:
-    """Cut a hierarchy wherever it is glued along an interaction, or along nothing."""
-    if not isinstance(design, Hierarchy):
-        yield design
-        return
-    waiting = [design]
-    while waiting:
-        part = waiting.pop()
-        if (sides := _sides(part)) is None:
-            yield part
-            continue
-        for side in sides:
-            places = {variable: place for place, variable in enumerate(sorted(side))}
-            terms = [tuple(places[v] for v in term) for term in part.terms if side.issuperset(term)]
-            waiting.append(Hierarchy(list(places), [part.levels[v] for v in places], terms))
-
-
-def _sides(design: Hierarchy) -> tuple[set[int], set[int]] | None:
-    graph = nx.empty_graph(len(design.shape))
-    graph.add_edges_from(term for term in design.terms if len(term) == 2)
-    for facet in design.facets:
-        for component in nx.connected_components(nx.restricted_view(graph, facet, ())):
-            if len(side := component | nx.node_boundary(graph, component)) < len(graph):
-                return side, set(graph) - component
-    return None
 
 
 def _count(design: Design, budget: Budget) -> int:

@@ -13,6 +13,7 @@ from toricrisk.progress import track
 from toricrisk.toric.algebra import fibres, groebner, kernels
 from toricrisk.toric.algebra.budget import Budget
 from toricrisk.toric.algebra.hierarchy import Hierarchy
+from toricrisk.toric.algebra.matrix import require_entries
 from toricrisk.toric.algebra.symmetry import cell_symmetries, subgroup
 
 MAX_DEGREE = 2**15 - 1
@@ -27,6 +28,7 @@ class Margins:
         facets = [(), *sorted(design.facets, key=lambda facet: -len(facet))]
         shapes = [[design.shape[v] for v in facet] for facet in facets]
         offsets = np.cumsum([0, *map(math.prod, shapes)])
+        require_entries(int(offsets[-1]), design.size)
         self._entries = np.zeros((design.size, len(facets)), dtype=np.int64)
         for number in range(1, len(facets)):
             digits = tuple(design.digits[list(facets[number])])
@@ -107,7 +109,9 @@ class Margins:
         """
         size, width = self._incidence.shape
         group = subgroup(self._symmetries, _GROUP_ENTRIES // size)
-        values = (self._incidence @ np.random.default_rng(0).normal(size=width))[group.T]
+        values = (self._incidence @ np.random.default_rng(0).normal(size=width)).astype(np.float32)[
+            group.T.copy()
+        ]
         words, tables = np.zeros((1, 1), dtype=np.int16), [np.zeros((0, width), dtype=_COUNT)]
         for _ in range(1, max_degree):
             longer: dict[bytes, bytes] = {}
