@@ -35,6 +35,7 @@ INTERNAL = {
     "Portfolio.require_pd",
     "Portfolio.with_fixed_lgds",
     "Portfolio.with_pds",
+    "Portfolio.with_sectors_alone",
     "Series",
     "Vector",
 }

@@ -43,6 +43,7 @@ from .pricing.basket import Basket as Basket
 from .progress import show_progress as show_progress
 from .toric.book.model import ToricBook as ToricBook
 from .toric.hub import HubModel as HubModel
+from .toric.like_firms import LikeFirms as LikeFirms
 from .toric.loglinear import LogLinearModel as LogLinearModel
 from .toric.model import ToricModel as ToricModel
 from .toric.roots.function import FittedRoot as FittedRoot

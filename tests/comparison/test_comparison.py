@@ -10,8 +10,8 @@ import sympy
 
 import toricrisk as tr
 from tests.digits import assert_digits
-from toricrisk.comparison.factor_models import normal_pairs
 from toricrisk.comparison.pairs import Pairs
+from toricrisk.comparison.task import normal_pairs
 
 pytestmark = pytest.mark.filterwarnings("ignore:The toric law has a second mode")
 
@@ -58,16 +58,52 @@ def test_interpolating_many_pds_matches_all_pairs():
     pds, losses = 10 ** rng.uniform(-4, -0.5, 60), rng.uniform(1, 9, 60)
     first, second = np.triu_indices(60, 1)
     each = losses * np.sqrt(pds * (1 - pds))
-    expected = np.average(normal_pairs(0.3)(pds[first], pds[second]), weights=each[first] * each[second])
+    expected = np.average(normal_pairs(0.3)(pds[first], pds[second], 1), weights=each[first] * each[second])
     assert Pairs(pds, losses).achieved(normal_pairs(0.3)).mean == pytest.approx(expected, rel=1e-6)
 
 
-def test_sectors_of_unequal_losses_are_simulated():
-    losses, pds = np.arange(30) % 7 + 1, np.where(np.arange(30) < 12, 0.03, 0.1)
-    result = tr.compare(tr.Portfolio(losses, pds), "0.01", dof=64, samples=100_000)
-    deviation = result.laws["toric"].std()
-    assert result.matched.loc["toric", "method"] == "100,000 samples"
-    assert abs(deviation.value - matched_deviation(losses, pds, 0.01)) < 4 * deviation.standard_error
+def test_a_large_book_keeps_every_pd_and_uses_its_sectors():
+    rng = np.random.default_rng(3)
+    book = tr.Portfolio(np.arange(30) % 7 + 1, rng.uniform(0.002, 0.1, 30).round(4), sector=np.arange(30) % 3)
+    result, points = tr.compare(book, "0.01", models="toric"), np.arange(100)
+    assert result.matched.loc["toric", "method"] == "computed"
+    assert result.laws["toric"].sf(points) == pytest.approx(
+        tr.ToricBook(book, "0.01", between="0.01").losses().sf(points)
+    )
+
+
+@pytest.mark.parametrize("between", ["0.4", {("X", "Y"): "0.2", ("X", "Z"): "0.5", ("Y", "Z"): "0.35"}])
+def test_asset_and_sector_correlations_reach_every_model(between):
+    losses, pds, sectors = np.array([3, 1, 4, 2, 5, 2]), np.array([2, 5, 10, 5, 3, 7]) / 100, list("XYZXYZ")
+    book = tr.Portfolio(losses, pds, sector=sectors)
+    result = tr.compare(book, asset_correlation="0.25", sector_correlation=between, samples=20_000)
+    assert list(result.laws) == MODELS
+    merton, (first, second) = tr.FactorModel(book, "0.25", sector_correlation=between), np.triu_indices(6, 1)
+    covariances = np.array([*map(merton.joint_pd, first, second)]) - pds[first] * pds[second]
+    each = losses * np.sqrt(pds * (1 - pds))
+    shared = covariances @ (losses[first] * losses[second])
+    mean = shared / (each[first] @ each[second])
+    assert result.matched.loc[["merton", "creditrisk"], "default_correlation"].tolist() == pytest.approx(
+        [mean] * 2
+    )
+    variance = float(result.matched.loc["creditrisk", "parameters"].split()[-1])
+    repeats = (1 + variance) * np.sum((losses * pds) ** 2)
+    assert result.laws["creditrisk"].var() == pytest.approx(each @ each + 2 * shared + repeats)
+    assert result.laws["toric"].var() == pytest.approx(each @ each + 2 * shared, rel=0.02)
+    assert result.matched.loc["t_copula", "default_correlation"] > mean
+
+
+def test_values_on_links_are_used(command, tmp_path):
+    book, links = tmp_path / "book.csv", tmp_path / "links.csv"
+    book.write_text("name,EAD,PD\na,3,2%\nb,1,5%\nc,4,10%\n")
+    for text in ("from,to,joint pd\na,b,0.01\n", ",a,b\na,0.02,0.01\nb,0.01,0.05\n"):
+        links.write_text(text)
+        arguments = "--default-correlation", "0.01", "--links", links, "--without", "t-copula", "--json"
+        models = json.loads(command("compare", book, *arguments).out)["models"]
+        assert list(models) == MODELS[:-1]
+        assert float(models["toric"]["std"]) ** 2 == pytest.approx(
+            float(models["independent"]["std"]) ** 2 + 6 * 0.009
+        )
 
 
 def test_a_correlation_that_no_pair_can_have_is_matched_on_average():
@@ -111,6 +147,9 @@ def test_digits():
     ("changes", "message"),
     [
         ({"default_correlation": 5}, "'5%'"),
+        ({"asset_correlation": 0.2}, "Give one of"),
+        ({"sector_correlation": 0.4}, "has no sector"),
+        ({"models": ["vasicek"]}, "merton"),
         ({"dof": -1}, "dof"),
         ({"links": nx.Graph([("a", "z")])}, "'z'"),
         ({"precision": "exact"}, "numerically"),

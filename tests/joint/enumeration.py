@@ -69,6 +69,33 @@ def poisson_states(pds, sectors, variances, levels=None):
     return states, np.exp(logs) @ weights
 
 
+def joint_pd(p, q, kind, value):
+    if kind == "default_correlation":
+        return p * q + value * math.sqrt(p * (1 - p) * q * (1 - q))
+    (a, b), (y, weights) = stats.norm.ppf([p, q]), _normal_nodes()
+    root = math.sqrt(abs(value))
+    return weights @ (
+        special.ndtr((a - root * y) / math.sqrt(1 - root**2))
+        * special.ndtr((b - np.sign(value) * root * y) / math.sqrt(1 - root**2))
+    )
+
+
+def toric_states(pds, sets, kind="default_correlation"):
+    """`sets` lists pairs of obligors that share a coupling, each list with its correlation."""
+    states = np.array(list(itertools.product((0, 1), repeat=len(pds))))
+    features = np.column_stack(
+        [states, *(sum(states[:, i] * states[:, j] for i, j in pairs) for pairs, _ in sets)]
+    )
+    targets = [*pds, *(sum(joint_pd(pds[i], pds[j], kind, value) for i, j in pairs) for pairs, value in sets)]
+    eta = np.append(special.logit(pds), np.zeros(len(sets)))
+    for _ in range(60):
+        chances = special.softmax(features @ eta)
+        step = np.linalg.solve(np.cov(features.T, aweights=chances, bias=True), targets - chances @ features)
+        eta += step / max(1, 2 * np.abs(step).max())
+    assert np.abs(step).max() < 1e-11
+    return states, chances
+
+
 @dataclass(frozen=True)
 class Enumerated:
     states: np.ndarray

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
+import networkx as nx
 import numpy as np
 import pytest
 
@@ -17,6 +18,7 @@ from tests.joint.enumeration import (
     factor_states,
     on_grid,
     poisson_states,
+    toric_states,
 )
 
 NAMES, SECTORS, RATINGS = ["Acme", "Bolt", "Cork", "Dyne"], ["X", "Y", "X", "Y"], ["A", "B", "B", "C"]
@@ -51,10 +53,11 @@ class Case:
     dependence: dict
     factor: object = None
 
-    def enumerated(self, pds=PDS, level=None, **changed):
-        return Enumerated(*self.states(pds, self.dependence | changed, level), SEVERITIES, UNIT)
+    def enumerated(self, pds=PDS, level=None, changed=None):
+        return Enumerated(*self.states(pds, self.dependence | (changed or {}), level), SEVERITIES, UNIT)
 
 
+PAIRS = {"X": [(0, 2)], "Y": [(1, 3)], "between": [(0, 1), (0, 3), (1, 2), (2, 3)]}
 CASES = {
     "merton": Case(
         lambda rho: tr.FactorModel(BOOK, rho, unit=UNIT),
@@ -73,6 +76,27 @@ CASES = {
         lambda pds, variance, level: poisson_states(pds, SECTORS, variance, level and {"Y": level}),
         {"X": 0.7, "Y": 1.3},
         {"Y": "97%"},
+    ),
+    "toric": Case(
+        lambda rho: tr.ToricBook(BOOK, {s: rho[s] for s in "XY"}, between=rho["between"], unit=UNIT),
+        lambda pds, rho, level: toric_states(pds, [(PAIRS[name], rho[name]) for name in rho]),
+        {"X": 0.09, "Y": 0.05, "between": 0.02},
+    ),
+    "toric, negative asset correlation": Case(
+        lambda rho: tr.ToricBook(
+            BOOK, asset_correlation={s: rho[s] for s in "XY"}, between=rho["between"], unit=UNIT
+        ),
+        lambda pds, rho, level: toric_states(
+            pds, [(PAIRS[name], rho[name]) for name in rho], "asset_correlation"
+        ),
+        {"X": 0.3, "Y": 0.2, "between": -0.1},
+    ),
+    "toric, links": Case(
+        lambda rho: tr.ToricBook(BOOK, asset_correlation=rho, links=nx.Graph(list(rho)), unit=UNIT),
+        lambda pds, rho, level: toric_states(
+            pds, [([[*map(NAMES.index, link)]], rho[link]) for link in rho], "asset_correlation"
+        ),
+        {("Acme", "Bolt"): 0.3, ("Acme", "Dyne"): 0.15, ("Bolt", "Dyne"): -0.1, ("Bolt", "Cork"): 0.2},
     ),
 }
 EVIDENCE = {
@@ -139,7 +163,7 @@ def test_sensitivities_are_the_slopes_of_the_enumerated_shortfall(name, precisio
     found = case.build(case.dependence).sensitivities("expected_shortfall", LEVEL, precision=precision)
     to_pds = [slope(lambda h, one=one: case.enumerated(PDS + h * one)) for one in np.eye(4)]
     to_dependence = {
-        key: slope(lambda h, key=key: case.enumerated(**{key: case.dependence[key] + h}))
+        key: slope(lambda h, key=key: case.enumerated(changed={key: case.dependence[key] + h}))
         for key in case.dependence
     }
     assert found.pd.astype(float).tolist() == close(to_pds, 1e-5)
@@ -192,7 +216,7 @@ def test_bad_questions_name_the_way_out(name, call, message):
         call(CASES[name].build(CASES[name].dependence))
 
 
-@pytest.mark.parametrize("key", ["FactorModel"])
+@pytest.mark.parametrize("key", ["FactorModel", "ToricBook"])
 def test_reference_values_to_30_digits(reference, key):
     case = reference("book_models")[key]
     book = tr.Portfolio(case["exposure"], case["pd"], sector=case["sector"])

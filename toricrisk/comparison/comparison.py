@@ -2,20 +2,25 @@
 
 from collections.abc import Callable, Iterable
 from functools import partial
+from typing import Any
 
 import networkx as nx
+import numpy as np
 
-from toricrisk.arithmetic import Number, Precision, between, choice, rational, resolve_precision
+from toricrisk.arithmetic import FLOAT64, Number, Precision, between, choice, rational, resolve_precision
 from toricrisk.comparison import factor_models
-from toricrisk.comparison.factor_models import Matched, Task
 from toricrisk.comparison.page import page, tables
-from toricrisk.comparison.results import Results
-from toricrisk.comparison.toric_model import book_graph, toric
+from toricrisk.comparison.results import MODELS, Results
+from toricrisk.comparison.task import Matched, Task
+from toricrisk.comparison.toric_model import toric
+from toricrisk.distribution.grid import ROUNDINGS
 from toricrisk.distribution.law import USUAL_LEVELS, as_array, exact_level, level_label
 from toricrisk.distribution.montecarlo import Seed, sample_count, seed_sequence
 from toricrisk.errors import InputError
 from toricrisk.factor.copula import Copula
+from toricrisk.joint.correlations import SectorCorrelation
 from toricrisk.portfolio import Portfolio
+from toricrisk.toric.book.links import book_graph
 
 _TOTAL_UNITS = 100_000
 
@@ -33,8 +38,11 @@ class Comparison(Results):
 
 def compare(
     portfolio: Portfolio,
-    default_correlation: Number,
+    default_correlation: Number = None,
     *,
+    asset_correlation: Number = None,
+    sector_correlation: Any = None,
+    models: Iterable[str] | None = None,
     links: nx.Graph | None = None,
     dof: Number = None,
     levels: Iterable[Number] = USUAL_LEVELS,
@@ -51,10 +59,18 @@ def compare(
 
     Parameters
     ----------
+    asset_correlation : number, optional
+        In place of `default_correlation`: that of Merton and the t-copula. The others match Merton.
+    sector_correlation : number or labelled matrix, optional
+        The correlation of the sectors' factors. Without it there is one factor.
+    models : list, optional
+        Some of "independent", "toric", "creditrisk", "merton" and "t_copula".
     links : networkx.Graph, optional
-        The pairs that the toric model links, each at `default_correlation`. Without it, all are linked.
+        The pairs that the toric model links, at the edges' ``joint`` or ``default_correlation``, or else at
+        the target. Without it, all are linked.
     dof : number, optional
-        The t-copula's degrees of freedom; by default the least of 4, 8, 16, ... that can match.
+        The t-copula's degrees of freedom; by default the least of 4, 8, 16, ... that can match,
+        or 12 beside an asset correlation.
     unit, rounding
         The banding that all models share, as in `Portfolio.band`.
     samples, rng
@@ -65,9 +81,16 @@ def compare(
         raise InputError(f"Expected a Portfolio, but got {type(portfolio).__name__}. See read_portfolio.")
     if not len(portfolio):
         raise InputError("The portfolio has no obligors, so there is nothing to compare.")
-    target = rational(
-        between(default_correlation, "default_correlation", 0, 1, ends="[)"), "default_correlation"
+    if (default_correlation is None) == (asset_correlation is None):
+        raise InputError("Give one of default_correlation and asset_correlation.")
+    target, rho = (
+        None if value is None else rational(between(value, name, 0, 1, ends="[)"), name)
+        for name, value in (
+            ("default_correlation", default_correlation),
+            ("asset_correlation", asset_correlation),
+        )
     )
+    chosen = MODELS if models is None else [choice(x, "models", list(MODELS)) for x in as_array(models).flat]
     checked = resolve_precision(precision, [portfolio.require_pd(), portfolio.loss])
     if checked == "exact":
         raise InputError(
@@ -75,19 +98,33 @@ def compare(
         )
     if dof is not None:
         Copula(asset_correlation=0, dof=dof)  # a bad dof is the user's fault, not the model's refusal
-    choice(rounding, "rounding", ["up", "nearest"])
-    portfolio = portfolio.with_fixed_lgds("compare")
+    if choice(rounding, "rounding", ROUNDINGS) != "split":
+        portfolio = portfolio.with_fixed_lgds('Without rounding="split", compare')
     banding = portfolio.band(unit, rounding, total_units=max(_TOTAL_UNITS, 10 * len(portfolio)))
     if banding.pd.floats.max() > 1:
         raise InputError(
             'Rounding a loss down would take its PD above 1. Use rounding="up", or a smaller unit.'
         )
-    task = Task(banding, target, checked, sample_count(samples), seed_sequence(rng))
+    sectors = None if sector_correlation is None else _sectors(portfolio, sector_correlation)
+    task = Task(portfolio, banding, target, rho, sectors, checked, sample_count(samples), seed_sequence(rng))
     builders: dict[str, Callable[[Task], Matched]] = {
         "independent": factor_models.independent,
-        "toric": partial(toric, graph=None if links is None else book_graph(task, links)),
+        "toric": partial(toric, graph=None if links is None else book_graph(portfolio, links)),
         "creditrisk": factor_models.creditrisk,
         "merton": factor_models.merton,
         "t_copula": partial(factor_models.t_copula, dof=dof),
     }
-    return Comparison(task, [level_label(exact_level(level)) for level in as_array(levels).flat], builders)
+    labels = [level_label(exact_level(level)) for level in as_array(levels).flat]
+    return Comparison(task, labels, {key: build for key, build in builders.items() if key in chosen})
+
+
+def _sectors(book: Portfolio, given: Any) -> SectorCorrelation:
+    if book.sector is None or book.specific.nonzero.any():
+        lacking = "The book" if book.sector is None else book.describe(int(np.argmax(book.specific.nonzero)))
+        raise InputError(
+            f"{lacking} has no sector, so sector_correlation has no meaning. Give every obligor one."
+        )
+    sectors = SectorCorrelation(given, book.sectors)
+    if sectors.free_symbols or sectors.array(FLOAT64).min() < 0:
+        raise InputError("compare takes sector correlations from 0 to 1. For others, use FactorModel.")
+    return sectors

@@ -12,9 +12,14 @@ from scipy.interpolate import BarycentricInterpolator
 from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
 
-PairCorrelation = Callable[[np.ndarray, np.ndarray], np.ndarray]
+from toricrisk.arithmetic import FLOAT64
+from toricrisk.portfolio import Banding
+
+PairCorrelation = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
+"""Gives the default correlations of pairs of PDs, whose sectors' factors have one correlation."""
 
 _NODES = 10
+_SECTOR_NODES = 5
 _LARGEST_PARAMETER = 0.99
 
 
@@ -27,38 +32,70 @@ class Achieved:
     highest: float | None = None
 
 
-class Pairs:
-    """Many different PDs are stood for by a few, between which correlations are interpolated."""
+def _stand_ins(values: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return at most so many points, and for each of the increasing values its weights on them."""
+    if len(values) <= most:
+        return values, np.eye(len(values))
+    nodes = np.interp(-np.cos(np.linspace(0, np.pi, most)), [-1, 1], values[[0, -1]])
+    return nodes, BarycentricInterpolator(nodes, np.eye(most))(values)
 
-    def __init__(self, pd: np.ndarray, loss: np.ndarray) -> None:
+
+class Pairs:
+    """Many different PDs are stood for by a few, between which correlations are interpolated.
+
+    Obligor i is of the sector `sectors[i]`, and `matrix` holds the correlations of the sectors' factors.
+    """
+
+    def __init__(
+        self,
+        pd: np.ndarray,
+        loss: np.ndarray,
+        sectors: np.ndarray | None = None,
+        matrix: np.ndarray | None = None,
+    ) -> None:
         risky = (pd > 0) & (pd < 1) & (loss > 0)
+        if sectors is None or matrix is None:
+            sectors, matrix = np.zeros(len(pd), dtype=np.intp), np.ones((1, 1))
         pd, self._scale = pd[risky], loss.max(initial=0) or 1.0
         deviations = loss[risky] / self._scale * np.sqrt(pd * (1 - pd))
-        self.count, self._own = len(pd), deviations @ deviations
-        self._shared = 2 * deviations[1:] @ np.cumsum(deviations[:-1])
-        self._pds, which, counts = np.unique(pd, return_inverse=True, return_counts=True)
-        sums = np.array([np.bincount(which, deviations), np.bincount(which, deviations**2)])
-        if len(counts) > _NODES:
-            scores = ndtri(self._pds)
-            nodes = np.interp(-np.cos(np.linspace(0, np.pi, _NODES)), [-1, 1], scores[[0, -1]])
-            sums = sums @ BarycentricInterpolator(nodes, np.eye(_NODES))(scores)
-            self._pds, counts = ndtr(nodes), np.full(_NODES, 2)
-        self._first, self._second = np.nonzero(np.triu(np.ones((len(counts),) * 2), 1) + np.diag(counts > 1))
-        weights = 2 * np.outer(sums[0], sums[0]) - np.diag(sums[0] ** 2 + sums[1])
-        self._weights = weights[self._first, self._second]
+        self.count, self._shared = len(pd), 2 * deviations[1:] @ np.cumsum(deviations[:-1])
+        pds, which = np.unique(pd, return_inverse=True)
+        scores, to_scores = _stand_ins(ndtri(pds), _NODES)
+        self._pds = pds if len(scores) == len(pds) else ndtr(scores)
+        sums, squares, counts = tables = np.zeros((3, len(matrix), len(pds)))
+        for table, terms in zip(tables, (deviations, deviations**2, 1), strict=True):
+            np.add.at(table, (sectors[risky], which), terms)
+        sums, squares, counts = sums @ to_scores, squares.sum(axis=0) @ to_scores, counts @ np.abs(to_scores)
+        values, places = np.unique(matrix, return_inverse=True)
+        nodes, to_nodes = _stand_ins(values, _SECTOR_NODES)
+        self._terms = []
+        for node, shares in zip(
+            nodes, to_nodes[places.reshape(matrix.shape)].transpose(2, 0, 1), strict=True
+        ):
+            is_own = shares[0, 0]  # no obligor is paired with itself
+            weights = sums.T @ shares @ sums - is_own * np.diag(squares)
+            occurs = counts.T @ np.abs(shares) @ counts - is_own * np.diag(counts.sum(axis=0)) > 1e-9
+            first, second = np.nonzero(np.triu(occurs | (len(scores) < len(pds))))
+            if len(first):
+                self._terms.append(
+                    (first, second, node, weights[first, second] * np.where(first == second, 1, 2))
+                )
 
     def achieved(self, correlation: PairCorrelation) -> Achieved | None:
-        """Return the mean and range of `correlation(pds, other_pds)`; None if there is no pair."""
+        """Return the mean and range of a correlation; None if there is no pair."""
         if self.count < 2:
             return None
-        values = correlation(self._pds[self._first], self._pds[self._second])
-        return Achieved(
-            float(self._weights @ values / self._shared), float(values.min()), float(values.max())
-        )
+        values = np.concatenate([correlation(self._pds[i], self._pds[j], r) for i, j, r, _ in self._terms])
+        mean = np.concatenate([weights for *_, weights in self._terms]) @ values / self._shared
+        return Achieved(float(mean), float(values.min()), float(values.max()))
 
-    def from_variance(self, variance: float) -> Achieved | None:
-        """Return the mean correlation that a loss variance implies."""
-        return None if self.count < 2 else Achieved((variance / self._scale**2 - self._own) / self._shared)
+    def from_variance(self, variance: float, banding: Banding) -> Achieved | None:
+        """Return the mean correlation that the variance of a banded loss implies."""
+        if self.count < 2:
+            return None
+        pds, (means, squares) = banding.pd.floats, (banding.severities.moments(FLOAT64, k) for k in (1, 2))
+        own = pds @ (squares - pds * means**2) * float(banding.unit) ** 2
+        return Achieved((variance - own) / self._scale**2 / self._shared)
 
     def solve(self, family: Callable[[float], PairCorrelation], target: float) -> str:
         """Return the asset correlation whose mean default correlation is nearest the target, as a decimal."""

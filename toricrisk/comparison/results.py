@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from toricrisk.comparison.factor_models import Matched, Task
+from toricrisk.comparison.task import Matched, Task
 from toricrisk.distribution import Distribution, Law
 from toricrisk.errors import PrecisionError, ToricRiskError, recorded_warnings, warn
 from toricrisk.plotting import axes
@@ -51,6 +51,7 @@ class Results:
             task.default_correlation,
             task.precision,
         )
+        self.asset_correlation, self._sectors = task.asset_correlation, task.sectors
         self._levels, self._figures = levels, dict[str, dict[str, Any]]()
         self.laws, self.refused, rows = dict[str, Law](), dict[str, str](), {}
         with recorded_warnings() as self.warnings:
@@ -63,11 +64,17 @@ class Results:
                     continue
                 self.laws[key], rows[key] = matched.law, _matched_row(task, matched)
                 mean, target = rows[key]["default_correlation"], float(task.default_correlation)
-                if key != "independent" and abs(mean - target) > 0.01 * target + 1e-12:
+                if matched.is_matched and abs(mean - target) > 0.01 * target + 1e-12:
                     warn(
                         f"{MODELS[key]}: the mean default correlation over all pairs is {mean:.4g}, not {target:.4g}."
                     )
         self.matched = pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
+
+    @property
+    def sector_correlation(self) -> Any:
+        """The number or the matrix that was given, or None."""
+        sectors = self._sectors
+        return sectors and (sectors.to_frame() if sectors.common is None else sectors.common)
 
     def _risk(self, key: str, law: Law) -> dict[str, Any]:
         questions: dict[str, Callable[[], Any]] = {"mean": law.mean, "std": law.std}

@@ -1,161 +1,124 @@
-"""The toric model matched to one book: on the user's links, on all pairs, or by sectors of PD."""
+"""The toric model matched to one book: on the user's links, on all pairs, or by the book's sectors."""
 
-import math
 from collections.abc import Callable
 from fractions import Fraction
 from functools import partial
-from typing import Any
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 
-from toricrisk.comparison.factor_models import Matched, Task
+from toricrisk.arithmetic.vectors import readable
 from toricrisk.comparison.pairs import Achieved
-from toricrisk.distribution.montecarlo import streams
-from toricrisk.distribution.simulated import simulate_law
-from toricrisk.errors import InfeasibleError, InputError, LimitError, listed, warn
+from toricrisk.comparison.task import Matched, Task
+from toricrisk.distribution import Distribution
+from toricrisk.errors import InfeasibleError, LimitError, warn
 from toricrisk.factor.correlation import default_correlations
+from toricrisk.toric.book.model import ToricBook
+from toricrisk.toric.book.pairs import ASSET, DEFAULT, JOINT
 from toricrisk.toric.calibration.dense import MAX_FIRMS
-from toricrisk.toric.firms import FirmGraph
-from toricrisk.toric.model import ToricModel
-from toricrisk.toric.sector_fit import SectorFit
-from toricrisk.toric.sectors import SectorModel
 
-MAX_OBLIGORS_BY_SECTOR = 20_000
-_MAX_STATES = 2_000_000
-_MAX_SECTORS = 12
+_MOST_RESCALED_PDS = 600
+_MOST_UNITS = 20_000
 
-
-def book_graph(task: Task, links: nx.Graph) -> nx.Graph:
-    """Return the user's links on all of the book's obligors. A file's names are text, so those match too."""
-    names, checked = task.banding.portfolio.names.tolist(), FirmGraph(links)
-    known: dict[Any, Any] = {str(name): name for name in names} | {name: name for name in names}
-    if strangers := [firm for firm in checked.firms if firm not in known]:
-        raise InputError(f"The links name {listed(strangers)}, which the book does not have.")
-    graph = nx.empty_graph(names)
-    graph.add_edges_from((known[u], known[v]) for u, v in links.edges())
-    return graph
+Described = tuple[ToricBook, str, list[float]]
+"""A model, how it was matched, and its pairs' default correlations if they are known."""
 
 
 def toric(task: Task, graph: nx.Graph | None) -> Matched:
+    make, book, grid = partial(ToricBook, task.book, unit=task.banding.unit), task.book, ""
+    is_large = len(book) > MAX_FIRMS
+    if is_large and graph is None:
+        units, pds = task.banding.units.sum(), np.unique(task.banding.pd.floats)
+        is_long = units > _MOST_UNITS + len(book) and task.banding.changed.any()
+        if is_long or (task.banding.rescaled.any() and len(pds) > _MOST_RESCALED_PDS):
+            # Rounding up gives every obligor a PD of its own, and the sum by count and loss needs a short grid.
+            make = partial(
+                ToricBook, task.portfolio.with_sectors_alone(), unit=None if is_long else task.banding.unit
+            )
+            grid = "; the book's own PDs, and losses split between multiples of {}"
     if graph is not None:
-        return _on_graph(task, graph, f"{graph.number_of_edges():,} links")
-    if len(task.book) <= MAX_FIRMS:
-        return _on_graph(task, nx.complete_graph(task.banding.portfolio.names.tolist()), "all pairs linked")
-    return _by_sectors(task)
-
-
-def _fitted(
-    task: Task, fit: Callable[..., Any], pairs: dict[Any, tuple[float, float]]
-) -> tuple[Any, str, list[float]]:
-    """Give every pair the target. If no law has that, Merton's pairs have the same mean and always a law."""
-    target = task.default_correlation
-    try:
-        return fit(default_correlation=target), f"each at {float(target):.12g}", [float(target)]
-    except InfeasibleError:
-        first, second = np.array(list(pairs.values())).T
-        # A hair less than Merton's, so that rounding cannot take a pair past its bound.
-        exact = (1 - 1e-10) * default_correlations(first, second, float(task.merton_correlation))
-        values = [f"{value:.12g}" for value in exact]
-        text = f"at Merton's default correlations, since no law has {float(target):.12g} on each"
-        return fit(default_correlation=dict(zip(pairs, values, strict=True))), text, [*map(float, values)]
-
-
-def _on_graph(task: Task, graph: nx.Graph, shape: str) -> Matched:
-    pds = dict(zip(graph, task.banding.pd.floats.tolist(), strict=True))
-    fitter = partial(ToricModel(graph).fit, task.banding.pd.exact, precision=task.precision)
-    fit, text, values = _fitted(task, fitter, {(u, v): (pds[u], pds[v]) for u, v in graph.edges})
-    law = fit.losses(task.book.loss.exact)
-    achieved = task.pairs.from_variance(float(law.var()))
-    if achieved is not None and nx.density(graph) == 1:
+        build = partial(_on_graph, task, make, graph, f"{graph.number_of_edges():,} links")
+    elif is_large or task.sectors is not None:
+        build = partial(_by_sectors, task, make)
+    else:
+        build = partial(_on_graph, task, make, nx.complete_graph(book.names.tolist()), "all pairs linked")
+    model, text, values = _nearest(task, build)
+    law = task.law(model)
+    if not isinstance(law, Distribution):
+        return Matched(law, text, None)
+    achieved = task.pairs.from_variance(float(law.var()), model.banding)
+    if achieved is not None and values:
         achieved = Achieved(achieved.mean, min(values), max(values))
-    return Matched(law, f"{shape}, {text}", achieved)
-
-
-def _sectors(task: Task) -> tuple[list[np.ndarray], bool]:
-    """Group the obligors that can lose, and say whether different PDs had to be merged."""
-    rows = np.flatnonzero((task.banding.units > 0) & (task.banding.pd.floats > 0))
-    if not len(rows):
-        raise InputError("No obligor can lose anything, so there are no sectors to fit.")
-    pds = task.banding.portfolio.require_pd().floats[rows]
-
-    def split(*keys: np.ndarray) -> list[np.ndarray] | None:
-        _, which, sizes = np.unique(np.stack(keys), axis=1, return_inverse=True, return_counts=True)
-        if len(sizes) > _MAX_SECTORS or math.prod((sizes + 1).tolist()) > _MAX_STATES:
-            return None
-        return [rows[which.ravel() == sector] for sector in range(len(sizes))]
-
-    groups = split(pds, task.banding.units[rows]) or split(pds)
-    if groups is not None:
-        return groups, False
-    scale = np.log(pds / pds.min()) / (np.log(pds.max() / pds.min()) * (1 + 1e-9))
-    return next(filter(None, (split(np.floor(scale * count)) for count in range(_MAX_SECTORS, 0, -1)))), True
-
-
-def _by_sectors(task: Task) -> Matched:
-    if len(task.book) > MAX_OBLIGORS_BY_SECTOR:
-        raise LimitError(
-            f"Sectors take books of up to {MAX_OBLIGORS_BY_SECTOR:,} obligors. Give links (--links)."
-        )
-    (groups, are_merged), units = _sectors(task), task.banding.units
-    is_alike = all(len(set(units[rows].tolist())) == 1 for rows in groups)
-    if not is_alike and task.precision != "float64":
-        raise LimitError(
-            "Sectors of unequal losses are simulated, which gives no digits. Give links (--links)."
-        )
-    if are_merged:
-        warn(
-            "Toric: the book has too many different PDs for a sector each, so neighbouring ones were averaged."
-        )
-    # Each sector's PD keeps its expected loss.
-    pds = [
-        sum(task.banding.pd.exact[rows] * units[rows].astype(object), Fraction(0)) / int(units[rows].sum())
-        for rows in groups
-    ]
-    model = SectorModel({sector: len(rows) for sector, rows in enumerate(groups)})
-    pairs = {(s, t): (float(pds[s]), float(pds[t])) for s in range(len(pds)) for t in range(s, len(pds))}
-    fit, text, values = _fitted(task, partial(model.fit, pds, precision=task.precision), pairs)
-    shape = f"{len(groups)} sector{'s' * (len(groups) > 1)}" + " with unequal PDs averaged" * are_merged
-    law = (
-        fit.losses([int(units[rows[0]]) * task.banding.unit for rows in groups])
-        if is_alike
-        else _simulate(task, fit, groups)
-    )
-    mean = values[0] if len(values) == 1 else _mean_correlation(units, groups, pairs, values)
+    # A set of pairs is matched by its sum, which weighs them otherwise than the mean does.
     return Matched(
-        law, f"{shape}, all pairs {text.replace('each at', 'at')}", Achieved(mean, min(values), max(values))
+        law, text + grid.format(readable(model.unit)), achieved, is_matched=graph is not None or bool(values)
     )
 
 
-def _mean_correlation(
-    units: np.ndarray, groups: list[np.ndarray], pairs: dict[Any, Any], values: list[float]
-) -> float:
-    weights = []
-    for (s, t), (p, q) in pairs.items():
-        first, second = units[groups[s]].astype(float), units[groups[t]].astype(float)
-        products = (first.sum() ** 2 - first @ first) / 2 if s == t else first.sum() * second.sum()
-        weights.append(products * math.sqrt(p * (1 - p) * q * (1 - q)))
-    return float(np.average(values, weights=weights))
+def _nearest(task: Task, build: Callable[[Fraction | None], Described]) -> Described:
+    """Give every pair the target. If no law has that, Merton's pairs have the same mean and always a law."""
+    if task.asset_correlation is not None or task.sectors is not None:
+        return build(None)
+    try:
+        return build(task.default_correlation)
+    except InfeasibleError:
+        model, text, values = build(None)
+        return model, f"{text}, since no law has {float(task.default_correlation):.12g} on each", values
 
 
-def _simulate(task: Task, fit: SectorFit, groups: list[np.ndarray]) -> Any:
-    """Given a sector's count, its defaulters are any of its firms with equal chance."""
-    for_counts, for_firms = streams(task.rng, 2)
-    counts, units = fit.sample(task.samples, rng=for_counts).to_numpy(), task.banding.units
-    used = 0
+def _on_graph(
+    task: Task, make: Callable[..., ToricBook], graph: nx.Graph, shape: str, target: Fraction | None
+) -> Described:
+    graph, book = graph.copy(), task.book
+    bare = [
+        (u, v)
+        for u, v, data in graph.edges(data=True)
+        if all(data.get(x) is None for x in (JOINT, DEFAULT, ASSET))
+    ]
+    values, text = [target] * len(bare), f"each at {float(target or 0):.12g}"
+    if target is None:
+        first, second = (
+            np.array([book.position(link[end]) for link in bare], dtype=np.intp) for end in (0, 1)
+        )
+        pds, rho = (
+            task.banding.pd.floats,
+            float(task.merton_correlation) * task.factor_correlations(first, second),
+        )
+        # A hair less than Merton's, so that rounding cannot take a pair past its bound.
+        values = [
+            Fraction(f"{x:.12g}") for x in (1 - 1e-10) * default_correlations(pds[first], pds[second], rho)
+        ]
+        text = "at Merton's default correlations"
+    nx.set_edge_attributes(graph, dict(zip(bare, values, strict=True)), "default_correlation")
+    if valued := graph.number_of_edges() - len(bare):
+        text = f"{valued:,} at their own values and the rest {text}" if bare else "at their own values"
+    is_complete = not valued and nx.density(graph) == 1
+    return make(links=graph), f"{shape}, {text}", [float(x or 0) for x in values] if is_complete else []
 
-    def draw(generator: np.random.Generator, size: int) -> np.ndarray:
-        nonlocal used
-        losses, batch, used = np.zeros(size, dtype=np.int64), counts[used : used + size], used + size
-        for rows, defaults in zip(groups, batch.T, strict=True):
-            left, remaining = len(rows), defaults.copy()
-            for amount, firms in zip(*np.unique(units[rows], return_counts=True), strict=True):
-                left -= firms
-                hit = generator.hypergeometric(firms, left, remaining)
-                losses, remaining = losses + amount * hit, remaining - hit
-        return losses
 
-    bounds = 0, int(units.sum())
-    return simulate_law(
-        draw, task.samples, unit=task.banding.unit, bounds=bounds, quantity="loss", rng=for_firms
-    )
+def _by_sectors(task: Task, make: Callable[..., ToricBook], target: Fraction | None) -> Described:
+    sectors, rho = task.book.sectors, task.merton_correlation if target is None else target
+    fit = partial(make, **{ASSET if target is None else DEFAULT: rho})
+    text = "at Merton's joint PDs" if target is None else f"at {float(target):.12g}"
+    if len(sectors) < 2:
+        return fit(), f"one coupling, all pairs together {text}", []
+    between = 1 if task.sectors is None else task.sectors.common
+    if task.sectors is not None and between is None:
+        try:
+            matrix = pd.DataFrame(task.sectors.exact * rho, list(sectors), list(sectors))
+            return (
+                fit(asset_correlation=matrix),
+                f"a coupling for each two of {len(sectors):,} sectors, {text}",
+                [],
+            )
+        except LimitError:
+            means = np.array([task.book.require_pd().floats[task.book.members(s)[0]].sum() for s in sectors])
+            weights = np.outer(means, means) * (1 - np.eye(len(means)))
+            between = Fraction(f"{np.average(task.sectors.exact.astype(float), weights=weights):.6g}")
+            warn(
+                "Toric: the book is too large for a coupling between each two sectors, so one serves for all, "
+                f"at a sector correlation of {float(between):.6g}."
+            )
+    shape = f"a coupling within each of {len(sectors):,} sectors and one between them"
+    return fit(between=rho * between), f"{shape}, {text}", []  # type: ignore[operator]

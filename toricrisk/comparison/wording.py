@@ -8,8 +8,10 @@ from toricrisk.comparison.results import MODELS, Results
 from toricrisk.figures import figure_name, figure_text
 
 CONVENTIONS = (
-    "All models take the same losses: exposure times LGD, rounded to the unit, with PDs rescaled to keep each "
-    "expected loss. The book's sectors and PD standard deviations play no part.",
+    "The models take the same losses, unless their parameters say otherwise: exposure times LGD, put on multiples of "
+    "the unit so that each expected loss is kept. PD standard deviations play no part.",
+    "Without a sector correlation the factor models have one factor. Given an asset correlation, CreditRisk+ takes "
+    "Merton's mean default correlation, and the toric model his joint PDs.",
     "The mean default correlation weights each pair by the standard deviations of its two losses, so models that "
     "match it have the same variance. CreditRisk+ has more, since a Poisson obligor can default twice.",
     "A parameter is solved in float64 and then taken exactly as printed. The figures are those of that parameter.",
@@ -22,11 +24,20 @@ CONVENTIONS = (
 def inputs(comparison: Results) -> list[tuple[str, str]]:
     banding, precision = comparison.banding, comparison.precision
     book, pds = banding.portfolio, banding.portfolio.require_pd().floats
+    given = (
+        ("Asset correlation", comparison.asset_correlation),
+        ("Sector correlation", comparison.sector_correlation),
+    )
     return [
         ("Obligors", f"{len(book):,}"),
         ("Loss if all default", figure_text(float(book.loss.floats.sum()))),
         ("PDs", f"{pds.min():.6g} to {pds.max():.6g}"),
         ("Default correlation", str(readable(comparison.default_correlation))),
+        *(
+            (name, "a matrix" if hasattr(x, "columns") else str(readable(x)))
+            for name, x in given
+            if x is not None
+        ),
         ("Unit", f"{readable(banding.unit)}; {banding.changed.sum():,} losses rounded ({banding.rounding})"),
         ("Precision", precision if isinstance(precision, str) else f"{precision} digits"),
     ]

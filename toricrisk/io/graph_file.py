@@ -1,7 +1,7 @@
 """A graph of firms from two files: the firms, and the links as a list or a labelled matrix."""
 
 import difflib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -89,21 +89,34 @@ def read_graph(
     return _linked(graph, grid.links(kind, graph))
 
 
-def read_links(path: FilePath, **options: Any) -> nx.Graph:
-    """Read the bare graph of a links file, with the firms in their order of appearance."""
+def read_links(path: FilePath, pds: Mapping[str, Any] | None = None, **options: Any) -> nx.Graph:
+    """Read the graph of a links file, with the firms in their order of appearance.
+
+    Given the firms' `pds`, it has the links' values too, if the file holds any.
+    """
     settings = FileOptions.of(options, _KEYS)
     sheet, graph = _links_sheet(path, settings), nx.Graph()
     if _is_list(sheet, settings):
-        table = SheetTable(sheet, _ENDS, settings)
+        table = SheetTable(sheet, _ENDS + _VALUES * (pds is not None), settings)
         links = list(_listed(table, with_values=False))
-        graph.graph["reading"] = {"links": table.account()}
+        graph.graph["reading"] = {"links": table.account(served=LINK_KINDS)}
         graph.add_nodes_from(end for link in links for end in link.ends)
         return _linked(graph, iter(links))
     grid = LinkMatrix(sheet, settings)
     graph.graph["reading"] = {"links": grid.reading("links")}
     graph.add_nodes_from(label for _, label in grid.labels())
+    values = {value for (u, v), (value, _, _) in grid.cells.items() if u != v}
+    if pds is not None and not values <= {0, 1} and all(firm in pds for firm in graph):
+        nx.set_node_attributes(graph, pds, "pd")
+        try:
+            links = list(grid.links(kind := grid.kind(graph), graph))
+        except InputError as error:
+            warn(f"The values of the links are not used. {error}")
+        else:
+            graph.graph["reading"] = {"links": grid.reading(kind)}
+            return _linked(graph, iter(links))
     graph.add_edges_from((u, v) for u, v in grid.cells if u != v)
-    if {value for (u, v), (value, _, _) in grid.cells.items() if u != v} == {0, 1}:
+    if values == {0, 1}:
         warn(
             f"{sheet.name} looks like an adjacency matrix, but a 0 is a link too. Leave unlinked pairs blank."
         )

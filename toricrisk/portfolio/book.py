@@ -196,6 +196,16 @@ class Portfolio(Obligors):
             vars(book).update(pd_std=Listed(self.pd_std.exact * ratios, str))
         return book
 
+    def with_sectors_alone(self, are_kept: bool = True) -> "Portfolio":
+        """Return the book without weights and PD deviations, and without sectors unless they `are_kept`."""
+        book, sector = copy.copy(self), self.sector if are_kept else None
+        members, specific = from_labels(np.full(len(self), None) if sector is None else sector)
+        vars(book).pop("weights", None)
+        vars(book).update(
+            pd_std=None, sector=sector, sectors=tuple(members), specific=specific, _members=members
+        )
+        return book
+
     def with_fixed_lgds(self, user: str) -> "Portfolio":
         """Return the book for a `user` that takes each LGD at its mean, with a warning if any is random."""
         if not len(self.loans.random):

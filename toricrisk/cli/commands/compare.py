@@ -7,18 +7,34 @@ from typing import Annotated, Any
 import typer
 
 from toricrisk.cli import options, render
-from toricrisk.errors import recorded_warnings
+from toricrisk.errors import InputError, recorded_warnings
 
 
 def compare(
     book: Annotated[Path, typer.Argument(metavar="BOOK", help="A CSV or xlsx file with one obligor a row.")],
     default_correlation: Annotated[
-        str,
+        str | None,
         typer.Option(metavar="R", help="The default (not asset) correlation that every model is matched to."),
-    ],
+    ] = None,
+    asset_correlation: Annotated[
+        str | None,
+        typer.Option(metavar="R", help="Instead, Merton's asset correlation, which the others match."),
+    ] = None,
+    sector_correlation: Annotated[
+        str | None,
+        typer.Option(
+            metavar="R", help="Of the sectors' factors: a number, or a file with a matrix. Default: 1."
+        ),
+    ] = None,
+    without: Annotated[
+        list[str] | None,
+        typer.Option(metavar="MODEL", help="Leave out independent, toric, creditrisk, merton or t_copula."),
+    ] = None,
     links: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="The pairs that the toric model links, each at R. Default: all."),
+        typer.Option(
+            metavar="FILE", help="The pairs that the toric model links, at their values or R. Default: all."
+        ),
     ] = None,
     dof: Annotated[
         str | None,
@@ -37,7 +53,7 @@ def compare(
     unit: Annotated[
         str | None, typer.Option(metavar="AMOUNT", help="The size of a band. Default: automatic.")
     ] = None,
-    rounding: Annotated[str, typer.Option(metavar="RULE", help="up or nearest.")] = "up",
+    rounding: Annotated[str, typer.Option(metavar="RULE", help="up, nearest or split.")] = "up",
     samples: Annotated[
         int, typer.Option(metavar="N", help="For a model that has to simulate the book.")
     ] = 200_000,
@@ -51,22 +67,34 @@ def compare(
     delimiter: options.Delimiter = None,
 ) -> None:
     """Put one book through every model, at the same PDs and default correlation."""
+    from toricrisk.arithmetic import choice
     from toricrisk.comparison import comparison, wording
+    from toricrisk.comparison.results import MODELS
     from toricrisk.io import output
     from toricrisk.io.graph_file import read_links
     from toricrisk.io.portfolio_file import read_portfolio
 
     precision, levels = options.precision_of(digits), options.levels_of(level)
+    if (default_correlation is None) == (asset_correlation is None):
+        raise InputError("Give one of --default-correlation and --asset-correlation.")
+    left_out = [choice(key.lower().replace("-", "_"), "--without", list(MODELS)) for key in without or ()]
     for target, suffixes in ((report, (".html", ".htm")), (plot, output.PICTURE_SUFFIXES)):
         if target is not None:
             output.check_target(target, suffixes)
     reading = options.file_options(column, percent, decimal, sheet, encoding, delimiter)
     with recorded_warnings() as about_files:
         portfolio = read_portfolio(book, pd_by_rating=pd_by_rating, **reading)
-        graph = None if links is None else read_links(links, decimal=decimal, encoding=encoding)
+        pds = (
+            {} if links is None else dict(zip(map(str, portfolio.names), portfolio.require_pd(), strict=True))
+        )
+        graph = None if links is None else read_links(links, pds, decimal=decimal, encoding=encoding)
+        sectors = options.sector_correlation_of(sector_correlation, reading)
     result = comparison.compare(
         portfolio,
         default_correlation,
+        asset_correlation=asset_correlation,
+        sector_correlation=sectors,
+        models=[key for key in MODELS if key not in left_out],
         links=graph,
         dof=dof,
         levels=levels,

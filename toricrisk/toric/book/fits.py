@@ -68,6 +68,17 @@ class Fit(ABC):
     def require_affordable(self, K: Arithmetic, named: Fixed, severities: Severities) -> None:  # noqa: B027
         """Refuse a loss law at once, if that can be told before the fit is proved."""
 
+    @abstractmethod
+    def _chained_in_balls(self, K: Balls, to_sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
+
+    def _chained(self, K: Arithmetic, to_sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From the derivatives in the sums of joint PDs to those through them, in each PD and each value."""
+        if not isinstance(K, Balls):
+            with working_bits(ROUGH_BITS) as balls:
+                pulls, to_values = self._chained_in_balls(balls, as_balls(to_sums))
+            return pulls.astype(float), to_values.astype(float)
+        return self._chained_in_balls(K, to_sums)
+
     def _solved(self, K: Arithmetic, within: np.ndarray, expected: np.ndarray) -> np.ndarray:
         """Return the derivatives in the targets, from E[T payoff] and E[T] E[payoff]."""
         solution = self.solution
@@ -177,12 +188,7 @@ class PooledFit(Fit):
         to_pds[rows] = (to_classes + pulls)[classes] + gaps / measure.apart[classes]
         return np.append(to_pds, to_values)
 
-    def _chained(self, K: Arithmetic, to_sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From the derivatives in the sums of joint PDs to those through them, in each PD and each value."""
-        if not isinstance(K, Balls):
-            with working_bits(ROUGH_BITS) as balls:
-                pulls, to_values = self._chained(balls, as_balls(to_sums))
-            return pulls.astype(float), to_values.astype(float)
+    def _chained_in_balls(self, K: Balls, to_sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         layout, marginals = self._layout, self.marginals
         expansion, pulls, to_values = (
             marginals.expansion(K),

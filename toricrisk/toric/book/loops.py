@@ -1,6 +1,5 @@
-"""The two compiled loops of a large book."""
+"""The compiled loop of a large book's tables."""
 
-import math
 from functools import partial
 
 import numpy as np
@@ -9,38 +8,8 @@ from toricrisk.arithmetic.compiled import compiled
 
 _SCALE = 2.0**500  # keeps the products of two tails clear of subnormal numbers, which are slow
 _SMALLEST = 1e-307
-_BLOCK = 32
 
 _compiled = partial(compiled, fastmath={"contract"}, error_model="numpy")
-
-
-@_compiled
-def log_convolution(
-    short: np.ndarray, backward: np.ndarray, start: int, stop: int, is_sum: bool
-) -> np.ndarray:
-    """Return a part of the convolution of two arrays of logarithms, of which the second comes reversed."""
-    out, terms = np.empty(stop - start), np.empty(len(short) + _BLOCK)
-    lanes = np.empty(_BLOCK)
-    for k in range(start, stop):
-        low, high = max(0, k - len(backward) + 1), min(len(short), k + 1)
-        first, second = short[low:high], backward[len(backward) - 1 - k + low :]
-        for j in range(len(first)):
-            terms[j] = first[j] + second[j]
-        terms[len(first) : len(first) + _BLOCK] = -np.inf
-        lanes[:] = -np.inf
-        for block in range(0, len(first), _BLOCK):
-            part = terms[block:]
-            for j in range(_BLOCK):
-                lanes[j] = part[j] if part[j] > lanes[j] else lanes[j]
-        peak, total = lanes.max(), 0.0
-        for block in range(0, len(first) if is_sum else 0, _BLOCK):
-            part, felt = terms[block:], 0
-            for j in range(_BLOCK):
-                felt += part[j] > peak - 42
-            for j in range(_BLOCK if felt else 0):
-                total += math.exp(max(part[j] - peak, -60))
-        out[k - start] = peak + math.log(total) if is_sum else peak
-    return out
 
 
 @_compiled

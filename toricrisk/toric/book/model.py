@@ -39,6 +39,7 @@ from toricrisk.mixture.rounding import banded, warn_if_rounded
 from toricrisk.portfolio import Banding, Portfolio
 from toricrisk.toric.book.dependence import book_sets
 from toricrisk.toric.book.fits import Fit, PooledFit
+from toricrisk.toric.book.links import LinkedFit, book_graph
 from toricrisk.toric.book.pairs import ASSET, DEFAULT
 from toricrisk.toric.contributions import ToricJoint
 from toricrisk.toric.keyed import Keyed
@@ -130,8 +131,6 @@ class ToricBook(BookModel):
         elif between is not None:
             raise InputError("With links, only linked pairs have a coupling. Leave out between.")
         else:
-            from toricrisk.toric.book.links import LinkedFit, book_graph
-
             self._fitter = partial(LinkedFit, book_graph(portfolio, links), kind=kind, given=given)
         self._fit = self._fitter(list(portfolio.require_pd()))
         self._shared: dict[str, Any] = {}  # also by the models that `given` makes
@@ -149,7 +148,9 @@ class ToricBook(BookModel):
     def banding(self) -> Banding:
         """What the grid of losses changed."""
         book = self.portfolio
-        return banded(book, self._unit, self._rounding, lambda row: shown(book.names[row]))
+        return banded(
+            book, self._unit, self._rounding, lambda row: shown(book.names[row]), most_units=_TOTAL_UNITS
+        )
 
     @property
     def unit(self) -> Fraction:

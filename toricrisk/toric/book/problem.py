@@ -13,11 +13,12 @@ from flint import arb
 from toricrisk.arithmetic import FLOAT64, Arithmetic, Balls, cached, working_bits
 from toricrisk.arithmetic.balls import midpoint
 from toricrisk.arithmetic.inputs import ExactValue
-from toricrisk.errors import InfeasibleError, InputError, LimitError, listed, shown
+from toricrisk.errors import InfeasibleError, InputError, LimitError, ToricRiskError, listed, shown
 from toricrisk.toric.book.engine import BookEngine
 from toricrisk.toric.book.layout import BETWEEN, Layout
 from toricrisk.toric.book.pairs import ASSET, JOINT, Expansion
 from toricrisk.toric.calibration.engine import Inequality
+from toricrisk.toric.calibration.newton import approximate
 from toricrisk.toric.calibration.problem import Problem
 from toricrisk.toric.calibration.reasons import rounded_range
 from toricrisk.toric.calibration.sector import MAX_STATES
@@ -26,6 +27,8 @@ from toricrisk.toric.marginals import Marginals
 
 MAX_OBLIGORS = 20_000
 MAX_CLASSES = 6_000
+_COARSE_FROM = 200  # classes
+_BIN_WIDTH = 0.35  # in the log odds of a PD
 
 ROUGH_BITS = 128
 
@@ -124,6 +127,30 @@ class BookProblem(Problem):
     def __init__(self, marginals: BookMarginals) -> None:
         super().__init__(BookEngine(marginals.layout), marginals, marginals.layout.multiplicities)
 
+    def start(self, K: Arithmetic) -> np.ndarray:
+        """Most steps go into finding the modes, so a book of many PDs first finds them with like PDs merged."""
+        eta, layout, fine = super().start(K), self.marginals.layout, self.marginals
+        if K is not FLOAT64 or (count := len(layout.sizes)) < _COARSE_FROM:
+            return eta
+        bins = np.array([layout.groups, np.rint(eta[:count] / _BIN_WIDTH)])
+        (groups, _), places = np.unique(bins, axis=1, return_inverse=True)
+        if 2 * len(groups) > count:
+            return eta
+        sizes = np.bincount(places.ravel(), layout.sizes)
+        pds = np.bincount(places.ravel(), self.targets(K)[:count]) / sizes
+        merged = Layout(sizes.astype(np.int64), groups.astype(np.int64), layout.sets)
+        try:
+            near = approximate(
+                BookProblem(BookMarginals(merged, range(len(pds)), [*map(Fraction, pds)], fine.dependence))
+            )
+        except (ToricRiskError, ZeroDivisionError):
+            return eta
+        coarse, odds = near.eta.astype(float), np.log(pds / (1 - pds))
+        for group in range(layout.groups[-1] + 1):
+            own, nodes = slice(*layout.starts[group : group + 2]), slice(*merged.starts[group : group + 2])
+            eta[own] += np.interp(eta[own], odds[nodes], coarse[nodes] - odds[nodes])
+        return np.append(eta[:count], coarse[len(pds) :])
+
     def violation(self, inequality: Inequality) -> int:
         """A gap that 500 bits cannot tell from 0 counts as the boundary, which is refused."""
         for bits in (ROUGH_BITS, 512):
@@ -214,7 +241,8 @@ class BookProblem(Problem):
             admissible = "inside " + rounded_range(*(round(midpoint(end), 25) for end in ends))
         s, t = marginals.links[link]
         given = "these PDs" if s == t >= 0 or len(marginals.links) == 1 else "these PDs and the values within"
-        text = f"The {kind} {marginals.described(link)} is {float(value):.12g}, but with {given} it must lie {admissible}"
+        text = f"The {kind} {marginals.described(link)} is {float(value):.12g}, "
+        text += f"but with {given} it must lie {admissible}"
         if target < low or target > high:
             return InfeasibleError(f"{text}.")
         return InputError(f"{text}, and not on an end, where a coupling is infinite.")

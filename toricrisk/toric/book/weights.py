@@ -5,7 +5,8 @@ import numpy as np
 from toricrisk.arithmetic import FLOAT64, Arithmetic, Scalar
 
 _NOTHING = -1e18
-_COMPILED_FROM = 30_000  # terms
+_BY_BLOCKS_FROM = 6_000  # terms
+_BLOCK_RANGE = 150  # of the logarithms in a block, so that no product of two is subnormal
 
 
 class Weights:
@@ -60,8 +61,6 @@ class Weights:
 class Logarithms(Weights):
     """The weights' logarithms, in float64."""
 
-    _is_sum = True
-
     def __init__(self) -> None:
         super().__init__(FLOAT64)
 
@@ -97,26 +96,58 @@ class Logarithms(Weights):
 
     def _window(self, first: np.ndarray, second: np.ndarray, start: int, stop: int) -> np.ndarray:
         short, long = (first, second) if len(first) < len(second) else (second, first)
-        if len(short) * len(long) > _COMPILED_FROM:
-            from toricrisk.toric.book.loops import log_convolution
+        if len(short) * len(long) > _BY_BLOCKS_FROM:
+            return self._long_convolution(short, long)[start:stop]
+        return self.total(self._slid(short[:, None] + long)[:, start:stop], 0)
 
-            return log_convolution(short.copy(), long[::-1].copy(), start, stop, self._is_sum)
-        # Rows that are read one entry short slide along each other.
-        terms = np.full((len(short), len(short) + len(long)), 4 * _NOTHING)
-        terms[:, : len(long)] = short[:, None] + long
-        return self.total(terms.ravel()[: -len(short)].reshape(len(short), -1)[:, start:stop], 0)
+    def _long_convolution(self, short: np.ndarray, long: np.ndarray) -> np.ndarray:
+        """Cut both into blocks that plain floats can hold, each beside its peak, and multiply those."""
+        slope = max(np.abs(np.diff(x[x > _NOTHING / 2])).max(initial=1) for x in (short, long))
+        size = int(np.clip(_BLOCK_RANGE / slope, 1, 32))
+        (first, heights), (second, others) = _blocks(short, size), _blocks(long, size)
+        pairs, places = heights[:, None] + others, np.arange(len(first))[:, None] + np.arange(len(second))
+        peaks = self._slid(pairs).max(axis=0)
+        gaps = pairs - peaks[places]
+        scales, sums = np.exp(gaps) * (gaps > -2 * _BLOCK_RANGE - 45), np.zeros((len(peaks), 2 * size))
+        padded = np.pad(first, ((0, 0), (size, size)))[
+            :, size + np.arange(2 * size) - np.arange(size)[:, None]
+        ]
+        for i, shifts in enumerate(padded):
+            sums[i : i + len(second)] += scales[i, :, None] * second @ shifts
+        logs, whole = self.of(sums) + peaks[:, None], np.full((len(peaks) + 1, size), _NOTHING)
+        whole[:-1] = logs[:, :size]
+        whole[1:] = np.logaddexp(whole[1:], logs[:, size:])
+        return whole.ravel()
+
+    @staticmethod
+    def _slid(terms: np.ndarray) -> np.ndarray:
+        """Move each row right by its number. Rows that are read one entry short do that."""
+        rows, width = terms.shape
+        padded = np.full((rows, rows + width), 4 * _NOTHING)
+        padded[:, :width] = terms
+        return padded.ravel()[:-rows].reshape(rows, -1)
+
+
+def _blocks(logs: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    blocks = np.append(logs, np.full(-len(logs) % size, _NOTHING)).reshape(-1, size)
+    peaks = blocks.max(axis=1)
+    return np.exp(blocks - peaks[:, None]), peaks
 
 
 class Largest(Logarithms):
     """The largest energy in place of each sum, which is exact for whole numbers."""
-
-    _is_sum = False
 
     def total(self, weights: np.ndarray, axis: int | None = None) -> Scalar:
         return weights.max(axis=axis)
 
     def binomial(self, n: int) -> np.ndarray:
         return np.zeros(n + 1)
+
+    def _long_convolution(self, short: np.ndarray, long: np.ndarray) -> np.ndarray:
+        best = np.full(len(short) + len(long) - 1, -np.inf)
+        for j, energy in enumerate(short):
+            np.maximum(best[j : j + len(long)], long + energy, out=best[j : j + len(long)])
+        return best
 
 
 def weights_in(K: Arithmetic) -> Weights:
