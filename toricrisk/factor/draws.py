@@ -14,6 +14,23 @@ from toricrisk.joint.posterior import Posterior
 from toricrisk.joint.simulation import Defaults
 
 
+def at_levels(root: np.ndarray, levels: Sequence[tuple[int, Fraction]]) -> tuple[np.ndarray, np.ndarray]:
+    """Put some factors, whose coefficients on independent normals are rows of `root`, at their bad quantiles.
+
+    Return the mean of those normals, and the directions in which they are still free.
+    """
+    factors = root[[factor for factor, _ in levels]]
+    values = [special.ndtri(float(1 - x)) if 2 * x > 1 else -special.ndtri(float(x)) for _, x in levels]
+    left, sizes, right = np.linalg.svd(factors)
+    rank = int(np.sum(sizes > 1e-7))
+    centre = right[:rank].T @ (left[:, :rank].T @ values / sizes[:rank])
+    if not np.allclose(factors @ centre, values, 0, 1e-6):
+        raise InputError(
+            "These factors determine one another, so they cannot stand at these levels. Give fewer."
+        )
+    return centre, right[rank:].T
+
+
 @dataclass(frozen=True, eq=False)
 class AssetDraws:
     """An obligor defaults when loadings . factors + residual x noise + shift <= threshold x W."""
@@ -37,17 +54,9 @@ class AssetDraws:
             assets += generator.standard_normal(assets.shape) * self.residuals
         return assets <= (self.thresholds * w if has_shock else self.thresholds)
 
-    def at_levels(self, factors: np.ndarray, levels: Sequence[Fraction]) -> "AssetDraws":
-        """Put some factors, given as rows of coefficients on the independent ones, at their bad quantiles."""
-        values = [special.ndtri(float(1 - x)) if 2 * x > 1 else -special.ndtri(float(x)) for x in levels]
-        left, sizes, right = np.linalg.svd(factors)
-        rank = int(np.sum(sizes > 1e-7))
-        centre = right[:rank].T @ (left[:, :rank].T @ values / sizes[:rank])
-        if not np.allclose(factors @ centre, values, 0, 1e-6):
-            raise InputError(
-                "These factors determine one another, so they cannot stand at these levels. Give fewer."
-            )
-        return replace(self, shifts=self.loadings @ centre, loadings=self.loadings @ right[rank:].T)
+    def given_factors(self, centre: np.ndarray, free: np.ndarray) -> "AssetDraws":
+        """Take the results of `at_levels`."""
+        return replace(self, shifts=self.loadings @ centre, loadings=self.loadings @ free)
 
     def given(self, named: Fixed) -> Defaults:
         draws, known = self, [pair for pair in named if np.isfinite(self.thresholds[pair[0]])]

@@ -18,6 +18,8 @@ from toricrisk.errors import InputError
 from toricrisk.factor.book import ALWAYS, NEVER, FactorBook
 from toricrisk.factor.correlation import pair_covariance, threshold
 from toricrisk.factor.latent import Latent
+from toricrisk.factor.sectors.book import SectorBook
+from toricrisk.factor.sectors.nesting import Nesting
 from toricrisk.factor.thresholds import Thresholds
 from toricrisk.joint.evidence import Fixed
 from toricrisk.portfolio.severities import Severities
@@ -26,7 +28,10 @@ _FEW_GRADES = 8  # with more, the variance comes quicker from the law than from 
 
 
 class GradedBook:
-    """A grade is a PD inside (0, 1) with an asset correlation. `level` puts the factor at a bad quantile."""
+    """A grade is a PD inside (0, 1) with an asset correlation. `level` puts the factor at a bad quantile.
+
+    With a `nesting`, each obligor's factor is its sector's.
+    """
 
     def __init__(
         self,
@@ -37,13 +42,15 @@ class GradedBook:
         dof: sympy.Expr = sympy.oo,
         named: Fixed = (),
         level: Fraction | None = None,
+        nesting: Nesting | None = None,
     ) -> None:
+        self._nesting = nesting
         self._severities, self._dof, self._named, self._level = severities, dof, named, level
         self._sizes = np.ones(len(severities), dtype=np.int64) if sizes is None else sizes
         matters = (severities.highest > 0) & (self._sizes > 0)
         matters[[row for row, _ in named]] = True
         found: dict[tuple[ExactValue, ExactValue], int] = {}
-        self._grades = np.array(
+        self.grades = np.array(
             [
                 NEVER
                 if pd == 0 or not counts
@@ -83,6 +90,11 @@ class GradedBook:
         has_slope = any(rho != 0 for rho in self.correlations)
         dof = self._dof if any(2 * pd != 1 for pd in self.pds) else sympy.oo
         z = NormalQuantile(EXACT.number(self._level)) if has_slope and self._level is not None else None
+        if has_slope and self._nesting is not None:
+            is_given = any(value is not None for value in self._nesting.sites.values)
+            kernels = cached(self._barriers), cached(self._slopes)
+            latent = Latent(*kernels, dof, True, marginals=None if is_given else self.pds)
+            return SectorBook(latent, self.grades, self._severities, self._named, self._nesting)
         latent = Latent(
             cached(self._barriers),
             cached(self._slopes),
@@ -93,11 +105,11 @@ class GradedBook:
             bad_side=-1,
             marginals=self.pds if z is None else None,
         )
-        return FactorBook(latent, self._grades, self._severities, self._sizes, self._named)
+        return FactorBook(latent, self.grades, self._severities, self._sizes, self._named)
 
     def law(self) -> FiniteLaw:
         """Return the law of the loss, in units."""
-        is_plain = self._severities.is_certain and not self._named and self._level is None
+        is_plain = self._severities.is_certain and not (self._named or self._nesting) and self._level is None
         if is_plain and set(self.correlations) == {1}:
             return self._in_order_of_pds()
         has_symbols = any(getattr(value, "free_symbols", None) for value in (*self.pds, *self.correlations))
@@ -107,7 +119,7 @@ class GradedBook:
     def _power_sums(self, order: int) -> Counter[int]:
         sums: Counter[int] = Counter()
         for grade, count, loss in zip(
-            *(x.tolist() for x in (self._grades, self._sizes, self._severities.lowest)), strict=True
+            *(x.tolist() for x in (self.grades, self._sizes, self._severities.lowest)), strict=True
         ):
             sums[grade] += count * loss**order
         return sums

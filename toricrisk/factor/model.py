@@ -2,7 +2,7 @@
 
 import html
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from fractions import Fraction
 from functools import cached_property, partial
 from typing import Any
@@ -29,21 +29,25 @@ from toricrisk.distribution.law import of_exposures
 from toricrisk.errors import InputError, shown
 from toricrisk.factor.assets import AssetCorrelations, asset_correlations
 from toricrisk.factor.copula import Copula
-from toricrisk.factor.draws import AssetDraws
+from toricrisk.factor.draws import AssetDraws, at_levels
 from toricrisk.factor.grades import GradedBook
 from toricrisk.factor.limits.derivations import Derivation, derive_adjustments
 from toricrisk.factor.limits.large_book import LargeBook
 from toricrisk.factor.loadings import of_sectors, of_table
 from toricrisk.factor.sampling.planning import plan
 from toricrisk.factor.sampling.scores import Scores
+from toricrisk.factor.sectors.book import SectorBook
+from toricrisk.factor.sectors.nesting import UnequalCorrelations, nesting_of
 from toricrisk.factor.shares import ExcessSlopes, FactorJoint
 from toricrisk.factor.student import degrees_of_freedom
 from toricrisk.factor.thresholds import Thresholds
+from toricrisk.factor.unnested import MeansOnly, pds_by_kind, stressed_pds
 from toricrisk.joint.aim import Aim
 from toricrisk.joint.correlations import is_matrix
 from toricrisk.joint.evidence import Evidence
 from toricrisk.joint.groups import Groups
 from toricrisk.joint.model import BookModel, Slopes
+from toricrisk.joint.shares import Joint
 from toricrisk.joint.simulation import Defaults, Sampler, Simulation
 from toricrisk.mixture.laws import IntegralDistribution, LongLaw
 from toricrisk.mixture.rounding import banded, warn_if_rounded
@@ -52,17 +56,22 @@ from toricrisk.portfolio.severities import Severities
 
 
 class FactorModel(BookModel):
-    """Obligor i defaults when (sqrt(rho_i) Y + sqrt(1 - rho_i) e_i) / W is below the threshold of its PD.
+    """Obligor i defaults when (sqrt(rho_i) F_i + sqrt(1 - rho_i) e_i) / W is below the threshold of its PD.
 
-    Y and the e_i are standard normal, and dof W^2 is chi-squared. Any parameter may be a symbol.
+    F_i is its sector's factor, or the weighted sum of several scaled to variance 1. The factors and the e_i are
+    standard normal, and dof W^2 is chi-squared. Any parameter may be a symbol. The law is computed if all the
+    distinct F_i have one correlation, and can always be simulated.
 
     Parameters
     ----------
     portfolio : Portfolio
     asset_correlation : number, sequence or mapping
         One rho for all, or one for each obligor, rating or sector.
-    sector_correlation : number
-        The correlation of the sectors' factors, which is 1: there is one factor.
+    sector_correlation : number, DataFrame or mapping by pairs
+        The correlations of the sectors' factors, aligned by name. At 1 there is one factor.
+    loadings : array, DataFrame or mapping by factor
+        In place of both correlations, the coefficients on independent factors: a row for each obligor, rating
+        or sector. The squares of a row sum to its rho.
     dof : number
         The degrees of freedom of the t-copula. By default W = 1, which is Merton's model.
     unit : number, optional
@@ -123,11 +132,13 @@ class FactorModel(BookModel):
         self._rounding = choice(rounding, "rounding", ROUNDINGS)
 
     def __repr__(self) -> str:
-        shock = "" if self.dof is sympy.oo else f", dof={self.dof}"
-        rho = shown(self.asset_correlation, 40)
-        return (
-            f"<FactorModel: {len(self.portfolio):,} obligors, asset_correlation={rho}{shock}{self._fates()}>"
-        )
+        correlation, shock = self._loadings.correlation, "" if self.dof is sympy.oo else f", dof={self.dof}"
+        factors = f"asset_correlation={shown(self.asset_correlation, 40)}"
+        if self._has_table:
+            factors = f"loadings=<{len(self.portfolio):,} x {len(correlation.sectors)} values>"
+        elif not self._loadings.is_single:
+            factors += f", sector_correlation={shown(correlation, 40)}"
+        return f"<FactorModel: {len(self.portfolio):,} obligors, {factors}{shock}{self._fates()}>"
 
     def _repr_html_(self) -> str:
         return (
@@ -160,22 +171,36 @@ class FactorModel(BookModel):
             raise InputError("A matrix of asset correlations has more than one factor. Use simulate_losses.")
         return rho.values.exact[rows].tolist()
 
+    def _book_of(
+        self, rows: np.ndarray, pds: Iterable[ExactValue], severities: Severities, evidence: Evidence
+    ) -> GradedBook:
+        """Return the obligors at some rising rows, which include the named ones."""
+        named = tuple((int(np.searchsorted(rows, row)), state) for row, state in evidence.named)
+        book = partial(GradedBook, pds, self._correlations(rows), severities, None, self.dof, named)
+        if self._loadings.is_single:
+            return book(dict(evidence.factors).get(0))
+        return book(None, nesting_of(self._loadings, rows, evidence.factors))
+
+    def _counted(self, rows: np.ndarray, evidence: Evidence) -> GradedBook:
+        ones = Severities(np.ones(len(rows), np.int64))
+        return self._book_of(rows, self.portfolio.require_pd().at(rows), ones, evidence)
+
     def _graded(self, quantity: str) -> GradedBook:
         def make() -> GradedBook:
-            if not self._loadings.is_single:
-                raise InputError("This model has several factors. Use simulate_losses.")
-            pds, severities = self.portfolio.require_pd(), Severities(np.ones(len(self.portfolio), np.int64))
-            if quantity == "loss":
-                pds, severities = self.banding.pd, self.banding.severities
-            named, level = self._evidence.named, dict(self._evidence.factors).get(0)
-            return GradedBook(pds, self._correlations(), severities, None, self.dof, named, level)
+            rows = np.arange(len(self.portfolio))
+            if quantity == "defaults":
+                return self._counted(rows, self._evidence)
+            if not self._loadings.is_single:  # refuses before the losses are put on a grid
+                nesting_of(self._loadings, rows, self._evidence.factors)
+            return self._book_of(rows, self.banding.pd, self.banding.severities, self._evidence)
 
         return self._keep(quantity, make)
 
     def _law(self, quantity: str, precision: Precision) -> FiniteLaw:
         graded = self._graded(quantity)
         law = self._keep((quantity, "law"), graded.law)
-        if self.dof is not sympy.oo and 1 not in graded.correlations and graded.book.classes.points > 1:
+        is_costly = self.dof is not sympy.oo or not self._loadings.is_single
+        if is_costly and 1 not in graded.correlations and graded.book.classes.points > 1:
             is_long = isinstance(law, LongLaw) and precision == "float64"
             graded.book.require_affordable(precision, law.usual_cut if is_long else None)
         if quantity == "loss" and self._unit is None:
@@ -191,10 +216,12 @@ class FactorModel(BookModel):
         law = IntegralDistribution(self._law("loss", chosen), chosen, unit=self.unit)
         return of_exposures(law, self.portfolio.exposure)
 
-    def _joint(self, groups: Groups, precision: Precision) -> FactorJoint:
-        return FactorJoint(
-            self._graded("loss").book, partial(self._law, "loss", precision), self.unit, groups
-        )
+    def _joint(self, groups: Groups, precision: Precision) -> Joint:
+        try:
+            book = self._graded("loss").book
+        except UnequalCorrelations:
+            return MeansOnly(lambda K: groups.total(K, self.portfolio.loss.array(K) * self._settled_pds(K)))
+        return FactorJoint(book, partial(self._law, "loss", precision), self.unit, groups)
 
     def _factors(self) -> dict[Hashable, int]:
         if self._loadings.is_single and not self._has_table:
@@ -205,21 +232,22 @@ class FactorModel(BookModel):
         return bool(self.portfolio.require_pd()[row] != 1 - state)
 
     def _are_independent(self, first: int, second: int) -> bool:
-        is_settled = self._evidence.factors or 0 in self._correlations(np.array([first, second]))
-        return bool(is_settled) and self.dof is sympy.oo
+        if self.dof is not sympy.oo:
+            return False
+        rows, evidence = np.array([first, second]), self._evidence
+        if 0 in self._correlations(rows) or self._loadings.is_single:
+            return bool(evidence.factors) or 0 in self._correlations(rows)
+        named = np.array([row for row, _ in evidence.named], dtype=np.intp)
+        sites, homes = nesting_of(self._loadings, np.append(rows, named), evidence.factors)
+        is_given = any(sites.values[home] is not None for home in homes[:2])
+        return bool(is_given or (homes[0] != homes[1] and sites.correlation == 0))
 
     def _chance(self, K: Arithmetic, evidence: Evidence) -> Scalar:
         rows = np.array([row for row, _ in evidence.named], dtype=np.intp)
-        pds, named = (
-            self.portfolio.require_pd().at(rows),
-            tuple(enumerate(state for _, state in evidence.named)),
-        )
         if len(rows) == 1 and not evidence.factors:
-            return K.number(pds[0] if named[0][1] else 1 - pds[0])
-        severities, level = Severities(np.ones(len(rows), np.int64)), dict(evidence.factors).get(0)
-        return GradedBook(
-            pds, self._correlations(rows), severities, None, self.dof, named, level
-        ).book.chance(K)
+            pd = self.portfolio.require_pd()[rows[0]]
+            return K.number(pd if evidence.named[0][1] else 1 - pd)
+        return self._counted(rows, evidence).book.chance(K)
 
     def _copula(self, first: Hashable, second: Hashable) -> tuple[Copula, ExactValue, ExactValue] | None:
         """Return the copula of two obligors and their PDs, where that is all that their defaults depend on."""
@@ -243,9 +271,20 @@ class FactorModel(BookModel):
         return pair[0].default_correlation(*pair[1:], precision=self._precision(precision))
 
     def _pds(self, K: Arithmetic) -> np.ndarray:
-        return (
-            self._graded("defaults").book.pds(K) if self._evidence else self.portfolio.require_pd().array(K)
-        )
+        evidence, pds = self._evidence, self.portfolio.require_pd()
+        if not evidence:
+            return pds.array(K)
+        if not (evidence.named or self._loadings.is_single):
+            if not self._loadings.free_symbols:
+                at_levels(self._loadings.correlation.root, evidence.factors)
+            graded = GradedBook(
+                pds, self._correlations(), Severities(np.ones(len(pds), np.int64)), None, self.dof
+            )
+            return stressed_pds(K, graded, self._loadings, evidence.factors)
+        try:
+            return self._graded("defaults").book.pds(K)
+        except UnequalCorrelations:
+            return pds_by_kind(K, self._loadings, evidence, lambda rows: self._counted(rows, evidence))
 
     def _assets(self) -> AssetDraws:
         """Return the asset values, given the levels of any factors."""
@@ -260,10 +299,8 @@ class FactorModel(BookModel):
             residuals = np.sqrt(1 - shares)[self._rows]
         thresholds = -Thresholds(self.portfolio.require_pd(), self.dof, sympy.S.One).floats
         draws = AssetDraws(thresholds, loadings, residuals, float(self.dof))
-        if not self._evidence.factors:
-            return draws
-        factors, levels = zip(*self._evidence.factors, strict=True)
-        return draws.at_levels(self._loadings.correlation.root[list(factors)], levels)
+        levels = self._evidence.factors
+        return draws.given_factors(*at_levels(self._loadings.correlation.root, levels)) if levels else draws
 
     def _draws(self) -> Defaults:
         return self._keep("assets", self._assets).given(self._evidence.named)
@@ -312,9 +349,21 @@ class FactorModel(BookModel):
         graded, rho = self._graded("loss"), self.asset_correlation
         slopes = ExcessSlopes(graded, self.dof, threshold)
         names = rho.names(self.portfolio) if isinstance(rho, AssetCorrelations) else ["asset_correlation"]
+        to_assets = partial(slopes.to_correlations, self._rows, len(names))
+        has_sectors = (
+            isinstance(book := graded.book, SectorBook)
+            and not self._has_table
+            and self._loadings.has_one_factor_each
+        )
+
+        def to_dependence(K: Arithmetic) -> np.ndarray:
+            if has_sectors and isinstance(book, SectorBook):
+                return np.append(to_assets(K), book.excess_slope(K, threshold))
+            return to_assets(K)
+
         return Slopes(
             lambda K: slopes.to_pds(K) * self.banding.scales.array(K),
-            partial(slopes.to_correlations, self._rows, len(names)),
-            names,
-            (graded.book.grades < 0) & self.portfolio.loss.nonzero,
+            to_dependence,
+            [*names, "sector_correlation"] if has_sectors else names,
+            (book.grades < 0) & self.portfolio.loss.nonzero,
         )

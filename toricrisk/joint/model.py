@@ -177,16 +177,17 @@ class BookModel(Immutable, ABC):
                 raise InputError(f"The factor {shown(name)} is already given at another level.")
         return tuple(sorted(levels.items()))
 
+    def _settled_pds(self, K: Arithmetic) -> np.ndarray:
+        pds = self._pds(K).copy()
+        for row, state in self._evidence.named:
+            pds[row] = K.number(state)
+        return K.at_most_one(pds)
+
     def default_probabilities(self, *, precision: Precision | None = None) -> pd.Series:
         """Return every obligor's PD under this model."""
-
-        def kernel(K: Arithmetic) -> np.ndarray:
-            pds = self._pds(K).copy()
-            for row, state in self._evidence.named:
-                pds[row] = K.number(state)
-            return K.at_most_one(pds)
-
-        return pd.Series(evaluate(kernel, self._precision(precision)), self.portfolio.names, name="pd")
+        return pd.Series(
+            evaluate(self._settled_pds, self._precision(precision)), self.portfolio.names, name="pd"
+        )
 
     def _probability(self, K: Arithmetic, *event: tuple[int, int]) -> Scalar:
         evidence = self._evidence.also(event)
