@@ -30,11 +30,10 @@ def sample_mean(values: np.ndarray, counts: np.ndarray, *, is_certain: bool = Fa
     )
 
 
-def sample_shape(
-    values: np.ndarray, counts: np.ndarray, order: int, *, cumulant: bool, is_certain: bool = False
-) -> Estimate:
-    """Return a central moment or a cumulant of order 2 or more. Its error is that of its influence function."""
-    weights = counts / counts.sum()
+def shape_and_influence(
+    values: np.ndarray, weights: np.ndarray, order: int, *, cumulant: bool
+) -> tuple[float, np.ndarray]:
+    """Return a central moment or a cumulant of order 2 or more, and how each value's weight moves it."""
     deviations = values - weights @ values
     with np.errstate(all="ignore"):
         moments = [weights @ deviations**n for n in range(order + 1)]
@@ -50,6 +49,4 @@ def sample_shape(
             )
         else:
             value, influence = moments[order], deviations**order - order * moments[order - 1] * deviations
-    return Estimate(
-        float(value), sample_mean(np.asarray(influence), counts, is_certain=is_certain).standard_error
-    )
+    return float(value), np.asarray(influence)

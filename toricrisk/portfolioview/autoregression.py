@@ -13,6 +13,7 @@ from sympy.printing.printer import Printer
 
 from toricrisk.arithmetic import EXACT, Arithmetic, Scalar
 from toricrisk.arithmetic.precision import sign
+from toricrisk.arithmetic.sums import FiniteSum
 
 
 def responses(K: Arithmetic, lags: Sequence[sympy.Expr], count: int) -> list[Scalar]:
@@ -81,6 +82,24 @@ class Autoregression:
         terms = (K.number(a) * x for a, x in zip(self.lags, reversed(past), strict=False))
         return sum(terms, K.number(self.constant))
 
+    def after(self, other: "Autoregression") -> "Autoregression":
+        """Return a process that responds to a shock as this one does when it is driven by the other."""
+        product = np.convolve(*(np.array([1, *(-a for a in x.lags)], dtype=object) for x in (self, other)))
+        return Autoregression(sympy.S.Zero, tuple(tidy(-a) for a in product[1:]))
+
+    def from_start(self, lag: int) -> "Autoregression":
+        """Return the process that is left of a unit change in one of the last values, counted from 0."""
+        return Autoregression(
+            sympy.S.Zero, self.lags, tuple(sympy.Integer(k == lag) for k in range(len(self.lags)))
+        )
+
+    def course(self, K: Arithmetic, count: int) -> np.ndarray:
+        """Return the next values without shocks."""
+        past = [K.number(x) for x in reversed(self.recent)]
+        for _ in range(count):
+            past.append(tidy(self.expected(K, past)))
+        return np.array(past[len(self.recent) :], dtype=K.dtype)
+
     def companion(self) -> sympy.Matrix:
         size = max(len(self.lags), 1)
         first = self.lags or (0,)
@@ -122,7 +141,7 @@ class Autoregression:
 
 
 def _sum_below(term: sympy.Expr, k: sympy.Symbol, end: sympy.Expr) -> sympy.Expr:
-    total = sympy.Sum(term, (k, 0, end - 1))
+    total = FiniteSum(term, (k, 0, end - 1))
     return total.doit() if term.is_polynomial(k) else total
 
 

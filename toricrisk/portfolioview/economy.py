@@ -1,5 +1,6 @@
 """What the Macro and the Direct model share: from scenarios of PDs to matrices and losses."""
 
+import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from concurrent.futures import Executor
@@ -20,10 +21,11 @@ from toricrisk.distribution.montecarlo import (
     sample_count,
 )
 from toricrisk.distribution.tally import Tally
-from toricrisk.errors import LimitError, warn
+from toricrisk.errors import InputError, LimitError, warn
 from toricrisk.immutable import Immutable
 from toricrisk.portfolio import Portfolio
 from toricrisk.portfolioview.book import RatedBook
+from toricrisk.portfolioview.curves import DefaultCurves, curve_moments
 from toricrisk.portfolioview.names import for_each, periods
 from toricrisk.portfolioview.reference_rate import RateHistory, question_periods, reference_rate
 from toricrisk.portfolioview.scenarios import MeanMigration, ScenarioDistribution, Scenarios
@@ -62,6 +64,13 @@ def _mean_matrices(
         Moments.of(chunk.reshape(len(chunk), -1), crossed=False) for chunk in transitions.in_chunks(paths.pd)
     ]
     return sum(parts[1:], parts[0]), paths.discarded
+
+
+def _curves(
+    sampler: Sampler, transitions: Transitions | None, generator: np.random.Generator, size: int
+) -> Any:
+    paths = sampler(generator, size)
+    return curve_moments(paths.pd, transitions), paths.discarded
 
 
 def _losses(sampler: Sampler, book: RatedBook, generator: np.random.Generator, size: int) -> Any:
@@ -169,15 +178,42 @@ class Economy(Immutable, ABC):
         """
         sampler, count = self._sampler(periods(horizon), stress), sample_count(samples)
         transitions = self._transitions(shift)
+        total = self._summed(partial(_mean_matrices, sampler, transitions), sampler, count, rng, executor)
+        return MeanMigration(self.sectors, transitions.states, *total)
+
+    def default_curve(
+        self,
+        shift: Any = None,
+        horizon: Number = 1,
+        *,
+        samples: Number = SCENARIOS,
+        stress: Any = None,
+        rng: Seed = None,
+        executor: Executor | None = None,
+    ) -> DefaultCurves:
+        """Return the PDs of every period up to `horizon`, by sector and grade, with standard errors.
+
+        Without a `shift`, every obligor has the PD of its sector.
+        """
+        if isinstance(shift, numbers.Number):
+            raise InputError(f"shift is {shift}. For a curve without a shift, write horizon={shift}.")
+        sampler, count = self._sampler(periods(horizon), stress), sample_count(samples)
+        transitions = None if shift is None else self._transitions(shift)
+        total = self._summed(partial(_curves, sampler, transitions), sampler, count, rng, executor)
+        return DefaultCurves(
+            self.sectors, ("all",) if transitions is None else transitions.states[:-1], *total
+        )
+
+    def _summed(
+        self, draw: Any, sampler: Sampler, count: int, rng: Seed, executor: Executor | None
+    ) -> tuple[Moments, int]:
         total, discarded = None, 0
-        with self._run(
-            partial(_mean_matrices, sampler, transitions), sampler, count, rng, executor
-        ) as results:
+        with self._run(draw, sampler, count, rng, executor) as results:
             for part, dropped in results:
                 total, discarded = part if total is None else total + part, discarded + dropped
         assert total is not None
         self._note_discards(discarded, count * sampler.horizon)
-        return MeanMigration(self.sectors, transitions.states, total, discarded)
+        return total, discarded
 
     def losses(
         self,

@@ -4,8 +4,9 @@
     Y_jt = beta_j0 + beta_j1 X_1t + ... + beta_jM X_Mt + v_jt       (50)
     X_it = gamma_i0 + gamma_i1 X_i(t-1) + gamma_i2 X_i(t-2) + e_it  (51)
 
-The shocks (v_t, e_t) are jointly normal and independent over time, so Y is normal at every horizon. The
-numbers are those of Fantazzini, Econometric analysis of financial data in risk management, part 5.
+Equation (50) may also hold lags of Y itself. The shocks (v_t, e_t) are jointly normal and independent over time, so
+Y is normal at every horizon. The numbers are those of Fantazzini, Econometric analysis of financial data in
+risk management, part 5.
 """
 
 import html
@@ -40,7 +41,16 @@ from toricrisk.portfolioview.economy import Economy
 from toricrisk.portfolioview.fan import BANDS, band_levels, plot_fan
 from toricrisk.portfolioview.logit_normal import logit_normal
 from toricrisk.portfolioview.macro_fit import MacroEstimates
-from toricrisk.portfolioview.names import INTERCEPT, exact_list, for_each, named, periods, position
+from toricrisk.portfolioview.names import (
+    INTERCEPT,
+    MAX_LAGS,
+    exact_list,
+    for_each,
+    lag_terms,
+    named,
+    periods,
+    position,
+)
 from toricrisk.portfolioview.paths import read_history, read_stress
 from toricrisk.progress import track
 
@@ -58,7 +68,7 @@ class MacroModel(Economy):
     ----------
     sectors : mapping
         For each sector the beta of (50): a list that starts with the intercept, or a mapping by factor with
-        the intercept under ``"intercept"``.
+        the intercept under ``"intercept"``. There, ``"lag 1"``, ``"lag 2"``, ... weigh the sector's own past logits.
     factors : mapping
         For each factor the gamma of (51): the constant, then a coefficient for each lag.
     covariance : mapping, DataFrame or rows
@@ -66,7 +76,7 @@ class MacroModel(Economy):
         without labels run through the sectors, then the factors.
     history : mapping or DataFrame, optional
         Each factor's latest values: by date, or else the oldest first. Without it, factors start from their
-        long-run means.
+        long-run means. So does a sector with lags, unless its latest default rates are given here too.
     mean_pd : number or mapping, optional
         The PD at which a sector's risk index is 1; by default its long-run mean.
 
@@ -91,11 +101,17 @@ class MacroModel(Economy):
             raise InputError(
                 f"{listed(both)} cannot be a factor, as a sector or the intercept has that name."
             )
-        beta = np.array([self._read_sector(*item) for item in betas.items()], dtype=object)
-        pasts, self._dates = read_history(history, self.factors)
+        rows, own_lags = zip(*(self._read_sector(*item) for item in betas.items()), strict=True)
+        beta = np.array(rows, dtype=object)
+        lagged = [name for name, lags in zip(self.sectors, own_lags, strict=True) if lags]
+        pasts, self._dates = read_history(history, (*self.factors, *lagged))
         self._processes = tuple(_read_factor(name, gamma, pasts.get(name)) for name, gamma in gammas.items())
         shocks = read_covariance(covariance, self.sectors + self.factors, "covariance")
-        self._free = Dynamics(beta[:, 0], beta[:, 1:], self._processes, shocks, ((),) * len(gammas))
+        indices = tuple(
+            self._read_index(name, row, lags, pasts.get(name))
+            for name, row, lags in zip(self.sectors, rows, own_lags, strict=True)
+        )
+        self._free = Dynamics(indices, beta[:, 1:], self._processes, shocks, ((),) * len(gammas))
         self._mean_pds, self._is_mean_stated = None, mean_pd is not None
         if mean_pd is not None:
             given = zip(self.sectors, for_each(mean_pd, self.sectors, "mean_pd", "sector"), strict=True)
@@ -103,17 +119,45 @@ class MacroModel(Economy):
                 between(x, f"The mean_pd of {shown(name)}", 0, 1, ends="()") for name, x in given
             ]
 
-    def _read_sector(self, name: Hashable, beta: Any) -> list[sympy.Expr]:
-        what, terms = f"Sector {shown(name)}", (INTERCEPT, *self.factors)
+    def _read_sector(self, name: Hashable, beta: Any) -> tuple[list[sympy.Expr], tuple[sympy.Expr, ...]]:
+        """Return the intercept with the factors' weights, and the weights of the sector's own lags."""
+        what, terms, lags = f"Sector {shown(name)}", (INTERCEPT, *self.factors), []
         if isinstance(beta, Mapping | pd.Series):
             beta = {**dict.fromkeys(self.factors, 0), **named(beta, what, "")}
+            own = [None if term in terms else term for term in lag_terms(MAX_LAGS)]
+            order = max((k for k, term in enumerate(own, 1) if term is not None and term in beta), default=0)
+            lags = exact_list([beta.pop(term, 0) for term in own[:order]], f"{what}: the lags")
             beta = for_each(beta, terms, f"{what}: the coefficient", "term")
         values = exact_list(beta, what)
         if len(values) != len(terms):
             raise InputError(
                 f"{what} has {len(values)} coefficients, but needs one for each of {listed(terms)}."
             )
-        return values
+        return values, tuple(lags)
+
+    def _read_index(
+        self,
+        name: Hashable,
+        beta: list[sympy.Expr],
+        lags: tuple[sympy.Expr, ...],
+        rates: list[sympy.Expr] | None,
+    ) -> Autoregression:
+        index = Autoregression(beta[0], lags)
+        if not lags:
+            return index
+        if rates is not None:
+            checked = (between(x, f"A past default rate of {shown(name)}", 0, 1, ends="()") for x in rates)
+            return _started(index, name, [sympy.log(x / (1 - x)) for x in checked])
+        drivers = [
+            (weight, factor) for weight, factor in zip(beta[1:], self._processes, strict=True) if weight != 0
+        ]
+        if any(each.is_stationary is False for each in (index, *(factor for _, factor in drivers))):
+            raise InputError(
+                f"Sector {shown(name)} is non-stationary, so it has no long-run mean to start from. Give its "
+                "latest default rates with history=."
+            )
+        level = (beta[0] + sum(weight * factor.long_run_mean for weight, factor in drivers)) / (1 - sum(lags))
+        return _started(index, name, [level] * len(lags))
 
     def _dynamics(self, stress: Any) -> Dynamics:
         if stress is None:
@@ -139,9 +183,10 @@ class MacroModel(Economy):
         """Return every coefficient, by equation and term."""
         free = self._free
         terms: dict[tuple[Hashable, Hashable], sympy.Expr] = {}
-        for sector, intercept, weights in zip(self.sectors, free.intercepts, free.weights, strict=True):
-            terms[sector, INTERCEPT] = intercept
+        for sector, index, weights in zip(self.sectors, free.indices, free.weights, strict=True):
+            terms[sector, INTERCEPT] = index.constant
             terms |= {(sector, name): x for name, x in zip(self.factors, weights, strict=True)}
+            terms |= {(sector, f"lag {k}"): x for k, x in enumerate(index.lags, 1)}
         for name, process in zip(self.factors, self._processes, strict=True):
             terms[name, INTERCEPT] = process.constant
             terms |= {(name, f"lag {k}"): x for k, x in enumerate(process.lags, 1)}
@@ -157,10 +202,9 @@ class MacroModel(Economy):
         def at(letter: str, number: int, lag: int = 0) -> sympy.Expr:
             return sympy.Function(f"{letter}_{number}")(t - lag)
 
-        for j, (intercept, weights) in enumerate(
-            zip(self._free.intercepts, self._free.weights, strict=True), 1
-        ):
-            index = intercept + sum(beta * at("X", i) for i, beta in enumerate(weights, 1)) + at("v", j)
+        for j, (own, weights) in enumerate(zip(self._free.indices, self._free.weights, strict=True), 1):
+            index = own.constant + sum(beta * at("X", i) for i, beta in enumerate(weights, 1)) + at("v", j)
+            index += sum(phi * at("Y", j, lag) for lag, phi in enumerate(own.lags, 1))
             equations += [sympy.Eq(at("p", j), 1 / (1 + sympy.exp(-at("Y", j)))), sympy.Eq(at("Y", j), index)]
         for i, process in enumerate(self._processes, 1):
             past = sum(gamma * at("X", i, lag) for lag, gamma in enumerate(process.lags, 1))
@@ -186,6 +230,8 @@ class MacroModel(Economy):
         return *kernels, resolve_precision(precision, [*dynamics.parameters, steps])
 
     def _require_stationary(self, sector: int, consequence: str) -> None:
+        if self._free.indices[sector].is_stationary is False:
+            raise InputError(f"The lags of {shown(self.sectors[sector])} are non-stationary, {consequence}.")
         for name, process, weight in zip(
             self.factors, self._processes, self._free.weights[sector], strict=True
         ):
@@ -294,13 +340,16 @@ class MacroModel(Economy):
         method: str = "least-squares",
         dates: Hashable = None,
         newey_west: int | None = None,
+        rate_lags: int = 0,
+        obligors: Any = None,
     ) -> "MacroFit":
         """Fit the model to a table with a row for each period.
 
         Parameters
         ----------
         sectors : name, list or mapping
-            The columns of default rates, between 0 and 1. A mapping lists the factors of each.
+            The columns of default rates, between 0 and 1, or with `obligors` of counts. A mapping lists the
+            factors of each.
         factors : name or list
             The columns of the macro series.
         lags : int or mapping by factor
@@ -310,8 +359,15 @@ class MacroModel(Economy):
             The column of dates, if they are neither the index nor a column that looks like dates.
         newey_west : int, optional
             Makes the standard errors of least squares robust to autocorrelation up to this lag.
+        rate_lags : int
+            How many of its own past logits each sector's equation holds.
+        obligors : name, int or mapping by sector, optional
+            The column with the number of obligors, or that number. The defaults are then binomial given the
+            sector's PD, which is not seen, and the sectors are fitted by that likelihood.
         """
-        return MacroFit(MacroEstimates(table, sectors, factors, lags, method, dates, newey_west))
+        return MacroFit(
+            MacroEstimates(table, sectors, factors, lags, method, dates, newey_west, rate_lags, obligors)
+        )
 
 
 class MacroFit(MacroModel):
@@ -323,11 +379,11 @@ class MacroFit(MacroModel):
     estimates : pandas.DataFrame
         By equation and term: the estimate, its standard error, test against 0 and 95% interval.
     residuals : pandas.DataFrame
-        By date. Those of a sector are on the scale of the logit.
+        By date. Those of a sector are on the scale of the logit; from counts, they hold the binomial noise too.
     diagnostics : pandas.DataFrame
         By equation: `r_squared`, and the p-values behind the warnings.
     log_likelihood : float
-        Of the logits and the factors, given the periods that serve as lags.
+        Of the logits (or the counts) and the factors, given the periods that serve as lags.
     """
 
     def __init__(self, found: MacroEstimates) -> None:
@@ -335,9 +391,11 @@ class MacroFit(MacroModel):
         self._dates, self._is_mean_stated, self._histories = found.timeline, False, found.histories
         self.method, self.log_likelihood = found.method, found.log_likelihood
         self.estimates, self.residuals, self.diagnostics = found.estimates, found.residuals, found.diagnostics
-        found.warn_of_doubts(
-            [n for n, f in zip(self.factors, self._processes, strict=True) if not f.is_stationary]
-        )
+        if found.start_covariance is not None:
+            doubts = np.frompyfunc(partial(exact, name="The covariance of the last logits"), 1, 1)
+            self._free = replace(self._free, start_covariance=doubts(found.start_covariance))
+        processes = zip(self.sectors + self.factors, self._free.indices + self._processes, strict=True)
+        found.warn_of_doubts([name for name, process in processes if not process.is_stationary])
 
     def _repr_html_(self) -> str:
         return str(self.estimates.to_html(max_rows=60))
@@ -358,14 +416,17 @@ def _read_factor(name: Hashable, gamma: Any, past: list[sympy.Expr] | None) -> A
             f"Factor {shown(name)} has no coefficients. Give its constant, then one for each lag."
         )
     process = Autoregression(values[0], tuple(values[1:]))
-    order = len(process.lags)
     if past is None:
         if process.is_stationary is False:
             raise InputError(
                 f"Factor {shown(name)} is non-stationary, so it has no long-run mean to start from. Give its "
                 "latest values with history=."
             )
-        past = [process.long_run_mean] * order
-    if len(past) < order:
+        past = [process.long_run_mean] * len(process.lags)
+    return _started(process, name, past)
+
+
+def _started(process: Autoregression, name: Hashable, past: list[sympy.Expr]) -> Autoregression:
+    if len(past) < (order := len(process.lags)):
         raise InputError(f"The history of {shown(name)} is too short: its {order} lags need {order} values.")
     return replace(process, recent=tuple(past[::-1][:order]))

@@ -13,6 +13,11 @@ from toricrisk.errors import InputError, LimitError, listed, shown
 
 INTERCEPT = "intercept"
 MAX_HORIZON = 1000
+MAX_LAGS = 100
+
+
+def lag_terms(order: int) -> list[str]:
+    return [f"lag {k}" for k in range(1, order + 1)]
 
 
 def named(given: Any, what: str, example: str) -> dict[Hashable, Any]:

@@ -70,7 +70,7 @@ def default_rates(table: pd.DataFrame, sectors: Sequence[Hashable], *, for_logit
             raise InputError(f"{where}, but must lie between 0 and 1.{hint}")
         raise InputError(
             f"{where}, which has no logit. Use (defaults + 1/2) / (obligors + 1) in every period, or fit the "
-            "defaults themselves with PanelLogit."
+            "defaults themselves: give obligors=, or use PanelLogit."
         )
     return rates
 

@@ -133,10 +133,20 @@ class MigrationShift(Immutable):
 
     def conditional(self, risk_index: Any, *, precision: Precision | None = None) -> MigrationMatrix:
         """Return the matrix at a risk index, or the product over the periods of a sequence of them."""
+        return MigrationMatrix.product(self._periods(risk_index)).power(1, precision=precision)
+
+    def default_curve(
+        self, risk_index: Any, *, kind: str = "cumulative", precision: Precision | None = None
+    ) -> pd.DataFrame:
+        """Return `MigrationMatrix.default_curve` along a sequence of risk indices, one for each period."""
+        matrices = self._periods(risk_index)
+        return matrices[-1].default_curve(len(matrices), kind=kind, first=matrices[:-1], precision=precision)
+
+    def _periods(self, risk_index: Any) -> list[MigrationMatrix]:
         path = exact_list(risk_index, "risk_index")
         if not path:
             raise InputError("risk_index is empty. Give one for each period.")
-        return MigrationMatrix.product(map(self._one_period, path)).power(1, precision=precision)
+        return list(map(self._one_period, path))
 
     def _one_period(self, risk_index: sympy.Expr) -> MigrationMatrix:
         non_negative(risk_index, "risk_index")

@@ -76,6 +76,15 @@ class Transitions:
             result[chunk] = later[:, :, 0]
         return result
 
+    def curves(self, sector: int, pd: np.ndarray) -> np.ndarray:
+        """Return the chance to default in each period, and to outlive it: each by period, grade and scenario."""
+        found, alive = [], np.eye(len(self.states) - 1)
+        for rows, sums in self._clipped(sector, pd):
+            after = alive @ (rows / sums)[:, :-1]
+            alive = after[:, :, :-1]
+            found.append([after[:, :, -1].T, alive.sum(axis=2).T])
+        return np.array(found).swapaxes(0, 1)
+
     def in_chunks(self, pd: np.ndarray) -> Iterator[np.ndarray]:
         """Yield the matrices by scenario and sector, a few scenarios at a time."""
         for chunk in self._chunks(pd.shape[-1], 4 * _CACHED_NUMBERS // len(self.base)):

@@ -176,10 +176,8 @@ class DefaultHistory(Immutable):
         years, defaults, obligors = self._counts(list(self.ratings) if rating is None else [rating])
         if not defaults.any():
             raise InputError("No year has a default, so the counts say nothing of their memory.")
-        sizes = obligors.sum(axis=1) if "obligors" in self._table else np.ones(len(years))
-        return MemoryFit(
-            defaults.sum(axis=1).astype(float), np.log(sizes / sizes.mean()), years, ends, samples, rng
-        )
+        sizes = obligors.sum(axis=1) if "obligors" in self._table else None
+        return MemoryFit(defaults.sum(axis=1).astype(float), sizes, years, ends, samples, rng)
 
 
 def _from_index(defaults: pandas.Series, rating: Any) -> tuple[Any, Any]:

@@ -6,108 +6,40 @@ wide prior, and the rest is summed over a grid that is uniform in d(1) and in ln
 
 import html
 import math
-from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable
+from fractions import Fraction
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas
-from scipy.special import logsumexp
+from scipy.special import softmax
 
-from toricrisk.arithmetic import Number, integer
+from toricrisk.arithmetic import Number, choice, integer
 from toricrisk.distribution import Estimate
-from toricrisk.distribution.law import exact_level
-from toricrisk.distribution.montecarlo import Seed
-from toricrisk.errors import InputError, LimitError, warn
-from toricrisk.factor.time_series.likelihood import Laplace, log_mean, normal_draws, warn_if_collapsed
+from toricrisk.distribution.law import as_array, exact_level, is_array, level_label
+from toricrisk.distribution.montecarlo import Seed, sample_count, seed_sequence, streams
+from toricrisk.errors import InputError, LimitError, shown, warn
+from toricrisk.factor.histories.memory_grid import CELL_MASS, KERNELS, NO_MEMORY, Draws, Grid, gamma_of
+from toricrisk.factor.histories.memory_test import MemoryTest, independent_years, p_value, serial_correlation
+from toricrisk.factor.merton import PoissonLognormal
+from toricrisk.factor.time_series.factor_process import LognormalProcess
+from toricrisk.factor.time_series.likelihood import log_mean, normal_draws, warn_if_collapsed
+from toricrisk.factor.time_series.memory import ExponentialMemory, PowerMemory
+from toricrisk.factor.time_series.process import poisson_counts
 from toricrisk.plotting import axes
-from toricrisk.progress import track
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-KERNELS = {"exponential": "theta", "power": "gamma"}
 MAX_YEARS = 500
-LEVEL_MEAN, LEVEL_VARIANCE = 2.0, 25.0
-"""The normal prior of the log median count."""
 DECISIVE_ODDS = 10
-ALPHA_RANGE, ALPHA_LIMITS = (0.5, 4.0), (0.02, 16.0)
+ALPHA_RANGE = (0.5, 4.0)
+FORECAST_SAMPLES = 50_000
+OUTERMOST_LEVEL = Fraction(1, 1000)
 
 _LAG_CELLS, _ALPHA_CELLS = 20, 15
-_EDGE_MASS, _CELL_MASS, _ROUNDS = 0.05, 0.25, 3
-_SAMPLED_WITHIN = 10  # of the best log likelihood; the other cells keep Laplace's value
-
-
-def _gamma(first_lag: Any) -> Any:
-    return -np.log2(first_lag)
-
-
-class _Grid:
-    """Cells between edges in d(1) and in ln alpha, each represented by its middle."""
-
-    def __init__(self, counts: np.ndarray, offsets: np.ndarray, times: np.ndarray, edges: list[np.ndarray]):
-        self.counts, self.offsets, self.times, self.edges = counts, offsets, times, edges
-        self._lags = np.abs(times - times[:, np.newaxis]).astype(float)
-        self._known: dict[tuple[str, float, float], float] = {}
-
-    def middles(self, axis: int) -> np.ndarray:
-        return ((self.edges[axis][1:] + self.edges[axis][:-1]) / 2).round(12)
-
-    def laplace(self, kernel: str, first_lag: float, log_alpha: float) -> Laplace:
-        decay = first_lag**self._lags if kernel == "exponential" else (self._lags + 1) ** -_gamma(first_lag)
-        return Laplace(
-            self.counts, LEVEL_MEAN + self.offsets, math.exp(2 * log_alpha) * decay + LEVEL_VARIANCE
-        )
-
-    def log_prior(self) -> np.ndarray:
-        return np.log(np.outer(*(np.diff(edges) / np.ptp(edges) for edges in self.edges)))
-
-    def log_joint(self, kernel: str) -> np.ndarray:
-        """Return the log of each cell's prior mass times Laplace's likelihood."""
-        cells = [(kernel, d, a) for d in self.middles(0) for a in self.middles(1)]
-        for cell in track([cell for cell in cells if cell not in self._known], "Fitting the memory"):
-            self._known[cell] = self.laplace(*cell).log_likelihood
-        return self.log_prior() + np.reshape([self._known[cell] for cell in cells], self.log_prior().shape)
-
-    def heaviest(self, axis: int) -> np.ndarray:
-        """Return the posterior mass of each cell along an axis, under the kernel that gives it more."""
-        joints = map(self.log_joint, KERNELS)
-        return np.max([np.exp(joint - logsumexp(joint)).sum(axis=1 - axis) for joint in joints], axis=0)
-
-    def widen(self) -> None:
-        """Extend the range of alpha until little mass lies at either end."""
-        step = self.edges[1][1] - self.edges[1][0]
-        while True:
-            joint, edges = np.logaddexp(*map(self.log_joint, KERNELS)), self.edges[1]
-            masses = np.exp(joint - logsumexp(joint)).sum(axis=0)
-            if masses[0] > _EDGE_MASS and edges[0] > math.log(ALPHA_LIMITS[0]):
-                self.edges[1] = np.append(edges[0] - step * np.arange(3, 0, -1), edges)
-            elif masses[-1] > _EDGE_MASS and edges[-1] < math.log(ALPHA_LIMITS[1]):
-                self.edges[1] = np.append(edges, edges[-1] + step * np.arange(1, 4))
-            else:
-                return
-
-    def refine(self) -> None:
-        """Cut each cell that holds much of the mass in three, and its neighbours too."""
-        for axis in (0, 1) * _ROUNDS:
-            heavy = np.convolve(self.heaviest(axis) > _CELL_MASS, [1, 1, 1], "same") > 0
-            cuts = [
-                np.linspace(*ends, 4)[1:3]
-                for ends, cut in zip(pairwise(self.edges[axis]), heavy, strict=True)
-                if cut
-            ]
-            self.edges[axis] = np.sort(np.concatenate([self.edges[axis], *cuts]))
-
-    def corrected(self, kernel: str, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the posterior masses, and each sample's log estimate of the evidence."""
-        joint, prior = self.log_joint(kernel), self.log_prior()
-        sampled = joint > joint.max() - _SAMPLED_WITHIN
-        evidence = np.full(len(noise), logsumexp(joint[~sampled]) if not sampled.all() else -np.inf)
-        for i, j in track(np.argwhere(sampled), "Sampling the likelihood"):
-            weights = prior[i, j] + self.laplace(kernel, self.middles(0)[i], self.middles(1)[j]).log_weights(
-                noise
-            )
-            joint[i, j], evidence = logsumexp(weights) - math.log(len(noise)), np.logaddexp(evidence, weights)
-        return np.exp(joint - logsumexp(joint)), evidence
+_MOST_NUMBERS = 50_000_000
 
 
 class MemoryFit:
@@ -132,7 +64,7 @@ class MemoryFit:
     def __init__(
         self,
         counts: np.ndarray,
-        offsets: np.ndarray,
+        sizes: np.ndarray | None,
         times: np.ndarray,
         alpha_range: tuple[float, float] | None,
         samples: Number,
@@ -140,16 +72,18 @@ class MemoryFit:
     ) -> None:
         if len(counts) > MAX_YEARS:
             raise LimitError(f"The history has {len(counts):,} years; a memory fit takes {MAX_YEARS}.")
-        self._noise = normal_draws(samples, len(counts), rng)
+        seed = seed_sequence(rng)
+        self._noise, self._seed = normal_draws(samples, len(counts), seed), streams(seed, 1)[0]
+        self._sizes, offsets = sizes, np.zeros(len(counts)) if sizes is None else np.log(sizes / sizes.mean())
         low, high = map(math.log, alpha_range or ALPHA_RANGE)
         edges = [
             np.linspace(0, 1, _LAG_CELLS + 1),
             np.linspace(low, high, _ALPHA_CELLS + 1),
         ]
-        self._grid = grid = _Grid(counts, offsets, times, edges)
+        self._grid = grid = Grid(counts, offsets, times, edges)
         if alpha_range is None:
             grid.widen()
-        elif grid.heaviest(1)[[0, -1]].max() > _CELL_MASS:
+        elif grid.heaviest(1)[[0, -1]].max() > CELL_MASS:
             warn("Much of the posterior of alpha lies at an end of alpha_range. Widen it, or leave it out.")
         grid.refine()
         self.alpha_range = tuple(np.exp(grid.edges[1][[0, -1]]).tolist())
@@ -162,8 +96,11 @@ class MemoryFit:
         self.effective_share = min(shares)
         warn_if_collapsed(self.effective_share, len(self._noise))
         gap = self.log_evidence["power"].value - self.log_evidence["exponential"].value
-        error = float(np.std(weights["power"] - weights["exponential"], ddof=1)) / math.sqrt(len(self._noise))
-        self.log_bayes_factor = Estimate(gap, error)
+        self._weights, self.log_bayes_factor = (
+            weights,
+            self._odds(gap, weights["power"] - weights["exponential"]),
+        )
+        error = self.log_bayes_factor.standard_error
         leader, odds = "power" if gap > 0 else "exponential", f"{math.exp(min(abs(gap), 700)):.3g} to 1"
         self.preferred = leader if abs(gap) - 2 * error >= math.log(DECISIVE_ODDS) else None
         self.verdict = f"These {len(counts)} years favour {leader} memory, by {odds}."
@@ -189,10 +126,148 @@ class MemoryFit:
         levels, rows = [0.5, outside, 1 - outside], {}
         for kernel, name in KERNELS.items():
             first_lag = self._quantiles(kernel, 0, levels)
-            rows[kernel, name] = first_lag if name == "theta" else _gamma(first_lag)[[0, 2, 1]]
+            rows[kernel, name] = first_lag if name == "theta" else gamma_of(first_lag)[[0, 2, 1]]
             rows[kernel, "alpha"] = np.exp(self._quantiles(kernel, 1, levels))
         index = pandas.MultiIndex.from_tuples(rows, names=["memory", "parameter"])
         return pandas.DataFrame(list(rows.values()), index=index, columns=["median", "low", "high"])
+
+    @cached_property
+    def _independent(self) -> tuple[Grid, np.ndarray, np.ndarray]:
+        """The grid without memory, its posterior, and each sample's log estimate of its evidence."""
+        seen = self._grid
+        grid = Grid(seen.counts, seen.offsets, seen.times, [np.array([0.0, 1.0]), seen.edges[1]])
+        return grid, *grid.corrected(NO_MEMORY, self._noise)
+
+    def _draws(self, memory: str | None, periods: int, samples: int, rng: Seed) -> Draws:
+        """Draw under one memory, or under both kernels in proportion to their evidence."""
+        if samples * (periods + len(self._grid.times)) > _MOST_NUMBERS:
+            raise LimitError(
+                f"{samples:,} samples of so many years are past the limit. Ask for fewer of either."
+            )
+        generator = np.random.default_rng(seed_sequence(self._seed if rng is None else rng))
+        later = self._grid.times[-1] + np.arange(1, periods + 1)
+        if memory is None:
+            counts = generator.multinomial(samples, softmax([self.log_evidence[k].value for k in KERNELS]))
+            shares = dict(zip(KERNELS, counts.tolist(), strict=True))
+        else:
+            shares = {choice(memory, "memory", (*KERNELS, NO_MEMORY)): samples}
+        parts = []
+        for kernel, count in shares.items():
+            grid, masses = (
+                self._independent[:2] if kernel == NO_MEMORY else (self._grid, self._posterior[kernel])
+            )
+            parts.append(grid.draw(kernel, masses, later, generator, count))
+        order = generator.permutation(samples)
+        return Draws(*(np.concatenate(column)[order] for column in zip(*parts, strict=True)))
+
+    def _scales(self, obligors: Number, periods: int) -> np.ndarray:
+        """Return each period's pool over the mean pool; by default the pool stays as it last was."""
+        if self._sizes is None:
+            if obligors is not None:
+                raise InputError(
+                    "The history has no obligors to scale from. Give it obligors, or leave them out."
+                )
+            return np.ones(periods)
+        given = self._sizes[-1] if obligors is None else obligors
+        sizes = [integer(x, "obligors", 1, 10**12) for x in as_array(given).flat]
+        if is_array(given) and len(sizes) != periods:
+            raise InputError(
+                f"obligors has {len(sizes):,} values; give one, or one for each of the {periods:,} years."
+            )
+        return np.broadcast_to(sizes, periods) / self._sizes.mean()
+
+    def model(self, memory: str | None = None, *, obligors: Number = None) -> LognormalProcess:
+        """Return the process at the posterior medians, for `obligors` or else for the last year's pool.
+
+        `memory` is "exponential", "power" or "none"; by default the kernel with the higher evidence.
+        """
+        kernel = max(KERNELS, key=lambda k: self.log_evidence[k].value) if memory is None else memory
+        level = np.median(self._draws(kernel, 0, FORECAST_SAMPLES // 5, None).levels)
+        median = math.exp(level) * float(self._scales(obligors, 1)[0])
+        if kernel == NO_MEMORY:
+            cumulative = np.append(0, np.cumsum(self._independent[1]))
+            alpha, first_lag = math.exp(np.interp(0.5, cumulative, self._grid.edges[1])), 0.0
+        else:
+            first_lag, log_alpha = (float(self._quantiles(kernel, axis, [0.5])[0]) for axis in (0, 1))
+            alpha = math.exp(log_alpha)
+        decay = PowerMemory(gamma_of(first_lag)) if kernel == "power" else ExponentialMemory(first_lag)
+        return PoissonLognormal(median, alpha).over_time(decay)
+
+    def _intensities(
+        self, periods: Number, obligors: Number, memory: str | None, samples: int, rng: Seed
+    ) -> np.ndarray:
+        count = integer(periods, "periods", 1)
+        if count > MAX_YEARS:
+            raise LimitError(f"periods is {shown(periods)}; a forecast takes {MAX_YEARS}.")
+        scales = self._scales(obligors, count)
+        return np.exp(np.minimum(self._draws(memory, count, samples, rng).later, 600)) * scales
+
+    def simulate(
+        self,
+        periods: Number,
+        *,
+        samples: Number = 1,
+        obligors: Number = None,
+        memory: str | None = None,
+        rng: Seed = None,
+    ) -> np.ndarray:
+        """Return counts for the years after the history, a row for each sample. The arguments are `forecast`'s."""
+        first, second = streams(rng, 2)
+        intensities = self._intensities(periods, obligors, memory, sample_count(samples, 1), first)
+        return poisson_counts(np.random.default_rng(second), intensities)
+
+    def forecast(
+        self,
+        periods: Number = 1,
+        *,
+        levels: Iterable[Number] = ("0.05", "0.5", "0.95"),
+        obligors: Number = None,
+        memory: str | None = None,
+    ) -> pandas.DataFrame:
+        """Return quantiles of the count in each of the next years, given the history and over all the parameters.
+
+        Parameters
+        ----------
+        obligors : int or sequence of int, optional
+            The pool in those years; by default that of the last year.
+        memory : "exponential", "power" or "none", optional
+            By default both kernels, each weighted by its evidence.
+        """
+        wanted = [exact_level(level) for level in as_array(levels).flat]
+        if any(not OUTERMOST_LEVEL <= level <= 1 - OUTERMOST_LEVEL for level in wanted):
+            raise InputError(
+                "levels must lie from 0.001 to 0.999. For a further tail, simulate() more samples."
+            )
+        counts = self.simulate(
+            periods, samples=FORECAST_SAMPLES, obligors=obligors, memory=memory, rng=self._seed
+        )
+        quantiles = np.quantile(counts, np.array(wanted, dtype=float), axis=0, method="inverted_cdf")
+        years = pandas.Index(self._grid.times[-1] + np.arange(1, counts.shape[1] + 1), name="year")
+        return pandas.DataFrame(quantiles.T, years, list(map(level_label, wanted)))
+
+    def no_memory_test(self, *, samples: Number = 10_000, rng: Seed = None) -> MemoryTest:
+        """Test whether the years are independent, against bad years that follow bad years."""
+        grid, (first, second) = self._grid, streams(self._seed if rng is None else rng, 2)
+        null = self._draws(NO_MEMORY, 0, sample_count(samples, 19), first)
+        histories = independent_years(
+            grid.counts, grid.offsets, null.levels, null.alphas, np.random.default_rng(second)
+        )
+        statistic = float(serial_correlation(grid.counts[np.newaxis], grid.offsets, grid.times)[0])
+        alone, share = log_mean(self._independent[2])
+        warn_if_collapsed(share, len(self._noise))
+        weights = np.exp(self._independent[2] - alone.value)
+        factors = {
+            kernel: self._odds(evidence.value - alone.value, self._weights[kernel] - weights)
+            for kernel, evidence in self.log_evidence.items()
+        }
+        return MemoryTest(
+            statistic, p_value(statistic, serial_correlation(histories, grid.offsets, grid.times)), factors
+        )
+
+    @staticmethod
+    def _odds(gap: float, differences: np.ndarray) -> Estimate:
+        """Both evidences come from the same samples, so the error is that of their weights' differences."""
+        return Estimate(gap, float(np.std(differences, ddof=1)) / math.sqrt(len(differences)))
 
     def predictive_score(self, first: Number) -> dict[str, float]:
         """Return the sum of the log probabilities of each year after the `first` so many, given its past."""
@@ -201,7 +276,7 @@ class MemoryFit:
         if n >= len(grid.counts):
             raise InputError(f"first is {n}, which leaves none of the {len(grid.counts)} years to predict.")
         # The sum telescopes to a difference of two evidences.
-        early = _Grid(grid.counts[:n], grid.offsets[:n], grid.times[:n], grid.edges)
+        early = Grid(grid.counts[:n], grid.offsets[:n], grid.times[:n], grid.edges)
         return {
             kernel: self.log_evidence[kernel].value
             - log_mean(early.corrected(kernel, self._noise[:, :n])[1])[0].value

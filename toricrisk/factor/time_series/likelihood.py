@@ -20,6 +20,7 @@ MAX_QUADRATURE_PERIODS = 3
 MAX_DRAWN_NUMBERS = 20_000_000
 FEWEST_EFFECTIVE = 20
 _NEWTON_STEPS = 200
+_POOL = 200
 
 
 class Laplace:
@@ -60,7 +61,7 @@ class Laplace:
             z = z + step
         else:
             raise PrecisionError("The mode of the likelihood was not found. The parameters are too extreme.")
-        self._root, self._factor = root, factor
+        self._root, self._factor, self._mode = root, factor, means + root @ z
         self.log_likelihood = float(height(z) - gammaln(counts + 1).sum() - np.log(np.diag(factor)).sum())
 
     def _spread(self) -> np.ndarray:
@@ -74,6 +75,12 @@ class Laplace:
         """Return, for each row of standard normals and its mirror image, a log estimate of the likelihood."""
         u = noise @ self._spread()
         return self.log_likelihood + np.logaddexp(self._log_ratio(u), self._log_ratio(-u)) - math.log(2)
+
+    def draw(self, generator: np.random.Generator, size: int) -> np.ndarray:
+        """Return log intensities given the counts, by resampling a larger pool from the approximation."""
+        u = generator.standard_normal((_POOL + 2 * size, len(self._mode))) @ self._spread()
+        logs = self._log_ratio(u)
+        return self._mode + u[generator.choice(len(u), size, p=np.exp(logs - logsumexp(logs)))]
 
     def by_quadrature(self) -> float:
         """Return the log likelihood by one nested integral for each period."""
