@@ -12,7 +12,7 @@ from toricrisk.distribution.quantile import FLOAT64_ERROR, FLOAT64_TAIL
 from toricrisk.errors import InputError
 from toricrisk.joint.evidence import Fixed
 from toricrisk.toric.keyed import Keyed
-from toricrisk.toric.marginals import Marginals
+from toricrisk.toric.marginals import Members
 from toricrisk.toric.measure import Solved
 
 Event: TypeAlias = Callable[[Arithmetic], tuple[Scalar, np.ndarray]]
@@ -45,7 +45,7 @@ class Gradient:
         event: Event | None,
         given: Fixed,
         solved: Solved,
-        marginals: Marginals,
+        marginals: Members,
         multiplicities: np.ndarray,
     ) -> None:
         if any(solved.limit(feature) is not None for feature in range(len(marginals))):
@@ -73,8 +73,11 @@ class Gradient:
         return slopes * counts
 
     def _entry(self, evaluate: Evaluate, offset: int, by_correlation: bool, number: int) -> Value:
-        factor = self._marginals.spread(number) if by_correlation else 1
-        return evaluate(lambda K: self._slopes(K)[offset + number] * K.number(factor))
+        def kernel(K: Arithmetic) -> Scalar:
+            slope = self._slopes(K)[offset + number]
+            return slope * self._marginals.deviations(K, number, self._solved) if by_correlation else slope
+
+        return evaluate(kernel)
 
     def read(self, evaluate: Evaluate) -> Derivatives:
         """Return the mappings, whose values `evaluate` computes when they are read."""

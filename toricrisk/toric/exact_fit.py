@@ -1,29 +1,32 @@
 """`fit(precision="exact")`: each part of the graph solved in formulas or in algebraic numbers."""
 
-from fractions import Fraction
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import sympy
 
-from toricrisk.arithmetic import EXACT, Arithmetic, Kernel, Scalar, evaluate, rational
+from toricrisk.arithmetic import EXACT, Arithmetic, Kernel, Scalar
 from toricrisk.arithmetic.precision import sign
 from toricrisk.distribution import FiniteLaw
-from toricrisk.errors import InputError, LimitError, listed, shown
+from toricrisk.errors import InputError, LimitError, listed
 from toricrisk.progress import track
-from toricrisk.toric.algebra import design, proof, triangle
+from toricrisk.toric.algebra import design
 from toricrisk.toric.algebra.algebraic import Algebraic, multiplied, of_radicals
 from toricrisk.toric.algebra.budget import DEFAULT_SECONDS, Budget
 from toricrisk.toric.algebra.equations import all_cells
 from toricrisk.toric.algebra.glued import GluedLaw, PartLaw, state_number
-from toricrisk.toric.algebra.parts import Part, decompose
+from toricrisk.toric.algebra.parts import decompose
 from toricrisk.toric.calibration.graph_solution import solve_graph
 from toricrisk.toric.exact_solution import ExactMeasure, ExactSolution
 from toricrisk.toric.firms import FirmGraph
 from toricrisk.toric.fit import ToricFit, ToricLaw
 from toricrisk.toric.loss_grid import LossGrid
 from toricrisk.toric.marginals import Marginals
+from toricrisk.toric.roots import defining
+from toricrisk.toric.roots.family import Family
+from toricrisk.toric.roots.function import FittedRoot
 
 MAX_PART_FIRMS = 6
 _ASK_FOR_DIGITS = "For proved digits instead, pass a number such as precision=50."
@@ -43,8 +46,11 @@ class _ExactLosses(FiniteLaw):
         return sympy.Add(*(unit * self._measure.moments[firm] for firm, unit in self._units.items()))
 
     def variance(self, K: Arithmetic) -> Scalar:
-        if K != EXACT or len(self._units) > design.MAX_SYMBOLIC_FIRMS:
+        if K != EXACT:
             return super().variance(K)
+        if len(self._units) > design.MAX_SYMBOLIC_FIRMS:
+            short = self._measure.forest_variance(self._units)
+            return super().variance(K) if short is None else short
         units, covariance = self._units, self._measure.covariance
         pairs = ((i, j) for i in units for j in units if i <= j)
         return sympy.Add(*((1 + (i < j)) * units[i] * units[j] * covariance(i, j) for i, j in pairs))
@@ -71,47 +77,89 @@ class ExactLaw(ToricLaw):
         return ExactLaw(self._graph, self._marginals, self._solved, self.precision, event)
 
 
+class _CycleCells(Sequence[sympy.Expr]):
+    """The probabilities of a part with a cycle, each made when it is first read.
+
+    Rational marginals are solved at once, and give `CRootOf`s. All others give `FittedRoot`s.
+    """
+
+    def __init__(self, family: Family, budget: Budget) -> None:
+        self.family, self._solved = family, None
+        self.is_on_boundary = bool(family.impossible())
+        self._is_rational = all(value.is_Rational for value in family.marginals)
+        if self._is_rational:
+            self._solved = family.exact_cells(budget)
+
+    def __len__(self) -> int:
+        return 2**self.family.firms
+
+    def __getitem__(self, state: Any) -> Any:
+        state = range(len(self))[state]
+        if self._is_rational and self._solved:
+            return self._solved.expression(state)
+        return FittedRoot.of(self.family, state)
+
+    def number(self, state: int, budget: Budget) -> Algebraic:
+        self._solved = self._solved or self.family.exact_cells(budget)
+        if self._solved is None:
+            raise InputError(
+                "A minimal polynomial on a cycle needs marginals of the form a + b*sqrt(n), which is what rational "
+                "PDs and default correlations give. A root's polynomial(x) takes any marginals."
+            )
+        return self._solved.number(state)
+
+
 class ExactFit(ExactLaw, ToricFit):
-    """A fit in formulas or algebraic numbers. Irrational probabilities are sums of products of `CRootOf`s."""
+    """A fit in formulas or algebraic numbers: sums of products of each part's roots."""
 
     def __init__(
-        self,
-        graph: FirmGraph,
-        marginals: Marginals,
-        solved: ExactSolution,
-        numbers: dict[int, list[Algebraic]],
-        time_limit: float | None,
+        self, graph: FirmGraph, marginals: Marginals, solved: ExactSolution, time_limit: float | None
     ) -> None:
         super().__init__(graph, marginals, solved, "exact")
-        self._time_limit = time_limit
-        self._numbers, self._states = numbers, dict[tuple[int, ...], Algebraic]()
+        self._time_limit, self._states = time_limit, dict[tuple[int, ...], Algebraic | sympy.Poly]()
+        self._values = tuple(EXACT.number(marginals.value(row)) for row in range(len(marginals)))
 
     def minimal_polynomial(self, state: Any) -> sympy.Poly:
-        """Return the primitive, irreducible integer polynomial in x that has a state's probability as a root."""
-        return self._algebraic(state).polynomial()
+        """Return the primitive, irreducible polynomial in x that has a state's probability as a root.
+
+        Its coefficients are integers, or polynomials in the marginals' symbols.
+        """
+        found = self._algebraic(state)
+        return found.polynomial() if isinstance(found, Algebraic) else found
 
     def isolating_interval(self, state: Any) -> sympy.Set:
         """Return a rational interval that holds a state's probability and no other root of its polynomial."""
+        if any(value.free_symbols for value in self._values):
+            raise InputError("An isolating interval needs numbers, but the marginals hold symbols.")
         return self._algebraic(state).interval()
 
-    def _algebraic(self, state: Any) -> Algebraic:
+    def _algebraic(self, state: Any) -> Algebraic | sympy.Poly:
         event = dict(self._event(state))
         if len(event) < len(self._graph):
             raise InputError("A minimal polynomial needs a whole state, with a 0 or 1 for every firm.")
         if (key := tuple(event[firm] for firm in range(len(event)))) not in self._states:
-            factors, scale = [], sympy.S.One
-            for number, table in enumerate(self._solved.law.tables):
-                local = state_number(event, table.part.positions)
-                if number in self._numbers and table.cells[local] != 0:
-                    factors.append(self._numbers[number][local])
-                    scale /= table.joint_cells[state_number(event, table.part.joint)]
-                else:
-                    scale *= table.conditionals[local]
-            if scale.free_symbols:
-                raise InputError("A minimal polynomial needs numbers, but the marginals hold symbols.")
-            budget = Budget(self._time_limit, "The minimal polynomial", " It is the time_limit of fit().")
-            self._states[key] = multiplied([*factors, of_radicals(scale)], budget)
+            self._states[key] = self._derived(event)
         return self._states[key]
+
+    def _derived(self, event: dict[int, int]) -> Algebraic | sympy.Poly:
+        factors, scale = [], sympy.S.One
+        for table in self._solved.law.tables:
+            cells, local = table.cells, state_number(event, table.part.positions)
+            if isinstance(cells, _CycleCells) and local not in cells.family.impossible():
+                factors.append((cells, local))
+                scale /= table.joint_cells[state_number(event, table.part.joint)]
+            else:
+                scale *= table.conditional(local)
+        factors = [] if scale == 0 else factors
+        budget = Budget(self._time_limit, "The minimal polynomial", " It is the time_limit of fit().")
+        if not any(value.free_symbols for value in self._values):
+            return multiplied(
+                [*(cells.number(local, budget) for cells, local in factors), of_radicals(scale)], budget
+            )
+        whole = Family(tuple(self._graph.links), self._values)
+        return defining.minimal_polynomial(
+            [(cells.family, local) for cells, local in factors], scale, whole, budget
+        )
 
 
 def exact_fit(graph: FirmGraph, marginals: Marginals, time_limit: float | None = DEFAULT_SECONDS) -> ExactFit:
@@ -120,66 +168,31 @@ def exact_fit(graph: FirmGraph, marginals: Marginals, time_limit: float | None =
     values = [EXACT.number(marginals.value(feature)) for feature in range(len(marginals))]
     parts = decompose(graph)
     for part in parts:
-        _check_reach(graph, part, part.pick(values))
+        if len(part) > MAX_PART_FIRMS:
+            raise LimitError(
+                f"The {len(part):,} firms {listed(graph.firms[k] for k in part.positions)} cannot be split at a "
+                f"firm or a link, and an exact solution is limited to parts of {MAX_PART_FIRMS}. {_ASK_FOR_DIGITS}"
+            )
     known = [row for row, value in enumerate(values) if value.is_number]
     numeric = solve_graph(marginals.restricted(known)) if known and known[0] < len(graph) else None
 
-    tables, numbers = [], {}
-    solved: dict[tuple[Any, ...], tuple[list[Algebraic], list[sympy.Expr]]] = {}
-    for number, part in enumerate(track(parts, "Parts")):
+    tables, on_the_boundary, cycles = [], set[int](), dict[Family, _CycleCells]()
+    for part in track(parts, "Parts"):
         budget.check()
         own = part.pick(values)
-        if len(part) > 2 and all(value.is_Rational for value in own):
-            if (key := (*part.graph.links, *own)) not in solved:
-                cells = _solve_part(part, marginals, budget)
-                solved[key] = cells, [cells[state].as_expr() for state in design.free_states(part.graph)]
-            numbers[number], free = solved[key]
+        cells: Sequence[sympy.Expr]
+        if len(part) > 2:
+            if (family := Family(tuple(part.graph.links), tuple(own))) not in cycles:
+                cycles[family] = _CycleCells(family, budget)
+            cells, has_zero = cycles[family], cycles[family].is_on_boundary
         else:
-            free = [triangle.cardano(part.graph, own)] if len(part) == 3 else []
-        formulas = all_cells(part.graph, own, free)
-        for state, formula in enumerate(formulas):  # a sum of roots may be rational without showing it
-            if number in numbers and numbers[number][state].degree == 1:
-                formulas[state] = numbers[number][state].as_expr()
-            elif number not in numbers and formula.is_number and sign(formula) == 0:
-                formulas[state] = sympy.S.Zero
-        tables.append(PartLaw(graph, part, values, formulas))
-    solution = ExactSolution(graph, GluedLaw(tables), values, numeric if len(known) == len(values) else None)
-    return ExactFit(graph, marginals, solution, numbers, time_limit)
-
-
-def _check_reach(graph: FirmGraph, part: Part, values: list[sympy.Expr]) -> None:
-    firms = listed(graph.firms[position] for position in part.positions)
-    if len(part) > MAX_PART_FIRMS:
-        raise LimitError(
-            f"The {len(part):,} firms {firms} cannot be split at a firm or a link, and an exact solution is "
-            f"limited to parts of {MAX_PART_FIRMS}. {_ASK_FOR_DIGITS}"
-        )
-    if any(value.free_symbols for value in values):
-        if len(part) > 3:
-            raise LimitError(
-                f"With symbols, a closed form needs a graph glued from links and triangles, which the firms "
-                f"{firms} are not. Give their marginals numbers, or use linear_solution() and equations()."
-            )
-        return
-    for row, value in zip(part.rows, values, strict=True):
-        if len(part) > 2 and not value.is_Rational:
-            is_firm = row < len(graph)
-            name = (
-                f"PD of {shown(graph.firms[row])}"
-                if is_firm
-                else f"joint probability of {graph.link_name(row - len(graph))}"
-            )
-            raise InputError(
-                f"The {name} is {shown(value)}, which is not rational, and an exact solution on a cycle needs "
-                f"rational PDs and joint probabilities. {_ASK_FOR_DIGITS}"
-            )
-
-
-def _solve_part(part: Part, marginals: Marginals, budget: Budget) -> list[Algebraic]:
-    """The numeric fit gives the start, and on the boundary it proves which states are impossible."""
-    targets = [*(rational(marginals.value(row), "A marginal") for row in part.rows), Fraction(1)]
-    near: np.ndarray = evaluate(
-        solve_graph(marginals.restricted(list(part.rows))).state_probabilities, proof.start_digits(targets)
+            cells = [
+                sympy.S.Zero if x.is_number and sign(x) == 0 else x for x in all_cells(part.graph, own, [])
+            ]
+            has_zero = 0 in cells
+        on_the_boundary.update(part.rows if has_zero else ())
+        tables.append(PartLaw(graph, part, values, cells))
+    numeric = numeric if len(known) == len(values) else None
+    return ExactFit(
+        graph, marginals, ExactSolution(graph, GluedLaw(tables), values, numeric, on_the_boundary), time_limit
     )
-    fractions = [rational(sympy.Rational(cell), "A probability") for cell in near]
-    return proof.solve(design.design(part.graph), targets, fractions, budget)

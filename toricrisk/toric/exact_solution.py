@@ -15,6 +15,7 @@ from toricrisk.toric.algebra.design import MAX_SYMBOLIC_FIRMS
 from toricrisk.toric.algebra.glued import GluedLaw, Masses
 from toricrisk.toric.firms import FirmGraph
 from toricrisk.toric.measure import Measure, SolvedGraph
+from toricrisk.toric.state_sums import Weights
 
 _MAX_SUMS = 20_000
 
@@ -22,13 +23,15 @@ _MAX_SUMS = 20_000
 class ExactMeasure(Measure):
     """The law given an event, in SymPy's arithmetic."""
 
-    def __init__(self, graph: FirmGraph, law: GluedLaw, marginals: list[sympy.Expr], given: Fixed) -> None:
+    def __init__(
+        self, graph: FirmGraph, law: Weights, marginals: list[sympy.Expr] | None, given: Fixed
+    ) -> None:
         self._law, self._marginals, self._given = law, marginals, dict(given)
         self.K, self.links, self._firms = EXACT, graph.links, len(graph)
         self._features: list[tuple[int, ...]] = [*((firm,) for firm in range(len(graph))), *graph.links]
 
     @cached_property
-    def _total(self) -> sympy.Expr:
+    def total(self) -> sympy.Expr:
         return self._law.masses(self._given, {})[0]
 
     def _masses(self, event: Mapping[int, int], units: np.ndarray | None = None) -> Masses:
@@ -36,11 +39,12 @@ class ExactMeasure(Measure):
             return {}
         amounts = {} if units is None else {firm: int(unit) for firm, unit in enumerate(units) if unit}
         masses = self._law.masses({**event, **self._given}, amounts)
-        return {loss: mass / self._total for loss, mass in masses.items()}
+        return {loss: mass / self.total for loss, mass in masses.items()}
 
     def chance(self, event: Mapping[int, int]) -> sympy.Expr:
         if (
             event
+            and self._marginals is not None
             and not self._given
             and all(event.values())
             and (row := self._rows.get(tuple(sorted(event)))) is not None
@@ -60,6 +64,10 @@ class ExactMeasure(Measure):
         """Return the covariance of two features."""
         both = self.chance(dict.fromkeys(self._features[first] + self._features[second], 1))
         return both - self.moments[first] * self.moments[second]
+
+    def forest_variance(self, amounts: Mapping[int, int]) -> sympy.Expr | None:
+        """Return the variance of the loss as one short sum, where the graph allows it."""
+        return None if self._given else self._law.forest_variance(amounts)
 
     def covariance_times(self, direction: np.ndarray) -> np.ndarray:
         used = [row for row, weight in enumerate(direction) if weight != 0]
@@ -101,8 +109,14 @@ class ExactSolution(SolvedGraph):
     """Formulas in SymPy's arithmetic. Samples and plots use the `numeric` fit, which symbols rule out."""
 
     def __init__(
-        self, graph: FirmGraph, law: GluedLaw, marginals: list[sympy.Expr], numeric: SolvedGraph | None
+        self,
+        graph: FirmGraph,
+        law: GluedLaw,
+        marginals: list[sympy.Expr],
+        numeric: SolvedGraph | None,
+        rows_on_the_boundary: set[int],
     ) -> None:
+        self._rows_on_the_boundary = rows_on_the_boundary
         self._graph, self.law, self._marginals, self._numeric = graph, law, marginals, numeric
         self._measures: dict[Fixed, ExactMeasure] = {}
 
@@ -134,10 +148,6 @@ class ExactSolution(SolvedGraph):
         if self._numeric is not None:
             return self._numeric.limit(feature)
         return sympy.nan if feature in self._rows_on_the_boundary else None
-
-    @cached_property
-    def _rows_on_the_boundary(self) -> set[int]:
-        return {row for table in self.law.tables if 0 in table.cells for row in table.part.rows}
 
     def solve_covariance(self, K: Arithmetic, vector: np.ndarray) -> np.ndarray:
         if K != EXACT:

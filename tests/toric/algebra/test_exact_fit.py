@@ -14,6 +14,7 @@ from toricrisk.toric.algebra import design, factoring, proof
 from toricrisk.toric.algebra.algebraic import multiplied, of_radicals
 from toricrisk.toric.algebra.budget import Budget
 from toricrisk.toric.algebra.root import RealRoot
+from toricrisk.toric.algebra.surds import Surd
 from toricrisk.toric.firms import FirmGraph
 
 slow = pytest.mark.slow
@@ -155,17 +156,23 @@ def test_a_long_rational_path_is_summed_exactly():
         fit.losses(range(1000, 1040)).sf(7)
 
 
-def test_correlations_need_rational_joints_on_a_cycle_only():
+def test_correlations_may_give_irrational_joints():
     fit = TRIANGLE.fit(["0.1", "0.2", "0.5"], default_correlation="0.1", precision="exact")
     assert fit.joint_pd(0, 1) == sympy.Rational(4, 125)
     assert sympy.minimal_polynomial(fit.probability("111"), sympy.Symbol("x"), polys=True).all_coeffs() == (
         fit.minimal_polynomial("111").all_coeffs()
     )
-    with pytest.raises(tr.InputError, match=r"0 - 2.*not rational.*precision=50"):
-        TRIANGLE.fit(PD[:3], default_correlation="0.1", precision="exact")
-    path = tr.ToricModel(nx.path_graph(3))
-    fit, digits = (path.fit(PD[:3], default_correlation="0.1", precision=n) for n in ("exact", 40))
-    assert assert_proved(fit, digits, "101") == 2
+    for graph, pd, degree in (
+        (nx.path_graph(3), PD[:3], 2),
+        (nx.complete_graph(3), PD[:3], 6),
+        (nx.complete_graph(3), ["0.01", "0.03", "0.05"], 12),
+        (nx.cycle_graph(4), PD[:4], 52),
+        (nx.lollipop_graph(3, 1), PD[:4], 12),
+    ):
+        model = tr.ToricModel(graph)
+        fit, digits = (model.fit(pd, default_correlation="0.1", precision=n) for n in ("exact", 40))
+        assert assert_proved(fit, digits, "101".ljust(len(graph), "1")) == degree
+        assert_same(fit.defaults().sf(1), digits.defaults().sf(1))
 
 
 def test_what_is_out_of_reach_is_refused():
@@ -173,8 +180,8 @@ def test_what_is_out_of_reach_is_refused():
         tr.ToricModel(nx.cycle_graph(12)).fit("0.1", "0.03", precision="exact")
     with pytest.raises(tr.LimitError, match="Raise time_limit"):
         tr.ToricModel(nx.complete_graph(5)).fit(PD[:5], "0.04", precision="exact", time_limit=0.2)
-    with pytest.raises(tr.LimitError, match="links and triangles"):
-        tr.ToricModel(nx.cycle_graph(4)).fit(sympy.Symbol("p"), "0.03")
+    with pytest.raises(tr.InputError, match="sqrt"):
+        TRIANGLE.fit("0.1", sympy.pi / 100, precision="exact").minimal_polynomial("111")
     with pytest.raises(tr.InfeasibleError):
         TRIANGLE.fit("0.5", "0.125", precision="exact")
     with pytest.raises(tr.InfeasibleError):
@@ -182,7 +189,7 @@ def test_what_is_out_of_reach_is_refused():
     with pytest.raises(tr.InputError, match="whole state"):
         TRIANGLE.fit("0.1", "0.03", precision="exact").minimal_polynomial({0: 1})
     with pytest.raises(tr.InputError, match="symbols"):
-        TRIANGLE.fit(sympy.Symbol("p"), "0.03").minimal_polynomial("111")
+        TRIANGLE.fit(sympy.Symbol("p"), "0.03").isolating_interval("111")
 
 
 @pytest.mark.parametrize("fault", [None, "polynomial", "marginals", "root"])
@@ -192,11 +199,12 @@ def test_the_proof_rejects_each_kind_of_wrong_guess(fault):
     constants, signs = [64, 11, 3, 12, -2, 7, 5, 0], [-1, 1, 1, -1, 1, -1, -1, 1]
     numerators = [flint.fmpz_poly([c, 100 * s]) for c, s in zip(constants, signs, strict=True)]
     polynomial = flint.fmpz_poly([-672, 29525, -427500, 2500000 + (fault == "polynomial")])
-    prover = proof.Prover(design.design(FirmGraph(nx.complete_graph(3))), marginals, None, Budget(None, ""))
+    matrix = design.design(FirmGraph(nx.complete_graph(3)))
+    conditions = proof.Conditions(matrix, [Surd(x) for x in marginals], range(8))
     with working_bits(128):
         root = flint.arb(0.03 if fault == "root" else 0.042123, 1e-5)
         guess = proof.Representation(polynomial, numerators, flint.fmpz_poly([100]), root)
-        assert prover.is_proved(guess) == (fault is None)
+        assert conditions.are_met(guess, Budget(None, "")) == (fault is None)
 
 
 @pytest.mark.parametrize(

@@ -1,140 +1,111 @@
-"""All complex solutions of A (c exp(A' eta)) = b, by monodromy and path tracking.
+"""All complex solutions of A (c exp(A' eta)) = b for generic b, by monodromy."""
 
-Nothing here is proved, and nothing needs to be: `proof` checks exactly what it builds on these points.
-A has full row rank and a last row of ones, and the weights c count the states that each column stands for.
-"""
-
+from collections import defaultdict
 from collections.abc import Callable
 
 import numpy as np
 
 from toricrisk.toric.algebra.budget import Budget
+from toricrisk.toric.algebra.tracker import System
 
-Steps = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""Given points, their paths' numbers and their times, return Newton's corrections and the tangents."""
+SAME = 1e-6
+"""Points whose cells agree this closely are one solution."""
 
-_NEWTON_TOLERANCE = 1e-5
-_SAME = 1e-6
-_MAX_STEPS = 400
-
-
-def row_products(matrix: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the distinct products of two rows, and which of them gives each entry of the Jacobian."""
-    pairs = (matrix[:, None] * matrix * weights).reshape(-1, matrix.shape[1])
-    products, entry = np.unique(pairs, axis=0, return_inverse=True)
-    return products, entry.ravel()
+_GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
+_BATCH = 1000  # paths that stay in the processor's cache
+_FEW = 100  # paths that cost little more to track than one
+_PATHS_TO_A_FIBRE = 4
 
 
-class System:
-    """The equations of one matrix, solved for many points at once in float64."""
+class PointSet:
+    """Distinct solutions, told apart by their cells and filed under a random mean of the logarithms."""
 
-    def __init__(self, matrix: np.ndarray, weights: np.ndarray) -> None:
-        self.matrix, self._weights = matrix, weights
-        self._columns = matrix.T.astype(complex)
-        products, self._entry = row_products(matrix, weights)
-        self._products = products.T.astype(complex)
+    def __init__(self, system: System) -> None:
+        self._system, self._files = system, defaultdict[int, list[int]](list)
+        self._mix = np.random.default_rng(0).dirichlet(np.ones(system.matrix.shape[1])) / (4 * SAME)
+        self.points: list[np.ndarray] = []
 
-    def cells(self, eta: np.ndarray) -> np.ndarray:
-        return np.exp(eta @ self._columns.T)
-
-    def marginals(self, eta: np.ndarray) -> np.ndarray:
-        return (self.cells(eta) * self._weights) @ self._columns
-
-    def steps(
-        self, eta: np.ndarray, target: np.ndarray, velocity: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return Newton's corrections towards `target`, and the tangents as it moves with `velocity`."""
-        size = len(self.matrix)
-        jacobians = (self.cells(eta) @ self._products)[:, self._entry].reshape(-1, size, size)
-        sides = np.stack([target - jacobians[:, -1], velocity], axis=2)
-        try:
-            solved = np.linalg.solve(jacobians, sides)
-        except np.linalg.LinAlgError:
-            solved = np.full_like(sides, np.nan)
-            regular = abs(np.linalg.slogdet(jacobians)[0]) > 0
-            solved[regular] = np.linalg.solve(jacobians[regular], sides[regular])
-        return solved[:, :, 0], solved[:, :, 1]
-
-    def moved(self, eta: np.ndarray, end: np.ndarray, budget: Budget) -> np.ndarray:
-        """Follow solutions along a straight line to the marginals `end`, and return those that arrive."""
-        start = self.marginals(eta)
-
-        def steps(points: np.ndarray, paths: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            velocity = end - start[paths]
-            return self.steps(points, start[paths] + times[:, None] * velocity, velocity)
-
-        eta, times, _ = follow(steps, eta, np.zeros(len(eta)), 1.0, budget)
-        return eta[times == 1]
+    def place(self, eta: np.ndarray) -> int:
+        """Return the number of a point, which is added if it is new."""
+        key = int(self._system.logs(eta).real @ self._mix // 1)
+        for number in (number for near in (key, key - 1, key + 1) for number in self._files.get(near, ())):
+            if abs(np.expm1(self._system.logs(self.points[number] - eta))).max() < SAME:
+                return number
+        self._files[key].append(len(self.points))
+        self.points.append(eta)
+        return len(self.points) - 1
 
 
-def follow(
-    steps: Steps, eta: np.ndarray, times: np.ndarray, end: float, budget: Budget, at_rest: float = 0.0
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Track paths until the time `end`, or until they stall or move more slowly than `at_rest`.
+class _Path:
+    """A way from the first fibre to another, with the points of each whose partners are known."""
 
-    Return the last points, their times and their speeds. The predictor is Hermite's cubic through a path's
-    last two points, and a step counts only if Newton's method then contracts at once.
-    """
-    with np.errstate(all="ignore"):
-        eta, times, paths = eta.copy(), times.copy(), np.arange(len(eta))
-        correction, tangent = steps(eta, paths, times)
-        eta += correction
-        square, cube = np.zeros_like(eta), np.zeros_like(eta)
-        stride = np.minimum(0.1 / _norm(tangent), 0.05)
-        for _ in range(_MAX_STEPS if not at_rest else 4 * _MAX_STEPS):
-            paths = np.flatnonzero((times < end) & (stride > 1e-7) & (_norm(tangent) > at_rest))
-            if not len(paths):
-                break
-            budget.check()
-            later = np.minimum(times[paths] + stride[paths], end)
-            h = (later - times[paths])[:, None]
-            point = eta[paths] + h * (tangent[paths] + h * (square[paths] + h * cube[paths]))
-            sizes = []
-            for _ in range(3):
-                correction, slope = steps(point, paths, later)
-                point = point + correction
-                sizes.append(_norm(correction))
-            # Paths that come to rest near each other are about as far apart as they are fast.
-            first, second, third = np.array(sizes) / (np.minimum(_norm(tangent[paths]), 1) if at_rest else 1)
-            good = (first < 0.25) & (second < 0.2 * first + _NEWTON_TOLERANCE) & (third < _NEWTON_TOLERANCE)
-            growth = np.clip((0.02 / (first + 1e-9)) ** 0.25, 0.6, 2)
-            stride[paths] = np.minimum(h[:, 0] * np.where(good, growth, 0.4), 4)
-            paths, point, slope, h = paths[good], point[good], slope[good], h[good]
-            secant = (point - eta[paths]) / h
-            square[paths] = (2 * slope + tangent[paths] - 3 * secant) / h
-            cube[paths] = (slope + tangent[paths] - 2 * secant) / h**2
-            eta[paths], tangent[paths], times[paths] = point, slope, later[good]
-        return eta, times, _norm(tangent)
-
-
-def _norm(vectors: np.ndarray) -> np.ndarray:
-    return abs(vectors.astype(complex)).max(axis=1)
+    def __init__(self, far: int, angle: float) -> None:
+        self.ends, self.angle = (0, far), angle
+        self.done: tuple[set[int], set[int]] = (set(), set())
 
 
 class Fibre:
-    """The solutions found so far for random complex marginals, which are generic."""
+    """The solutions found so far for random complex marginals, which are generic.
+
+    A few other fibres are joined to this one by several paths each, and every solution is tracked once on
+    every path. A path is the straight line to the far marginals times a phase, which only turns the cells.
+    """
 
     def __init__(self, matrix: np.ndarray, weights: np.ndarray) -> None:
         self.system, self._rng = System(matrix, weights), np.random.default_rng(0)
-        self.points = self._random_point()
-        self.marginals = self.system.marginals(self.points)[0]
+        first = self._random_point()
+        self.marginals = self.system.marginals(first)
+        self._fibres = [(PointSet(self.system), self.marginals)]
+        self._fibres[0][0].place(first)
+        self._paths: list[_Path] = []
+        self._quiet = 0
+
+    @property
+    def points(self) -> np.ndarray:
+        return np.array(self._fibres[0][0].points)
 
     def _random_point(self) -> np.ndarray:
-        shape = (1, len(self.system.matrix))
-        return self._rng.normal(scale=0.3, size=shape) + 1j * self._rng.uniform(-np.pi, np.pi, shape)
+        size = len(self.system.matrix)
+        return self._rng.normal(scale=0.3 / self.system.scale**2) + 1j * self._rng.uniform(
+            -np.pi, np.pi, size
+        )
 
     def random_marginals(self) -> np.ndarray:
-        return self.system.marginals(self._random_point())[0]
+        return self.system.marginals(self._random_point())
 
-    def grow(self, quiet_loops: int, budget: Budget, advance: Callable[[int], object]) -> None:
-        """Carry the solutions round random loops, until that many in a row bring back nothing new."""
-        quiet = 0
-        while quiet < quiet_loops:
-            there = self.system.moved(self.points, self.random_marginals(), budget)
-            there[:, -1] += 1j * self._rng.uniform(0.5 * np.pi, 1.5 * np.pi)  # turns the marginals
-            known = len(self.points)
-            for point in self.system.moved(there, self.marginals, budget):
-                if abs(np.exp(self.points - point) - 1).max(axis=1).min() > _SAME:
-                    self.points = np.vstack([self.points, point])
-            advance(len(self.points) - known)
-            quiet = quiet + 1 if len(self.points) == known else 0
+    def grow(self, quiet_paths: int, budget: Budget, advance: Callable[[int], object]) -> None:
+        """Add paths until the last so many have closed loops that brought back nothing new."""
+        found = self._fibres[0][0].points
+        while self._quiet < quiet_paths:
+            known, loops = len(found), 0
+            while loops < max(1, min(quiet_paths - self._quiet, _FEW // known), 2 - len(self._paths)):
+                if len(self._paths) % _PATHS_TO_A_FIBRE == 0:
+                    self._fibres.append((PointSet(self.system), self.random_marginals()))
+                else:
+                    loops += 1
+                self._paths.append(_Path(len(self._fibres) - 1, _GOLDEN_ANGLE * len(self._paths)))
+            while self._cross(0, budget, advance) + self._cross(1, budget, advance):
+                self._quiet *= len(found) == known
+            self._quiet += loops * (len(found) == known)
+
+    def _cross(self, side: int, budget: Budget, advance: Callable[[int], object]) -> int:
+        """Track the points that wait at one end of any path, and return how many there were."""
+        waiting = [
+            (path, number)
+            for path in self._paths
+            for number in range(len(self._fibres[path.ends[side]][0].points))
+            if number not in path.done[side]
+        ]
+        for at in range(0, len(waiting), _BATCH):
+            batch, known = waiting[at : at + _BATCH], len(self._fibres[0][0].points)
+            eta = np.array([self._fibres[path.ends[side]][0].points[number] for path, number in batch])
+            eta[:, -1] += [(-1j if side else 1j) * path.angle for path, _ in batch]
+            targets = np.array([self._fibres[path.ends[1 - side]][1] for path, _ in batch])
+            for (path, number), point, arrived in zip(
+                batch, *self.system.moved(eta, targets, budget), strict=True
+            ):
+                path.done[side].add(number)
+                if arrived:
+                    path.done[1 - side].add(self._fibres[path.ends[1 - side]][0].place(point))
+            advance(len(self._fibres[0][0].points) - known)
+        return len(waiting)

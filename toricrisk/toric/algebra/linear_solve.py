@@ -7,34 +7,50 @@ import sympy
 from flint import arb, arb_mat
 from sympy.printing.printer import Printer
 
-from toricrisk.arithmetic import Balls, Value, evaluate
+from toricrisk.arithmetic import Balls
+from toricrisk.arithmetic.unevaluated import EnclosedFunction
+from toricrisk.errors import InputError
 
 
-class LinearSolution(sympy.Expr):
+class LinearSolution(EnclosedFunction):
     """Entry k of the x with M x = b, unevaluated. The arguments are k, then M by rows, then b."""
 
-    is_commutative = is_real = True
+    is_real = True
 
-    def _as_ball(self, K: Balls) -> arb:
-        known: dict[sympy.Expr, arb] = {}
-        entries, size = (
-            [K.substituted(entry, known) for entry in self.args[1:]],
-            math.isqrt(len(self.args) - 1),
-        )
+    @property
+    def _size(self) -> int:
+        return math.isqrt(len(self.args) - 1)
+
+    def _from_balls(self, K: Balls, _: arb, *entries: arb) -> arb:
+        size = self._size
         solution = arb_mat(size, size, entries[:-size]).solve(arb_mat(size, 1, entries[-size:]), nonstop=True)
         return solution[int(self.args[0]), 0]
 
-    def _eval_evalf(self, prec: int) -> Value:
-        if self.free_symbols:
-            return None
-        return evaluate(self._as_ball, math.ceil(prec * math.log10(2)) + 2, spare_bits=600)  # type: ignore[arg-type]
+    def _eval_subs(self, old: sympy.Basic, new: sympy.Basic) -> sympy.Expr:
+        changed = {entry: entry.subs(old, new) for entry in set(self.args[1:])}
+        if any(entry.has(sympy.zoo, sympy.nan) for entry in changed.values()):
+            raise InputError(
+                "These marginals lie on the boundary of what is feasible, where they cannot move freely, so "
+                "there are no derivatives. Move them slightly inside it."
+            )
+        return self.func(self.args[0], *(changed[entry] for entry in self.args[1:]))
+
+    def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
+        """M x' = b' - M' x."""
+        size, entries = self._size, self.args[1:]
+        known = {entry: entry.diff(symbol) for entry in set(entries)}
+        slopes, x = [known[entry] for entry in entries], [self.func(k, *entries) for k in range(size)]
+        side = sympy.Matrix(slopes[-size:]) - sympy.Matrix(size, size, slopes[:-size]) * sympy.Matrix(x)
+        return self.func(self.args[0], *entries[:-size], *side)
 
     def _sympystr(self, printer: Printer) -> str:
         """The entries would run to megabytes."""
         return f"LinearSolution({self.args[0]}, ...)"
 
-    def _latex(self, printer: Printer) -> str:
-        return rf"\operatorname{{LinearSolution}}\left({self.args[0]}, \ldots\right)"
+    def _latex(self, printer: Printer, exp: str | None = None) -> str:
+        return rf"\operatorname{{LinearSolution}}\left({self.args[0]}, \ldots\right)" + f"^{{{exp}}}" * bool(
+            exp
+        )
 
     def _pretty(self, printer: Printer) -> Any:
         return printer._print(self._sympystr(printer))

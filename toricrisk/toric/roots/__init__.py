@@ -1,0 +1,1 @@
+"""A probability on a cycle as an algebraic function of the marginals."""
