@@ -20,6 +20,7 @@ from tests.joint.enumeration import (
     poisson_states,
     toric_states,
 )
+from tests.sectors.enumeration import sector_states
 
 NAMES, SECTORS, RATINGS = ["Acme", "Bolt", "Cork", "Dyne"], ["X", "Y", "X", "Y"], ["A", "B", "B", "C"]
 PDS, UNIT, LEVEL = np.array([0.023, 0.103, 0.089, 0.061]), 10, 0.99
@@ -70,6 +71,12 @@ CASES = {
         lambda pds, rho, level: factor_states(pds, rho["asset_correlation"], 7, level),
         {"asset_correlation": 0.2},
         "97%",
+    ),
+    "sectors": Case(
+        lambda rho: tr.FactorModel(BOOK, **rho, unit=UNIT),
+        lambda pds, rho, level: sector_states(pds, SECTORS, **rho, levels=level and {"Y": level}),
+        {"asset_correlation": 0.25, "sector_correlation": 0.4},
+        {"Y": "97%"},
     ),
     "creditrisk": Case(
         lambda variance: tr.CreditRiskPlus(BOOK, variance, unit=UNIT, rounding="split"),
@@ -216,7 +223,7 @@ def test_bad_questions_name_the_way_out(name, call, message):
         call(CASES[name].build(CASES[name].dependence))
 
 
-@pytest.mark.parametrize("key", ["FactorModel", "ToricBook"])
+@pytest.mark.parametrize("key", ["FactorModel", "FactorModel, two sectors", "ToricBook"])
 def test_reference_values_to_30_digits(reference, key):
     case = reference("book_models")[key]
     book = tr.Portfolio(case["exposure"], case["pd"], sector=case["sector"])

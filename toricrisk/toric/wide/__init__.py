@@ -1,0 +1,1 @@
+"""Graphs too wide to sum, fitted on weighted samples."""
