@@ -16,8 +16,8 @@ from scipy.spatial import ConvexHull
 import toricrisk as tr
 from benchmarks import fourti2
 from toricrisk.toric.algebra import lattices, markov
-from toricrisk.toric.loglinear import LogLinearModel
 
+LogLinearModel = tr.LogLinearModel
 of_matrix = LogLinearModel.from_matrix
 needs_4ti2 = pytest.mark.skipif(fourti2.PROGRAM is None, reason="4ti2 is not installed")
 NO_THREE_WAY = [(0, 1), (0, 2), (1, 2)]
@@ -330,6 +330,7 @@ def test_a_failed_check_names_the_margin_or_the_row():
     model = LogLinearModel({"rating": ["A", "B", "C"], "default": 2})
     assert "the margin ('rating', 'C'): 1 against 0" in repr(model.check_binomial("p00*p21 - p01*p10"))
     assert repr(of_matrix(CUBIC).check_binomial("p0*p3 - p1**2")) == "<Fails row 1: 3 against 2>"
+    assert of_matrix([[1, -1]]).in_ideal("p_0*p_1 - 1")
     with pytest.raises(tr.InputError, match="p_00 to p_21"):
         model.in_ideal("p00 - p30")
     assert "p0x0*p1x10" in LogLinearModel([2, 11]).export("macaulay2")

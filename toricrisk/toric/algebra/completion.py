@@ -58,7 +58,7 @@ class Work(NamedTuple):
     given: np.ndarray  # the generators' vectors
     needed: np.ndarray  # whether each generator added an element
     store: Store
-    index: Levels
+    bitsets: Levels
     queue: Queue
     counts: np.ndarray  # LEFT and RIGHT are the lengths of the sides, and MOVING has a bit for each
     words: np.ndarray  # the two sides in hand, and two more
@@ -111,12 +111,12 @@ def cancel(words: np.ndarray, counts: np.ndarray) -> None:
 def enqueue_pairs(work: Work, k: int) -> None:
     """Queue a new element's pairs, except those with disjoint leads or with tails that share a grade."""
     weights, store, counts, marks, excess = work.weights, work.store, work.counts, work.marks, work.words[2]
-    terms, elements, kept = store.terms, store.elements, work.index.sets[KEPT]
+    terms, elements, kept = store.terms, store.elements, work.bitsets.sets[KEPT]
     lead = terms[elements[k, LEAD] : elements[k, LEAD_END]]
     grade, urgency = weighed(lead, weights[GRADE]), weighed(lead, weights[URGENCY])
     if grade >= counts[CEILING]:
         return
-    minimal_partners(store, work.index, k, excess)
+    minimal_partners(store, work.bitsets, k, excess)
     counts[STAMP] += 1
     stamp = counts[STAMP]
     for term in lead:
@@ -161,7 +161,7 @@ def insert(work: Work) -> bool:
     if counts[SOURCE] >= 0:
         work.needed[counts[SOURCE]] = True
     enqueue_pairs(work, k)
-    index_levels(store, work.index, k)
+    index_levels(store, work.bitsets, k)
     counts[NODES] = index_lead(store, k, counts[NODES])
     return True
 
@@ -171,7 +171,7 @@ def shortages(work: Work) -> tuple[int, int, int, int, int, int, int]:
     counts, store, index, queue, variables = (
         work.counts,
         work.store,
-        work.index,
+        work.bitsets,
         work.queue,
         len(work.marks[0]),
     )

@@ -18,8 +18,8 @@ _GROWING = (
     ("store", "terms", 0),
     ("store", "elements", 0),
     ("store", "trie", 0),
-    ("index", "sets", 0),
-    ("index", "levels", 1),
+    ("bitsets", "sets", 0),
+    ("bitsets", "levels", 1),
     ("queue", "pairs", 0),
     ("queue", "heap", 0),
 )
@@ -128,7 +128,7 @@ def _new_work(vectors: np.ndarray, weights: list[np.ndarray]) -> Work:
         words=zeros(4, variables),
         marks=zeros(2, variables),
     )
-    work.index.used[-1], work.counts[completion.CEILING] = pairs.FIXED_SETS, 4 * MAX_WEIGHT
+    work.bitsets.used[-1], work.counts[completion.CEILING] = pairs.FIXED_SETS, 4 * MAX_WEIGHT
     return work
 
 

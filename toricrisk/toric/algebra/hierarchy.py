@@ -44,12 +44,18 @@ class Hierarchy(Design):
     ) -> None:
         self.variables, self.levels = tuple(variables), tuple(levels)
         self.shape = tuple(map(len, levels))
-        self.size = math.prod(self.shape)
-        closed = {
-            part for term in terms for size in range(len(term)) for part in combinations(term, size + 1)
-        }
-        closed.update((position,) for position in range(len(self.shape)))
-        self.terms: list[Term] = sorted(closed, key=lambda term: (len(term), term))
+        self._interactions = list(terms)
+
+    @cached_property
+    def size(self) -> int:  # type: ignore[override]
+        return math.prod(self.shape)
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        closed = {(position,) for position in range(len(self.shape))}
+        for term in self._interactions:
+            closed.update(part for size in range(2, len(term) + 1) for part in combinations(term, size))
+        return sorted(closed, key=lambda term: (len(term), term))
 
     @classmethod
     def of_graph(cls, graph: FirmGraph) -> "Hierarchy":

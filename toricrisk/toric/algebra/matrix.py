@@ -94,6 +94,9 @@ def _whole_numbers(matrix: Any) -> np.ndarray:
         matrix = matrix.toarray()
     elif hasattr(matrix, "columns"):
         matrix = matrix.astype(object).to_numpy()  # or one column of floats would round the others
+    is_whole = type(matrix) is np.ndarray and matrix.dtype.kind in "biu" and matrix.ndim == 2 and matrix.size
+    if is_whole and -MAX_ENTRY <= int(matrix.min()) <= int(matrix.max()) <= MAX_ENTRY:
+        return np.array(matrix, dtype=np.int64, order="C")
     if isinstance(matrix, np.ndarray | sympy.MatrixBase):
         matrix = matrix.tolist()
     if not _is_list(matrix) or not all(map(_is_list, matrix)):

@@ -170,7 +170,9 @@ def _read_vector(entries: list[Any], shape: Shape) -> dict[Monomial, sympy.Expr]
 def _read_text(text: str, shape: Shape) -> dict[Monomial, sympy.Expr]:
     """Read ``a - b``, ``a - b = 0`` or ``a = b`` by pattern, so that the text is never evaluated."""
     sides = re.split("[-=\N{MINUS SIGN}]", re.sub(r"=\s*0\s*$", "", text))
-    if len(sides) != 2 or not all(re.fullmatch(rf"\s*{_FACTOR}(?:[\s*]*{_FACTOR})*\s*", s) for s in sides):
+    if len(sides) != 2 or not all(
+        re.fullmatch(rf"\s*(?:1|{_FACTOR}(?:[\s*]*{_FACTOR})*)\s*", s) for s in sides
+    ):
         raise InputError(
             f"{shown(text)} is not a binomial such as 'p00*p11 - p01*p10'. "
             "Give any other polynomial as a SymPy expression in the model's `symbols`."

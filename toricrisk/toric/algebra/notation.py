@@ -88,8 +88,3 @@ class Notation:
     def marginals(self) -> list[sympy.Symbol]:
         """P_i, then P_uv."""
         return row_symbols(self._design, "P")
-
-    @cached_property
-    def parameters(self) -> list[sympy.Symbol]:
-        """theta_i, then theta_uv."""
-        return row_symbols(self._design, "theta")

@@ -50,7 +50,7 @@ def automorphism_generators(design: Hierarchy) -> list[list[int]]:
 
 def subgroup(generators: np.ndarray, most: int) -> np.ndarray:
     """List the group of as many of the generators as keep it to `most` elements, a coset at a time."""
-    group, used = np.arange(generators.shape[1], dtype=np.int16)[None], []
+    group, used = np.arange(generators.shape[1], dtype=np.int16)[None], list[np.ndarray]()
     for generator in generators:
         cosets, known = [group], {row.tobytes() for row in group}
         for coset in cosets:
