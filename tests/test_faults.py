@@ -71,9 +71,15 @@ def test_rounding_says_how_far_it_moved_the_mean():
         fit.losses([60, 170], unit=100)
 
 
-def test_granularity_warns_of_unequal_pds():
-    with pytest.warns(tr.ToricRiskWarning, match="PDs differ"):
-        tr.Vasicek(0.02, 0.2).granularity_adjustment(BOOK, 0.999)
+def test_granularity_uses_each_obligors_pd():
+    book = tr.Portfolio([100] * 5 + [1] * 1000, ["0.01%"] * 5 + ["2%"] * 1000)
+    model = tr.FactorModel(book, "0.2")
+    terms = model.approximation("value_at_risk", "0.999")
+    assert 1500 * tr.Vasicek(0.02, 0.2).granularity_adjustment(book, 0.999) == pytest.approx(
+        terms["granularity"]
+    )
+    # The exact add-on is 4.4, on a grid of 1. The Herfindahl index alone gives 56.7.
+    assert terms["total"] == pytest.approx(model.losses().value_at_risk("0.999"), abs=1.5)
 
 
 def test_large_fits_and_exact_ones_run():

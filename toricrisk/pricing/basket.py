@@ -77,7 +77,7 @@ class Basket(Immutable):
     --------
     >>> basket = Basket(Portfolio([100] * 10, pd="1%", lgd="60%"), maturity=5, rate="5%")
     >>> round(basket.nth_to_default_spread(lambda book: FactorModel(book, "0.3"), 2), 6)
-    0.014003
+    0.014033
     """
 
     def __init__(

@@ -30,6 +30,7 @@ from toricrisk.arithmetic import (
 from toricrisk.arithmetic.inputs import ExactValue
 from toricrisk.arithmetic.quadrature import normal_density
 from toricrisk.arithmetic.vectors import Listed, group_sums, objects
+from toricrisk.arithmetic.where import Where
 from toricrisk.distribution.law import as_array, elementwise
 from toricrisk.errors import InputError, LimitError, listed, warn
 from toricrisk.factor.correlation import threshold
@@ -45,6 +46,8 @@ MEASURES = ("value_at_risk", "expected_shortfall")
 TERMS = ("limit", "multi_factor", "granularity")
 MAX_KINDS = {"float64": 3000, "digits": 100, "exact": 12}
 """With several factors: the different rows of loadings; for a formula, the classes of like obligors."""
+MAX_CLASSES = 200
+"""For a formula with one factor."""
 _FEW = 10
 _TOLERATED = 0.05  # of the limit. On test books the error was then 2% to 3%
 
@@ -85,6 +88,8 @@ class _Stressed(NamedTuple):
     k: np.ndarray
     residual: np.ndarray | None
     """The covariances that the kinds' factors keep; None if there is only one factor."""
+    named: dict[sympy.Dummy, sympy.Expr]
+    """In a formula, the correlations of the kinds' factors with y have names."""
 
 
 class LargeBook:
@@ -129,10 +134,10 @@ class LargeBook:
             if K is EXACT
             else (len(self._used), "float64" if K is FLOAT64 else "digits")
         )
-        if size > MAX_KINDS[way] and not self._is_single:
+        if size > (most := MAX_CLASSES if self._is_single else MAX_KINDS[way]):
             raise LimitError(
-                f"This book has {size:,} different kinds of obligor; the limit for the multi-factor adjustment is "
-                f'{MAX_KINDS[way]:,} here. Use precision="float64", or one row of loadings for each sector.'
+                f"This book has {size:,} different kinds of obligor; the limit for the approximation is {most:,} "
+                'at this precision. Use precision="float64", or one row of loadings for each sector.'
             )
         cuts = -Thresholds(pds.take(first), sympy.oo, sympy.S.One).array(K)
         sums = (
@@ -145,7 +150,7 @@ class LargeBook:
     def _stressed(self, K: Arithmetic, level: sympy.Expr) -> _Stressed:
         classes, y = self._classes(K), -threshold(K, level)
         K.escalate_if(lambda: classes.rho.max() > 1 - 1e-6)
-        a, residual = K.sqrt(classes.rho), None
+        a, residual, named = K.sqrt(classes.rho), None, {}
         if not self._is_single:
             alone = classes.losses * K.normal_cdf((classes.cuts - a * y) / K.sqrt(1 - classes.rho))
             weights = group_sums(K, classes.kinds, alone, len(self._used))
@@ -154,10 +159,12 @@ class LargeBook:
             pulls = between_kinds @ weights
             self._require_one_direction(K, pulls, classes)
             b = pulls / K.sqrt(weights @ pulls)
+            if K is EXACT:
+                named = {sympy.Dummy(f"b_{k}", real=True): value for k, value in enumerate(b, start=1)}
+                b = objects(named)
             a, residual = a * b[classes.kinds], between_kinds - np.multiply.outer(b, b)
-            K.escalate_if(lambda: np.abs(residual).max() < 1e-6 and len(b) <= MAX_KINDS["digits"])
         rest = K.sqrt(1 - a * a)
-        return _Stressed(y, a, (classes.cuts - a * y) / rest, a / rest, residual)
+        return _Stressed(y, a, (classes.cuts - a * y) / rest, a / rest, residual, named)
 
     def _require_one_direction(self, K: Arithmetic, pulls: np.ndarray, classes: _Classes) -> None:
         against = np.array([bool(x.is_negative if K is EXACT else x < 0) for x in pulls])
@@ -209,7 +216,12 @@ class LargeBook:
             K.escalate_if(lambda: not 1e-100 < falls.sum() < 1e100)
             known = at.y, normal_density(K, at.y) / tail, -falls.sum(), -falls @ (at.k * at.z)
             shifts = [_shift(measure)(*known, *variance) for variance in self._variances(K, at)]
-            return np.array([limit, *shifts], dtype=K.dtype)
+            if at.residual is not None and len(at.residual) <= MAX_KINDS["digits"]:
+                K.escalate_if(lambda: abs(shifts[0]) < 1e-6 * falls.sum())  # its leading terms have cancelled
+            terms = [limit, *shifts]
+            return np.array(
+                [Where(x, at.named, at.named.values()) for x in terms] if at.named else terms, K.dtype
+            )
 
         return cached(kernel)
 
