@@ -15,29 +15,29 @@ import flint
 import mpmath
 import numpy as np
 import sympy
-from flint import arb
+from flint import acb, arb
 
 from toricrisk.arithmetic.base import Arithmetic, NeedsMoreDigits, Scalar, require_number
+from toricrisk.arithmetic.functions import (
+    CONSTANTS,
+    MAX_TERMS,
+    RULES,
+    Ball,
+    Unprovable,
+    branches,
+    polynomial_root,
+    rewritten,
+    sign_of,
+)
 from toricrisk.errors import InputError, shown
 
 PRECISION_LOCK = threading.RLock()
 """Held by all N-digit and exact work, since flint's and mpmath's precisions are process-wide."""
 
 _outer_precisions: list[tuple[int, int]] = []
-_METHODS = {
-    sympy.exp: "exp",
-    sympy.log: "log",
-    sympy.sin: "sin",
-    sympy.cos: "cos",
-    sympy.acos: "acos",
-    sympy.asin: "asin",
-    sympy.atan: "atan",
-    sympy.erf: "erf",
-    sympy.erfc: "erfc",
-    sympy.gamma: "gamma",
-    sympy.loggamma: "lgamma",
-    sympy.Abs: "__abs__",
-}
+
+ENCLOSERS: dict[type, Callable[["Balls", Any], arb]] = {}
+"""Rules for SymPy's own classes that modules above this one supply."""
 
 
 @contextmanager
@@ -84,45 +84,76 @@ class Balls(Arithmetic):
 
     def substituted(self, value: sympy.Expr, known: dict[sympy.Expr, arb]) -> arb:
         """Enclose an expression, given the balls of some of its parts. `known` gains the other parts."""
-        if value not in known:
-            known[value] = self._node(value, lambda part: self.substituted(part, known))
-        return known[value]
+        ball = self._enclosed(value, known)
+        if type(ball) is not acb:
+            return ball
+        if not ball.imag.contains(0):
+            raise InputError(f"{shown(value)} does not evaluate to a real number.")
+        return ball.real
 
-    def _node(self, value: sympy.Expr, ball: Callable[[sympy.Expr], arb]) -> arb:
-        if value.is_Rational:
-            return self.number(value)
-        if value is sympy.pi:
-            return arb.pi()
-        if value is sympy.E:
-            return arb.const_e()
-        if value.func is sympy.UnevaluatedExpr:
-            return ball(value.args[0])
-        if value.has(sympy.I):
-            return self.by_agreement(value)
+    def _enclosed(self, value: sympy.Expr, known: dict[sympy.Expr, Ball]) -> Ball:
+        ball = known.get(value)
+        if ball is None:
+            ball = known[value] = self._node(value, known)
+        return ball
+
+    def _node(self, value: sympy.Expr, known: dict[sympy.Expr, Ball]) -> Ball:
         if value.is_Add or value.is_Mul:
-            return reduce(operator.add if value.is_Add else operator.mul, map(ball, value.args))
+            parts = [self._enclosed(part, known) for part in value.args]
+            return reduce(operator.add if value.is_Add else operator.mul, parts)
         if value.is_Pow:
-            return ball(value.base) ** (int(value.exp) if value.exp.is_Integer else ball(value.exp))
-        if value.func in _METHODS:
-            return getattr(ball(value.args[0]), _METHODS[value.func])()
+            base = self._enclosed(value.base, known)
+            if value.exp.is_Integer:
+                return base * base if value.exp == 2 else base ** int(value.exp)
+            return (acb(base) if type(base) is arb and base < 0 else base) ** self._enclosed(value.exp, known)
+        if rule := RULES.get(value.func):
+            parts = [self._enclosed(part, known) for part in value.args]
+            return rule(*(map(acb, parts) if acb in map(type, parts) else parts))
+        if value.is_Rational or value.is_Float:
+            return self.number(sympy.Rational(value))
         if hasattr(value, "_from_balls"):  # our own functions take their arguments' balls
-            return value._from_balls(self, *map(ball, value.args))
+            return value._from_balls(self, *(self.substituted(part, known) for part in value.args))
         if hasattr(value, "_as_ball"):  # our own SymPy classes enclose themselves
             return value._as_ball(self)
-        return self.by_agreement(value)
+        return self._rare_node(value, known)
 
-    def by_agreement(self, value: sympy.Expr) -> arb:
-        """Enclose what Arb has no rule for by the gap between two of SymPy's working precisions."""
-        digits = math.ceil(self.bits * math.log10(2))
-        coarse, fine = (value.evalf(n).as_real_imag() for n in (digits, digits + 15))
-        if not all(part.is_Float or part.is_zero for part in (*coarse, *fine)):
+    def _rare_node(self, value: sympy.Expr, known: dict[sympy.Expr, Ball]) -> Ball:
+        if value in CONSTANTS:
+            return CONSTANTS[value]()
+        if value.is_Symbol:
+            require_number(value)
+        if value is sympy.nan or value is sympy.zoo or value.is_Number:
             raise InputError(f"{shown(value)} does not evaluate to a finite real number.")
-        first, second, imaginary = (self.number(sympy.Rational(x)) for x in (coarse[0], *fine))
-        if not abs(imaginary) <= abs(second) * arb(2) ** -self.bits:
-            raise InputError(f"{shown(value)} does not evaluate to a real number.")
-        if second.is_zero():
-            raise NeedsMoreDigits
-        return widened(second, abs(first - second) + abs(second) * arb(2) ** -self.bits)
+        if isinstance(value, sympy.Piecewise):
+            possible = branches(value, lambda gap: sign_of(self.substituted(gap, known)))
+            if len(possible) > 1 and possible[-1] is sympy.nan:
+                raise NeedsMoreDigits
+            return reduce(arb.union, (self.substituted(branch, known) for branch in possible))
+        if isinstance(value, sympy.CRootOf):
+            return polynomial_root(value)
+        if isinstance(value, sympy.hyper):
+            upper, lower = ([acb(self._enclosed(x, known)) for x in side] for side in (value.ap, value.bq))
+            return acb(self._enclosed(value.argument, known)).hypgeom(upper, lower)
+        if isinstance(value, sympy.Sum | sympy.Product) and all(x.is_Integer for x in value.limits[-1][1:]):
+            index, low, high = value.limits[-1]
+            if -1 <= high - low < MAX_TERMS:
+                return self._term_by_term(value, index, range(low, high + 1), known)
+        if type(value) in ENCLOSERS:
+            return ENCLOSERS[type(value)](self, value)
+        if (plainer := rewritten(value)) != value and not plainer.has(value):
+            return self._enclosed(plainer, known)
+        raise Unprovable(
+            f"No digits of {shown(value)} can be proved, as ball arithmetic has no rule for it. Ask for "
+            "float64, which is then an estimate, or give a decimal in its place."
+        )
+
+    def _term_by_term(
+        self, value: Any, index: sympy.Symbol, span: range, known: dict[sympy.Expr, Ball]
+    ) -> Ball:
+        term = value.func(value.function, *value.limits[:-1]) if len(value.limits) > 1 else value.function
+        fixed = {part: ball for part, ball in known.items() if not part.has(index)}
+        terms = (self._enclosed(term.xreplace({index: sympy.Integer(k)}), dict(fixed)) for k in span)
+        return sum(terms, arb(0)) if isinstance(value, sympy.Sum) else math.prod(terms, start=arb(1))
 
     def _function(self, name: str) -> Callable[[Scalar], Scalar]:
         composed: dict[str, Callable[[Scalar], Scalar]] = {

@@ -13,6 +13,7 @@ import sympy
 from toricrisk.arithmetic.base import Arithmetic, NeedsMoreDigits, Scalar
 from toricrisk.arithmetic.enclosure import to_digits
 from toricrisk.arithmetic.erfc import erfc
+from toricrisk.arithmetic.functions import Unprovable
 from toricrisk.arithmetic.normal import NormalQuantile
 
 
@@ -25,7 +26,7 @@ class Float64(Arithmetic):
     def number(self, value: int | Fraction | sympy.Expr) -> Scalar:
         if isinstance(value, sympy.Expr):
             if not value.is_Rational:
-                return self.number(Fraction(str(to_digits(lambda K: K.number(value), 20))))
+                return self.number(Fraction(str(_nearest_decimal(value))))
             value = Fraction(int(value.p), int(value.q))
         try:
             rounded = float(value)
@@ -70,6 +71,15 @@ class Float64(Arithmetic):
     @property
     def pi(self) -> Scalar:
         return math.pi
+
+
+def _nearest_decimal(value: sympy.Expr) -> sympy.Expr:
+    try:
+        return to_digits(lambda K: K.number(value), 20)
+    except Unprovable:  # float64 promises no proof, so SymPy's estimate will do
+        if not (estimate := value.evalf(20)).is_Float:
+            raise
+        return estimate
 
 
 @dataclass(frozen=True)

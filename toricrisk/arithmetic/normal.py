@@ -37,7 +37,8 @@ class NormalQuantile(Lambdified, sympy.Function):
         return sympy.sqrt(2) * sympy.erfinv(2 * p - 1)
 
     def _from_balls(self, K: Arithmetic, p: Scalar) -> Scalar:
-        return -K.normal_quantile(K.number(1 - self.args[0])) if p > 0.5 else K.normal_quantile(p)
+        is_high = p > 0.5 and not self.free_symbols
+        return -K.normal_quantile(K.number(1 - self.args[0])) if is_high else K.normal_quantile(p)
 
     def _eval_evalf(self, prec: int) -> sympy.Expr | None:
         p = self.args[0].xreplace({f: sympy.Rational(f) for f in self.args[0].atoms(sympy.Float)})

@@ -8,17 +8,18 @@ the radius. Map a half line by x = exp(t) first; for two variables, nest two cal
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import sympy
 from flint import arb
 
-from toricrisk.arithmetic.balls import Balls, midpoint, widened, working_bits
+from toricrisk.arithmetic.balls import Balls, widened
 from toricrisk.arithmetic.base import Arithmetic, NeedsMoreDigits, Scalar
+from toricrisk.arithmetic.integrals import integral_as_ball, switches
 from toricrisk.arithmetic.kinds import EXACT, FLOAT64
-from toricrisk.arithmetic.unevaluated import SelfEnclosing, enclosed_constants
+from toricrisk.arithmetic.taylor import Expandable
+from toricrisk.arithmetic.unevaluated import SelfEnclosing
 from toricrisk.errors import LimitError
 from toricrisk.progress import counter
 
@@ -260,49 +261,16 @@ def integrate_between(
     return integrate(K, mapped, (-reach, reach), 1 / math.sqrt(tolerance_bits(K)), max_nodes=200_000)
 
 
-class CheckedIntegral(SelfEnclosing, sympy.Integral):
-    """An unevaluated integral whose `evalf` meets a relative error and does not miss a narrow peak."""
+class CheckedIntegral(Expandable, SelfEnclosing, sympy.Integral):
+    """An unevaluated integral whose `evalf` is proved. Where it cannot be, it stays as it is."""
 
     def _as_ball(self, K: Balls) -> Scalar:
-        return _enclosed_integral(self, K)
+        return integral_as_ball(K, self)
 
-
-@lru_cache(maxsize=4096)  # the tail sums of an exact law repeat its integrals
-def _enclosed_integral(integral: CheckedIntegral, K: Balls) -> Scalar:
-    function, (t, *ends) = integral.function, integral.limits[0]
-    if len(integral.limits) > 1 or not ends or ends[0] is sympy.oo or ends[1] is -sympy.oo:
-        return K.by_agreement(sympy.Integral(*integral.args))
-    if ends[0] == ends[1]:
-        return arb(0)
-    constants = enclosed_constants(K, function)
-    is_nested = any(t in inner.free_symbols for inner in function.atoms(sympy.Integral))
-
-    def at(node: Scalar, finer: Balls = K) -> Scalar:
-        if is_nested:  # an inner integral needs the node as an exact number
-            return K.number(function.xreplace({t: EXACT.number(midpoint(node))}))
-        return finer.substituted(function, {**constants, t: node})
-
-    def beside(end: sympy.Expr, offset: Scalar) -> Scalar:
-        """Keep the digits of a node's small distance from an end, where the function may be singular."""
-        lost = min(max(0, -float(abs(offset.mid()).log()) / math.log(2)), 100 * K.bits)
-        with working_bits(K.bits + int(lost)) as finer:
-            return at(finer.number(end) + offset, finer)
-
-    low, high = ends
-    if low.is_infinite and high.is_infinite:
-        mapped = at
-    elif low.is_infinite or high.is_infinite:
-
-        def mapped(s: Scalar) -> Scalar:  # type: ignore[misc]
-            return (beside(high, -s.exp()) if low.is_infinite else beside(low, s.exp())) * s.exp()
-    else:
-
-        def inside(offset: Scalar, rest: Scalar) -> Scalar:
-            return beside(low, offset) if abs(offset) < abs(rest) else beside(high, -rest)
-
-        return integrate_between(K, np.frompyfunc(inside, 2, 1), arb(0), K.number(high - low))
-    # Balls do not underflow, so a peak between the nodes shows as two steps that disagree.
-    return integrate(K, np.frompyfunc(mapped, 1, 1), (-8, 8), 0.5, max_nodes=200_000)
+    def doit(self, **hints: Any) -> sympy.Expr:
+        """SymPy would list only some of the switch points of a periodic condition, and go wrong."""
+        gaps = [*switches(self.function), *self.function.atoms(sympy.floor, sympy.ceiling)]
+        return super().doit(**hints) if all(gap.is_polynomial(*self.variables) for gap in gaps) else self
 
 
 def _unevaluated(

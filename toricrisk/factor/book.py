@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -15,6 +16,7 @@ from toricrisk.factor.latent import Latent, Nodes
 from toricrisk.joint.evidence import Fixed
 from toricrisk.mixture.classes import Classes, Spread
 from toricrisk.mixture.laws import LongLaw, MixedLaw
+from toricrisk.mixture.tails import Payoff, affordable_nodes, effects
 from toricrisk.portfolio.severities import Severities
 
 NEVER, ALWAYS = -2, -1
@@ -37,7 +39,7 @@ class FactorBook:
     ) -> None:
         self.latent, self.severities, self._way_out = latent, severities, way_out
         self.sizes = np.ones(len(grades), dtype=np.int64) if sizes is None else sizes
-        self._known = [(int(grades[row]), state) for row, state in named if grades[row] >= 0]
+        self.known = [(int(grades[row]), state) for row, state in named if grades[row] >= 0]
         self._counts = np.bincount(grades[grades >= 0], self.sizes[grades >= 0])
         self.grades = grades.copy()
         for row, state in named:
@@ -51,7 +53,7 @@ class FactorBook:
 
     def _weighed(self, K: Arithmetic, total: Callable[[Nodes], np.ndarray], nodes: Nodes) -> np.ndarray:
         weights, ends = nodes.weights, np.tile(K.array([0, 1]), (len(nodes.weights), 1))
-        for grade, state in self._known:
+        for grade, state in self.known:
             weights = weights * (nodes.p if state else nodes.q)[:, grade]
         return total(
             nodes._replace(
@@ -59,15 +61,17 @@ class FactorBook:
             )
         )
 
-    def _sharpness(self, start_coarse: bool) -> np.ndarray:
-        """Uneven losses tell far less of the factor than a count does. The steps are halved as needed."""
+    def _sharpness(self, K: Arithmetic, start_coarse: bool) -> np.ndarray:
+        """Uneven losses tell far less of the factor than a count does. Float64 halves its steps as needed."""
+        if K is not FLOAT64:
+            return self._counts
         return self._counts * (min(1, max(1 / 64, 256 / max(self._counts.sum(), 1))) if start_coarse else 1)
 
     def _chance(self, K: Arithmetic) -> Scalar:
         """Return the probability of the named states."""
-        if not self._known:
+        if not self.known:
             return K.number(1)
-        sizes = np.bincount([grade for grade, _ in self._known], minlength=len(self._counts))
+        sizes = np.bincount([grade for grade, _ in self.known], minlength=len(self._counts))
         chance = self.latent.mean(
             K, partial(self._weighed, K, lambda nodes: nodes.weights.sum(keepdims=True)), sizes
         )[0]
@@ -81,19 +85,43 @@ class FactorBook:
         bound: Scalar = 1,
         max_nodes: float = MAX_NODES,
         start_coarse: bool = True,
+        signed: bool = False,
     ) -> np.ndarray:
         """Return a mean given the named states. Its nodes have columns for `NEVER` and `ALWAYS` too."""
         if self.latent.has_shock and K is not EXACT:
             self._afford(K, max_nodes, start_coarse)
         weighed = partial(self._weighed, K, total)
-        sums = self.latent.mean(K, weighed, self._sharpness(start_coarse), bound, max_nodes)
-        return sums / self.chance(K) if self._known else sums
+        sums = self.latent.mean(K, weighed, self._sharpness(K, start_coarse), bound, max_nodes, signed)
+        return sums / self.chance(K) if self.known else sums
+
+    def mean_effect(
+        self,
+        K: Arithmetic,
+        payoff: Payoff,
+        total: Callable[[Nodes, np.ndarray, np.ndarray], np.ndarray],
+        bound: np.ndarray,
+        signed: bool = False,
+    ) -> np.ndarray:
+        """Return the mean of a `total` of the two `effects`, which it gets for the rows that can lose."""
+        rows = np.flatnonzero(self.can_lose)
+        laws, grades = self.severities.take(rows), self.grades[rows]
+
+        def weighted_sum(nodes: Nodes) -> np.ndarray:
+            columns = laws.lowest, laws.starts, laws.chances(K), nodes.p[:, grades], nodes.q[:, grades]
+            return total(nodes, *effects(K, payoff, *columns, self.latent.has_shock))
+
+        most = math.inf if K is EXACT else affordable_nodes(K, payoff, laws.starts)
+        return self.mean(K, weighted_sum, bound, most, signed=signed)
+
+    def apart(self) -> "FactorBook":
+        """Return the book on nodes that have Z and W apart, as its slopes need even where its PDs do not."""
+        return FactorBook(replace(self.latent, has_one_score=False), self.grades, self.severities)
 
     def _afford(self, K: Arithmetic, max_nodes: float, start_coarse: bool) -> None:
-        if (nodes := self.latent.nodes_needed(K, self._sharpness(start_coarse))) > max_nodes:
+        if (nodes := self.latent.nodes_needed(K, self._sharpness(K, start_coarse))) > max_nodes:
             digits = "Ask for float64 or fewer digits. " if isinstance(K, Balls) else ""
             raise LimitError(
-                f"This book is too mixed for quadrature: its {len(self._columns):,} classes and "
+                f"This book is too mixed for quadrature: its {len(self.columns):,} classes and "
                 f"{self.classes.points:,} possible losses need about {nodes:,.0f} nodes, and the limit for "
                 f"that size is {max_nodes:,.0f}. {digits}{self._way_out}"
             )
@@ -111,7 +139,7 @@ class FactorBook:
 
     def _pds(self, K: Arithmetic) -> np.ndarray:
         """Return each row's PD."""
-        if self.latent.marginals is not None and not self._known:
+        if self.latent.marginals is not None and not self.known:
             pds = K.array(self.latent.marginals)
         else:
             pds = self.mean(K, lambda nodes: nodes.weights @ nodes.p[:, :NEVER])
@@ -134,7 +162,8 @@ class FactorBook:
         return fixed[firsts], sizes, spread[np.argsort(severities.highest[spread], kind="stable")]
 
     @cached_property
-    def _columns(self) -> np.ndarray:
+    def columns(self) -> np.ndarray:
+        """The grade of each of the `classes`."""
         return self.grades[np.append(self._parts[0], self._parts[2])]
 
     @cached_property
@@ -150,14 +179,14 @@ class FactorBook:
         self, K: Arithmetic, kept: np.ndarray | slice = slice(None), cut: int | None = None
     ) -> np.ndarray:
         """Return the law of the uncertain loss at the `kept` points, or up to a `cut` as `Classes.mixed` does."""
-        classes, columns = self.classes, self._columns
+        classes, columns = self.classes, self.columns
         if classes.points == 1:
             return K.ones(1)
         if (
             len(columns) == 1
             and classes.sizes.sum() <= 1
             and self.latent.marginals is not None
-            and not self._known
+            and not self.known
         ):
             pd = (*self.latent.marginals, 0, 1)[columns[0]]
             return classes.law(K, K.array([pd]), K.array([1 - pd]))[kept]
@@ -199,7 +228,7 @@ class FactorBook:
 
         live, results = self.can_lose[rows], pds * self.severities.variances(K)
         if len(rows := rows[live]):
-            results[rows] += means[rows] * self.mean(K, total, 2 * np.sum(stakes))
+            results[rows] += means[rows] * self.mean(K, total, 5 * np.sum(stakes), signed=True)
         return results * sizes
 
     def _loss_variance(self, K: Arithmetic) -> Scalar:
@@ -208,6 +237,6 @@ class FactorBook:
     def law(self, variance: Callable[[Arithmetic], Scalar] | None = None) -> MixedLaw:
         """Return the law of the loss, in units."""
         points = np.arange(self.classes.points) + self.certain
-        if len(self._columns) < _LONG_FROM:
+        if len(self.columns) < _LONG_FROM:
             return MixedLaw(self.masses, points, self._loss_mean, variance)
         return LongLaw(self.masses, points, self._loss_mean, variance or self._loss_variance)

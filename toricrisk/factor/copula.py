@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 import sympy
+from flint import arb
 from scipy import special
 
 from toricrisk.arithmetic import (
     EXACT,
     Arithmetic,
+    Balls,
     Number,
     Precision,
     Scalar,
@@ -21,6 +23,7 @@ from toricrisk.arithmetic import (
     evaluate,
     resolve_precision,
 )
+from toricrisk.arithmetic.integrals import enclosed_integral
 from toricrisk.arithmetic.quadrature import integrate
 from toricrisk.distribution.law import elementwise
 from toricrisk.distribution.montecarlo import Seed, collect, sample_count
@@ -28,6 +31,7 @@ from toricrisk.errors import InputError
 from toricrisk.factor.student import StudentCDF, StudentQuantile, degrees_of_freedom, log_density
 
 _SPARE_BITS = 2000
+_X, _TOP, _APART, _TOGETHER, _DOF = sympy.symbols("x top apart together dof", positive=True, cls=sympy.Dummy)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -100,6 +104,16 @@ class Copula:
         h, k = (StudentQuantile(p, self.dof) for p in (u, v))
         apart, together = K.number((h - k) / 2) ** 2, (0 if u + v == 1 else K.number((h + k) / 2) ** 2)
         dof = None if self.dof is sympy.oo else K.number(self.dof)
+
+        if isinstance(K, Balls):
+            known = {_TOP: top, _APART: apart, _TOGETHER: arb(together), _DOF: arb(0) if dof is None else dof}
+            form = (1 + (_TOP * _X) ** 2) * (_TOGETHER / (_TOP * _X) ** 2 + _APART)
+            decay = sympy.exp(-form / 2) if dof is None else (1 + form / _DOF) ** (-_DOF / 2)
+            limits = _X, sympy.S.Zero, sympy.S.One
+            return (
+                K.number(lower)
+                + enclosed_integral(K, decay / (1 + (_TOP * _X) ** 2), limits, known) * top / K.pi
+            )
 
         def integrand(t: np.ndarray) -> np.ndarray:
             # s^2 = (1 + rho) / (1 - rho) runs from 0 to top^2.

@@ -6,7 +6,7 @@ keeps its digits, which Phi2(a, b) - Phi(a) Phi(b) would not.
 """
 
 from fractions import Fraction
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,10 @@ from flint import arb
 
 from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, NeedsMoreDigits, Scalar, working_bits
 from toricrisk.arithmetic.balls import widened
+from toricrisk.arithmetic.gauss import exponential_integral
 from toricrisk.arithmetic.normal import NormalQuantile
-from toricrisk.arithmetic.quadrature import integrate_between, tolerance_bits
+from toricrisk.arithmetic.quadrature import integrate_between
+from toricrisk.arithmetic.trapezoid import proved_bits
 from toricrisk.arithmetic.unevaluated import EnclosedFunction
 from toricrisk.errors import InputError
 
@@ -43,11 +45,24 @@ def covariance(K: Arithmetic, a: Scalar, b: Scalar, r: Scalar, gap: Any, log_sca
     """
     apart = 0 if a is b else (a - b) * (a - b) / 2
 
+    if isinstance(K, Balls):
+        angles = np.frompyfunc(arb.atan2, 2, 1)(r, K.sqrt(gap * (1 + r)))
+        return np.frompyfunc(partial(_over_angle, K), 3, 1)(apart, a * b, angles) * K.exp(-log_scale)
+
     def density(u: np.ndarray, rest: np.ndarray) -> np.ndarray:
         residual = (rest + gap) * (1 + u)
         return K.exp(-(apart / residual) - (a * b) / (1 + u) - log_scale) / K.sqrt(residual)
 
     return integrate_between(K, density, r * 0, r) / (2 * K.pi)
+
+
+def _over_angle(K: Balls, apart: Scalar, together: arb, angle: arb) -> arb:
+    """Enclose the covariance at the correlation sin(angle). In the angle, the density has no singular end."""
+
+    def exponent(x: Any) -> Any:
+        return -together / (1 + x.sin()) - (0 if apart == 0 else apart / x.cos() / x.cos())
+
+    return exponential_integral(K, exponent, angle) / (2 * K.pi)
 
 
 def pair_covariance(K: Arithmetic, first: Any, second: Any, r: Scalar, *, scaled: bool = False) -> Scalar:
@@ -119,13 +134,13 @@ def _angle(p: sympy.Expr, d: sympy.Expr, bits: int) -> arb:
     """Enclose arcsin(r). The covariance is convex in it, so Newton's method falls to the root from above."""
     with working_bits(bits) as K:
         c, target = threshold(K, p), K.number(d * p * (1 - p))
-        tolerance = arb(2) ** (4 - int(tolerance_bits(K)))
+        tolerance = arb(2) ** (4 - proved_bits(K))
 
         def slope(angle: arb) -> arb:
             return (-c * c / (1 + angle.sin())).exp() / (2 * K.pi)
 
         def error(angle: arb) -> arb:
-            return integrate_between(K, lambda x, rest: np.frompyfunc(slope, 1, 1)(x), arb(0), angle) - target
+            return _over_angle(K, 0, c * c, angle) - target
 
         angle = _angle(p, d, 64).mid() if bits > 64 else min((K.pi / 2).mid(), (target / slope(arb(0))).mid())
         for _ in range(_NEWTON_STEPS):
@@ -133,7 +148,9 @@ def _angle(p: sympy.Expr, d: sympy.Expr, bits: int) -> arb:
             step = residual / slope(angle)
             if abs(step.mid()) <= tolerance * angle + step.rad():
                 # By the mean value theorem, with the least slope within reach.
-                reach = widened(angle, 2 * abs(step))
-                return widened(angle, residual / slope(reach))
+                reach = widened(angle, 2 * abs(step) + tolerance * angle)
+                if reach.contains(root := widened(angle, residual / slope(reach))):
+                    return root
+                break
             angle = (angle - step).mid()
     raise NeedsMoreDigits

@@ -13,12 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 import sympy
-from flint import arb
 
-from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Kernel, NeedsMoreDigits, Scalar
+from toricrisk.arithmetic import EXACT, Arithmetic, Balls, Kernel, NeedsMoreDigits, Scalar
 from toricrisk.arithmetic.inputs import ExactValue
-from toricrisk.arithmetic.quadrature import MAX_NODES, integrate, normal_mean, rough, tolerance_bits
+from toricrisk.arithmetic.quadrature import MAX_NODES, integrate, normal_mean, rough
+from toricrisk.factor.double_integral import DoubleIntegral
 from toricrisk.factor.partial_moment import PartialMoment, log_partial_moment
+from toricrisk.factor.proved_mean import ProvedMean
 from toricrisk.factor.student import log_shock_constant, log_shock_density, shock_constant, shock_tail_bound
 
 
@@ -62,19 +63,37 @@ class Latent:
         return self.has_slope and self.z is None
 
     def mean(
-        self, K: Arithmetic, total: Total, sizes: np.ndarray, bound: Scalar = 1, max_nodes: float = MAX_NODES
+        self,
+        K: Arithmetic,
+        total: Total,
+        sizes: np.ndarray,
+        bound: Scalar = 1,
+        max_nodes: float = MAX_NODES,
+        signed: bool = False,
     ) -> np.ndarray:
-        """Return the mean of a function within `bound` of 0, as sharp as the defaults of `sizes` obligors."""
-        return _Mean(self, K, total, sizes, bound, max_nodes).run()
+        """Return the mean of a function within `bound` of 0, as sharp as the defaults of `sizes` obligors.
+
+        The proof in balls rests on `sizes`, `bound` and `signed` being as `ProvedMean` states them.
+        """
+        return _Mean(self, K, total, sizes, bound, max_nodes, signed).run()
 
     def nodes_needed(self, K: Arithmetic, sizes: np.ndarray) -> float:
         """Count roughly the nodes of a mean."""
-        slopes, fineness, width = rough(self.slopes(K)), tolerance_bits(K) / 33, _score_width(sizes)
+        if isinstance(K, Balls):
+            proof = ProvedMean(K, self.slopes(K), self.barriers(K), sizes)
+            nodes = proof.factor_nodes() if self.has_factor else 1
+            if self.has_shock:
+                dof = K.number(self.dof)
+                return min(
+                    nodes * proof.shock_nodes(dof), proof.score_nodes(dof) if self.has_one_score else math.inf
+                )
+            return nodes
+        width = _score_width(sizes)
         if self.has_one_score:
-            return 40 / width * fineness
-        steepest = min(slopes.max(initial=0), 10 if self.has_shock else 1)
-        nodes = 80 * math.hypot(1, steepest / width) * fineness if self.has_factor else 1
-        return nodes * (40 + 15 / self.shock_width(K, sizes)) * fineness if self.has_shock else nodes
+            return 40 / width
+        steepest = min(self.slopes(K).max(initial=0), 10 if self.has_shock else 1)
+        nodes = 80 * math.hypot(1, steepest / width) if self.has_factor else 1
+        return nodes * (40 + 15 / self.shock_width(K, sizes)) if self.has_shock else nodes
 
     def shock_width(self, K: Arithmetic, sizes: np.ndarray) -> float:
         """Return the width of the peaks in ln W, once Z has blurred them."""
@@ -89,10 +108,17 @@ def _score_width(weights: np.ndarray) -> float:
 
 class _Mean:
     def __init__(
-        self, latent: Latent, K: Arithmetic, total: Total, sizes: np.ndarray, bound: Scalar, max_nodes: float
+        self,
+        latent: Latent,
+        K: Arithmetic,
+        total: Total,
+        sizes: np.ndarray,
+        bound: Scalar,
+        max_nodes: float,
+        signed: bool,
     ) -> None:
         self.latent, self.K, self.total, self.sizes = latent, K, total, sizes
-        self.bound, self.max_nodes = bound, max_nodes
+        self.bound, self.max_nodes, self.signed = bound, max_nodes, signed
         self.barriers, self.slopes = latent.barriers(K), latent.slopes(K)
         self.z = K.number(0 if latent.z is None else latent.z)
 
@@ -101,13 +127,25 @@ class _Mean:
         if latent.marginals is not None and not (latent.has_slope or latent.has_shock):
             p, q = K.array(latent.marginals)[None], K.array(1 - pd for pd in latent.marginals)[None]
             return self.total(Nodes(K.ones(1), -self.barriers[None], p, q, self.z, K.number(1)))
-        if not latent.has_shock:
-            if latent.has_factor:
-                return self._over_factor(K.number(1))
+        if not (latent.has_shock or latent.has_factor):
             return self._at(K.ones(1), self.z, K.ones(1))
+        if isinstance(K, Balls):
+            return self._proved(K)
+        if not latent.has_shock:
+            return self._over_factor(K.number(1))
         if latent.has_one_score:
             return self._over_score(self.barriers[0], self.slopes[0])
         return self._double_integrals() if K is EXACT else self._over_shock()
+
+    def _proved(self, K: Balls) -> np.ndarray:
+        latent = self.latent
+        proof = ProvedMean(K, self.slopes, self.barriers, self.sizes, self.bound, self.signed, self.max_nodes)
+        if not latent.has_shock:
+            return proof.over_factor(self._at, K.number(1))
+        dof = K.number(latent.dof)
+        if latent.has_one_score and proof.score_nodes(dof) < math.inf:
+            return proof.over_score(lambda u: self._of_scores(self._score_density(u), u[:, None]), dof)
+        return proof.over_shock(self._at, dof, None if latent.has_factor else self.z)
 
     def _at(self, weights: np.ndarray, z: Scalar, w: Scalar) -> np.ndarray:
         z, w = (x[:, None] if isinstance(x, np.ndarray) else x for x in (z, w))
@@ -144,19 +182,19 @@ class _Mean:
             return over(bound=self.bound, max_nodes=min(MAX_NODES, self.max_nodes))
         return over(bound=2 * self.bound) - enough
 
+    def _score_density(self, u: np.ndarray) -> np.ndarray:
+        K, dof, barrier, slope = self.K, self.K.number(self.latent.dof), self.barriers[0], self.slopes[0]
+        spread = barrier * barrier + dof * slope * slope
+        m, exponent = u * (barrier / slope / K.sqrt(spread)), -u * u * (dof / spread / 2)
+        if K is EXACT:
+            constant = shock_constant(dof) * slope ** (dof - 1) / spread ** (dof / 2)
+            return K.exp(exponent) * constant * PartialMoment(dof - 1, m[0])
+        constant = log_shock_constant(K, dof) + (dof - 1) * K.log(slope) - dof / 2 * K.log(spread)
+        return K.exp(exponent + log_partial_moment(K, dof - 1, m) + constant)
+
     def _over_score(self, barrier: Scalar, slope: Scalar) -> np.ndarray:
         """Integrate over u = slope Z - barrier W, on nodes u = radius sinh(t)."""
-        K, dof = self.K, self.K.number(self.latent.dof)
-        spread = barrier * barrier + dof * slope * slope
-
-        def density(u: np.ndarray) -> np.ndarray:
-            m, exponent = u * (barrier / slope / K.sqrt(spread)), -u * u * (dof / spread / 2)
-            if K is EXACT:
-                constant = shock_constant(dof) * slope ** (dof - 1) / spread ** (dof / 2)
-                return K.exp(exponent) * constant * PartialMoment(dof - 1, m[0])
-            constant = log_shock_constant(K, dof) + (dof - 1) * K.log(slope) - dof / 2 * K.log(spread)
-            return K.exp(exponent + log_partial_moment(K, dof - 1, m) + constant)
-
+        K, dof, density = self.K, self.K.number(self.latent.dof), self._score_density
         if K is EXACT:
             return integrate(
                 K, lambda u: self._of_scores(density(u), u[:, None]), (0, 0), 1, summed=True, variable="u"
@@ -199,7 +237,8 @@ class _Mean:
 
         if not self.latent.has_factor:
             return given_factor(self.z)
-        return normal_mean(EXACT, lambda y, weights: weights * given_factor(y * self.latent.bad_side), 1)
+        means = normal_mean(EXACT, lambda y, weights: weights * given_factor(y * self.latent.bad_side), 1)
+        return np.array([DoubleIntegral(*mean.args) if mean != 0 else mean for mean in means], dtype=object)
 
     def _over_shock(self) -> np.ndarray:
         """Integrate over ln W, whose nodes thin out below the shock that makes every score nearly slope Z."""
@@ -222,9 +261,9 @@ class _Mean:
             total = found * 0
             for weight, shock in zip(weights, w, strict=True):
                 if weight != 0:
-                    enough = _centres(K, (found * (width / 16) + (1e-303 if K is FLOAT64 else 0)) / weight)
-                    row = self._over_factor(shock, np.minimum(enough, _centres(K, self.bound))) * weight
-                    total, found = total + row, np.maximum(found, _centres(K, abs(row)))
+                    enough = (found * (width / 16) + 1e-303) / weight
+                    row = self._over_factor(shock, np.minimum(enough, self.bound)) * weight
+                    total, found = total + row, np.maximum(found, abs(row))
             return total
 
         def tail(t: Scalar, side: int) -> Scalar:
@@ -233,7 +272,3 @@ class _Mean:
         # The left end is the shock below which 1e-12 of its law is left, or the knee.
         start = max(knee - 1, -math.sqrt(28 / rough(dof)) - 28 / rough(dof))
         return integrate(K, integrand, (start, 0.25), width, summed=True, tail=tail, max_nodes=self.max_nodes)
-
-
-def _centres(K: Arithmetic, values: Scalar) -> Scalar:
-    return values if K is FLOAT64 else np.frompyfunc(lambda x: arb(x).mid(), 1, 1)(values)

@@ -9,16 +9,21 @@ from typing import Any
 
 import numpy as np
 import sympy
-from flint import arb
+from flint import acb, arb
 from sympy.printing.printer import Printer
 
 from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, NeedsMoreDigits, Scalar, working_bits
+from toricrisk.arithmetic.analytic import Unbounded, disc
 from toricrisk.arithmetic.balls import widened
-from toricrisk.arithmetic.quadrature import from_floats, integrate, normal_density
+from toricrisk.arithmetic.integrals import enclosed_integral
+from toricrisk.arithmetic.quadrature import integrate, normal_density
 from toricrisk.arithmetic.unevaluated import EnclosedFunction
 
 _MOST_BITS = 2**17
-_HIGH_ORDER = 300  # from here on the confluent series lose thousands of bits
+HIGH_ORDER = 300  # from here on the confluent series lose thousands of bits
+_S = sympy.Dummy("s", real=True)
+_SYMBOLS = _POWER, _M, _TOP = sympy.symbols("power m top", real=True, cls=sympy.Dummy)
+_ABOUT_THE_PEAK = sympy.exp(_POWER * _S - (_TOP * sympy.exp(_S) + _M) ** 2 / 2)
 
 
 def over_logarithm(
@@ -27,11 +32,10 @@ def over_logarithm(
     """Integrate over s = ln w a function with peaks of this `width`, from s = 0 to `reach` widths above.
 
     To their left it may fall as slowly as a power of w, so the nodes thin out exponentially there. With an
-    array of widths, `integrand` gets a column of nodes for each.
+    array of widths, `integrand` gets a column of nodes for each. This is for float64 and formulas, not for balls.
     """
     if K is EXACT:
         return integrate(K, integrand, (0, 0), 1)
-    width = from_floats(K, width)
 
     def stretched(t: np.ndarray) -> np.ndarray:
         bend = K.exp(-t / 4 - 1)
@@ -79,7 +83,7 @@ def _enclosed(K: Scalar, order: arb, m: arb) -> arb:
     bits = K.bits + 48
     while bits < _MOST_BITS and m.is_finite():
         with working_bits(bits) as fine:
-            value = (_confluent if order < _HIGH_ORDER else _by_quadrature)(fine, order.mid() + 1, m.mid())
+            value = (_confluent if order < HIGH_ORDER else _by_quadrature)(fine, order.mid() + 1, m.mid())
         if value.rel_accuracy_bits() >= K.bits:
             size = 2 * abs(m) + order + 4 + 2 / (order + 1)  # bounds both derivatives of the logarithm
             return widened(+value, value * (size * (m.rad() + order.rad())).expm1())
@@ -88,13 +92,10 @@ def _enclosed(K: Scalar, order: arb, m: arb) -> arb:
 
 
 def _by_quadrature(K: Balls, power: arb, m: arb) -> arb:
-    top = float(peak(float(power), float(m)))
-
-    def integrand(s: np.ndarray) -> np.ndarray:
-        return K.exp(s * power - np.square(K.exp(s) * top + m) / 2)
-
-    width = 1 / math.hypot(top, math.sqrt(float(power)))
-    return integrate(K, integrand, (-8 * width, 8 * width), width) * arb(top) ** power / K.sqrt(2 * K.pi)
+    top = arb(float(peak(float(power), float(m))))
+    known = dict(zip(_SYMBOLS, (power, m, top), strict=True))
+    area = enclosed_integral(K, _ABOUT_THE_PEAK, (_S, -sympy.oo, sympy.oo), known)
+    return area * top**power / K.sqrt(2 * K.pi)
 
 
 def _confluent(K: Balls, power: arb, m: arb) -> arb:
@@ -133,6 +134,20 @@ class PartialMoment(EnclosedFunction):
 
     def _from_balls(self, K: Balls, order: arb, m: arb) -> arb:
         return _enclosed(K, order, m)
+
+    def on_box(self, K: Balls, order: acb, m: acb) -> acb:
+        """It falls as m rises, and off the real line it grows no faster than the normal density."""
+        if not (order.imag.is_zero() and order.rad() < 1e-6):
+            raise Unbounded
+        with working_bits(64) as coarse:
+            highest = _enclosed(coarse, order.real, m.real.lower())
+        return disc(highest * (m.imag.abs_upper() ** 2 / 2).exp(), m)
+
+    def brackets(self) -> dict[sympy.Expr, tuple[sympy.Expr, sympy.Expr]]:
+        """By Minkowski's inequality; or for a negative order, by the density's largest value."""
+        order, m = self.args
+        high = (1 + order + sympy.sqrt(1 + m * m)) ** order if order.is_nonnegative else 1 + 1 / (order + 1)
+        return {self: (sympy.S.Zero, high)} if order.is_number else {}
 
     def _latex(self, printer: Printer, exp: str | None = None) -> str:
         order, m = map(printer._print, self.args)

@@ -1,15 +1,13 @@
 """Each obligor's part in the tail of a one-factor book, and the slopes of that tail."""
 
-import math
 from collections.abc import Callable
-from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 import sympy
 
-from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, NeedsMoreDigits, Precision, Scalar
+from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits, Precision, Scalar
 from toricrisk.arithmetic.quadrature import normal_density
 from toricrisk.distribution import IntegerLaw
 from toricrisk.errors import InputError
@@ -20,28 +18,9 @@ from toricrisk.factor.student import log_density
 from toricrisk.joint.groups import Groups
 from toricrisk.joint.shares import Joint
 from toricrisk.mixture.laws import integral_quantile
-from toricrisk.mixture.tails import NOISE, Payoff, affordable_nodes, effects
+from toricrisk.mixture.tails import NOISE, Payoff
 
-_REACH = 2000  # bounds the mean of Z and of W over any tail that is cut off
-
-
-def _mean_effect(
-    K: Arithmetic,
-    book: FactorBook,
-    payoff: Payoff,
-    total: Callable[[Nodes, np.ndarray, np.ndarray], np.ndarray],
-    bound: np.ndarray,
-) -> np.ndarray:
-    """Return the mean of a `total` of the two `effects`, which it gets for the rows that can lose."""
-    rows = np.flatnonzero(book.can_lose)
-    laws, grades = book.severities.take(rows), book.grades[rows]
-
-    def weighted_sum(nodes: Nodes) -> np.ndarray:
-        columns = laws.lowest, laws.starts, laws.chances(K), nodes.p[:, grades], nodes.q[:, grades]
-        return total(nodes, *effects(K, payoff, *columns, book.latent.has_shock))
-
-    most = math.inf if K is EXACT else affordable_nodes(K, payoff, laws.starts)
-    return book.mean(K, weighted_sum, bound, most)
+_REACH = 2000  # bounds the mean of Z and of W over any tail that float64 cuts off
 
 
 class FactorJoint(Joint):
@@ -71,7 +50,7 @@ class FactorJoint(Joint):
                 return nodes.weights @ (shares * nodes.p[:, book.grades[rows]])
 
             payoff = Payoff(threshold, at / scale, above / scale, K.number(0))
-            means = _mean_effect(K, book, payoff, total, bound)
+            means = book.mean_effect(K, payoff, total, bound)
             if K is FLOAT64:
                 means[np.abs(means) < 1e-300] = 0
                 if scale > 1e100 or np.any((means > 0) & (means < 1e20 * NOISE * bound)):
@@ -85,26 +64,29 @@ class ExcessSlopes:
 
     def __init__(self, graded: GradedBook, dof: sympy.Expr, threshold: int) -> None:
         self._graded, self._dof, self._threshold, plain = graded, dof, threshold, graded.book
-        # The slopes depend on Z and W apart, even where the PDs do not.
-        latent = replace(plain.latent, has_one_score=False)
-        self._book = FactorBook(latent, plain.grades, plain.severities)
+        self._book = plain.apart()
         self._losers = np.flatnonzero(plain.can_lose)
         self._moving = plain.grades[self._losers] >= 0
         self._rows = self._losers[self._moving]
 
     def _mean(
-        self, K: Arithmetic, pull: Callable[[Nodes], Any], summed: Callable[[Any], Any], steepest: Any
+        self,
+        K: Arithmetic,
+        pull: Callable[[Nodes], Any],
+        summed: Callable[[Any], Any],
+        steepest: Any,
+        signed: bool = False,
     ) -> np.ndarray:
         """Return the mean of each default's gain times the density of its score times `pull`, then `summed`."""
-        grades = self._book.grades[self._rows]
+        grades, reach = self._book.grades[self._rows], _REACH if K is FLOAT64 else 1
 
         def total(nodes: Nodes, shares: np.ndarray, gains: np.ndarray) -> np.ndarray:
             slopes = normal_density(K, nodes.scores) * pull(nodes)
             return summed(nodes.weights @ (gains[:, self._moving] * slopes[:, grades]))
 
-        bound = summed(K.array(self._book.severities.highest[self._rows]) * steepest[grades] * _REACH)
+        bound = summed(K.array(self._book.severities.highest[self._rows]) * steepest[grades] * reach)
         payoff = Payoff(self._threshold, K.number(0), K.number(0), K.number(1))
-        return _mean_effect(K, self._book, payoff, total, bound)
+        return self._book.mean_effect(K, payoff, total, bound, signed)
 
     def to_pds(self, K: Arithmetic) -> np.ndarray:
         graded, results = self._graded, K.zeros(len(self._book.grades))
@@ -114,7 +96,7 @@ class ExcessSlopes:
             if not self._book.latent.has_shock and self._dof is not sympy.oo:  # every PD is 1/2
                 mean_shock = densities[0] * K.sqrt(2 * K.pi)
             results[self._rows] = self._mean(
-                K, lambda nodes: scales * nodes.w * mean_shock, np.asarray, scales
+                K, lambda nodes: scales * nodes.w * mean_shock, np.asarray, scales * mean_shock
             )
         return results
 
@@ -133,4 +115,5 @@ class ExcessSlopes:
             np.add.at(sums, labels[self._rows], values)
             return sums
 
-        return self._mean(K, lambda nodes: nodes.scores * own + common * nodes.z, summed, own + common)
+        steepest = (book.latent.slopes(K) + abs(book.latent.barriers(K))) * own + common
+        return self._mean(K, lambda nodes: nodes.scores * own + common * nodes.z, summed, steepest, True)

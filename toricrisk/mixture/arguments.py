@@ -8,7 +8,8 @@ import sympy
 
 from toricrisk.arithmetic import between
 from toricrisk.errors import InputError, shown
-from toricrisk.mixture.densities import SciPyDensity, SymPyDensity
+from toricrisk.mixture.densities import SciPyDensity
+from toricrisk.mixture.expression import RandomExpression
 from toricrisk.mixture.mixing import Mixing, Scenarios
 
 
@@ -26,7 +27,7 @@ def mixing_of(law: Any, name: str, high: int | None) -> Mixing:
 
         variables = random_symbols(law)
         if len(variables) == 1 and variables[0].pspace.is_Continuous:
-            return SymPyDensity(law, variables[0], name, high)
+            return RandomExpression(law, variables[0], name, high)
         if variables and all(variable.pspace.is_Finite for variable in variables):
             return Scenarios(dict(density(law)), name, high)
         if variables:

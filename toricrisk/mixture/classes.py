@@ -100,18 +100,18 @@ class Classes:
                 f"An exact law may have {MAX_EXACT_POINTS:,} points, and this has {self.points:,}. "
                 "Ask for float64 or for digits."
             )
-        sizes, losses = self.sizes[self._order], self.losses[self._order]
-        columns, spread = (
-            np.append(self._order, len(self.sizes) + np.arange(len(self._highest))),
+        sizes, losses, columns, spread = (
+            self.sizes[self._order],
+            self.losses[self._order],
+            self._columns,
             self._spread,
         )
-        p, q = p[:, columns], q[:, columns]
-        law, work = K.zeros(self.points), self.points * (np.sum(sizes + 1) + spread.starts[-1])
+        p, q, law = p[:, columns], q[:, columns], K.zeros(self.points)
         if len(columns) == 0:
             law[0] = weights.sum()
         elif K is FLOAT64 and len(columns) == len(sizes) == 1 and sizes[0] <= _LOGARITHMS_UP_TO:
             law[:: losses[0]] = self._by_logarithms(weights, p[:, 0], q[:, 0])
-        elif K is FLOAT64 and (sizes.max(initial=0) > 1000 or work > _COMPILED_FROM or cut):
+        elif K is FLOAT64 and (self._is_large or cut):
             from toricrisk.mixture.banded import add_laws
 
             parts = sizes, losses, *spread[:2], spread.chances(K), weights, p, q
@@ -119,11 +119,34 @@ class Classes:
             interruptibly(add_laws, law, self.points, *(np.array(part, order="C") for part in parts))
             return law if cut else law[:-2]
         else:
-            laws = [(loss, K.ones(1)) for loss in losses.tolist()] + spread.laws(K)
-            build = _by_polynomials if isinstance(K, Balls) and len(columns) > 1 else _by_rows
-            masses = build(K, sizes.tolist() + [1] * len(self._highest), laws, weights, p, q)
+            if isinstance(K, Balls) and len(columns) > 1:
+                masses = _by_polynomials(K, *self._factors(K), weights, p, q)
+            else:
+                masses = _by_rows(K, *self._factors(K), weights, p, q).sum(axis=0)
             law[: len(masses)] = masses
         return law
+
+    def table(self, K: Arithmetic, p: np.ndarray, q: np.ndarray, cut: int | None = None) -> np.ndarray:
+        """Return a row for each node i, with the law in which class j has the PD `p[i, j]`, as `mixed` does."""
+        columns = self._columns
+        if K is FLOAT64 and len(columns) and not (self._is_large or cut):
+            return _by_rows(K, *self._factors(K), K.ones(len(p)), p[:, columns], q[:, columns])
+        return np.array([self.mixed(K, K.ones(1), p[[i]], q[[i]], cut) for i in range(len(p))])
+
+    @cached_property
+    def _columns(self) -> np.ndarray:
+        return np.append(self._order, len(self.sizes) + np.arange(len(self._highest)))
+
+    @cached_property
+    def _is_large(self) -> bool:
+        sizes = self.sizes[self._order]
+        work = self.points * (np.sum(sizes + 1) + self._spread.starts[-1])
+        return bool(sizes.max(initial=0) > 1000 or work > _COMPILED_FROM)
+
+    def _factors(self, K: Arithmetic) -> tuple[list[int], Laws]:
+        """Return the size of each class, and the law of its loss at default."""
+        laws = [(loss, K.ones(1)) for loss in self.losses[self._order].tolist()] + self._spread.laws(K)
+        return self.sizes[self._order].tolist() + [1] * len(self._highest), laws
 
     def law(self, K: Arithmetic, p: np.ndarray, q: np.ndarray) -> np.ndarray:
         """Return the law of the loss when class j has the PD `p[j]`."""
@@ -190,12 +213,12 @@ def _by_rows(
             for count in range(n + 1):
                 grown[:, count * loss : count * loss + rows.shape[1]] += rows * binomial[:, [count]]
         rows = grown
-    return rows.sum(axis=0)
+    return rows
 
 
 def _by_polynomials(
     K: Arithmetic, sizes: list[int], losses: Laws, weights: np.ndarray, p: np.ndarray, q: np.ndarray
-) -> list[flint.arb]:
+) -> np.ndarray:
     """Multiply the generating functions in pairs, in Arb."""
     total, shapes = flint.arb_poly(), [flint.arb_poly([*[0] * loss, *chances]) for loss, chances in losses]
     for weight, defaults, survivals in zip(weights, p, q, strict=True):
@@ -207,4 +230,4 @@ def _by_polynomials(
             pairs = [first * second for first, second in zip(factors[::2], factors[1::2], strict=False)]
             factors = pairs + factors[2 * len(pairs) :]
         total += factors[0] * weight
-    return total.coeffs()
+    return np.array(total.coeffs(), dtype=object)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import sympy
+from flint import acb
 
 from toricrisk.arithmetic import (
     EXACT,
@@ -19,13 +20,19 @@ from toricrisk.arithmetic import (
     probability,
     resolve_precision,
 )
+from toricrisk.arithmetic.balls import midpoint
+from toricrisk.arithmetic.gauss import log_upper, upper
 from toricrisk.distribution import Distribution, FiniteLaw
+from toricrisk.distribution.formula import CountFormula, whole_or_symbol
+from toricrisk.distribution.moments import moments_from_factorial
 from toricrisk.errors import InputError, LimitError, shown
 from toricrisk.immutable import Immutable
 from toricrisk.mixture.arguments import mixing_of
+from toricrisk.mixture.beta import beta_binomial
 from toricrisk.mixture.classes import MAX_EXACT_POINTS, Classes
 from toricrisk.mixture.laws import IntegralDistribution, MixedLaw, count_distance
-from toricrisk.mixture.poisson import MixedPoissonLaw, Question, poisson_given
+from toricrisk.mixture.mixing import Averaged
+from toricrisk.mixture.poisson import MixedPoissonLaw, Question, poisson_given, poisson_log_size
 
 
 class BernoulliMixture(Immutable):
@@ -61,8 +68,10 @@ class BernoulliMixture(Immutable):
 
     def _spread(self, K: Arithmetic) -> tuple[Scalar, Scalar]:
         """Return the variance of the PD, and the mean of PD (1 - PD)."""
-        rest = self._mixing.mean_of(K, lambda weights, p, q: np.sum(weights * p * q))
-        return self._mixing.variance(K), rest
+        spread = Averaged(
+            lambda weights, p, q: np.sum(weights * p * q), lambda p, q: log_upper(p) + log_upper(q)
+        )
+        return self._mixing.variance(K), self._mixing.mean_of(K, spread)
 
     def _masses(self, classes: Classes, K: Arithmetic) -> np.ndarray:
         def weighted_sum(weights: np.ndarray, p: np.ndarray, q: np.ndarray) -> np.ndarray:
@@ -71,7 +80,15 @@ class BernoulliMixture(Immutable):
         n = classes.points - 1
         if classes.max_nodes(K) < 30 * n**0.5:
             raise LimitError(f"{n:,} obligors are too many at this precision. Ask for float64, or for fewer.")
-        return self._mixing.mean_of(K, weighted_sum, n)
+        k = np.arange(n + 1.0)
+        log_ways = FLOAT64.log_gamma(n + 1.0) - FLOAT64.log_gamma(k + 1) - FLOAT64.log_gamma(n - k + 1)
+
+        def log_size(p: acb, q: acb) -> np.ndarray:
+            return (
+                log_ways + np.where(k > 0, k * log_upper(p), 0) + np.where(k < n, (n - k) * log_upper(q), 0)
+            )
+
+        return self._mixing.mean_of(K, Averaged(weighted_sum, log_size, n))
 
     def _mean(self, n: int, K: Arithmetic) -> Scalar:
         return n * self._moment(K, 1)
@@ -118,6 +135,16 @@ class BetaMixture(BernoulliMixture):
     def __repr__(self) -> str:
         pd, correlation = map(shown, self._parameters)
         return f"BernoulliMixture.beta(pd={pd}, default_correlation={correlation})"
+
+    def defaults(self, obligors: Number, *, precision: Precision | None = None) -> Any:
+        """Return the law of the number of defaults. With a symbol for `obligors`, its answers are formulas."""
+        n = whole_or_symbol(obligors, "obligors")
+        if not n.free_symbols:
+            return super().defaults(n, precision=precision)
+        resolve_precision(precision, [n])
+        pd, correlation = self._parameters
+        variance = n * pd * (1 - pd) * (1 + (n - 1) * correlation)
+        return CountFormula(n, partial(beta_binomial, pd, correlation, n), n * pd, variance)
 
     def _steps(self, K: Arithmetic, share: sympy.Expr, count: int) -> np.ndarray:
         """Return the rising factors of a beta shape, times the default correlation."""
@@ -199,7 +226,25 @@ class _UserPoissonLaw(MixedPoissonLaw):
         def weighted_sum(weights: np.ndarray, intensity: np.ndarray, rest: np.ndarray) -> np.ndarray:
             return weights @ poisson_given(K, question, k, intensity[:, np.newaxis])
 
-        return self._mixing.mean_of(K, weighted_sum, 2 * int(k[-1]))
+        def log_size(intensity: acb, rest: acb) -> np.ndarray:
+            return poisson_log_size(K, question, k, intensity)
+
+        envelope = (lambda intensity: 1 + intensity) if question == "excess" else None
+        return self._mixing.mean_of(K, Averaged(weighted_sum, log_size, 2 * int(k[-1]), envelope))
+
+    def moments(self, K: Arithmetic, order: int) -> list[Scalar]:
+        return moments_from_factorial(
+            K, [K.number(1), *(self._mixing.moment(K, n + 1) for n in range(order))]
+        )
+
+    def generating(self, K: Arithmetic, z: Scalar) -> Scalar:
+        rate = sympy.S.Zero if K is EXACT else sympy.Rational(midpoint((abs(z) - 1).upper()))
+        f = Averaged(
+            lambda weights, x, rest: np.sum(weights * K.exp(x * (z - 1))),
+            lambda x, rest: upper((x * (z - 1)).real),
+            envelope=(lambda x: sympy.exp(rate * x)) if rate > 0 else None,
+        )
+        return self._mixing.mean_of(K, f)
 
     def mean(self, K: Arithmetic) -> Scalar:
         return self._mixing.moment(K, 1)

@@ -1,20 +1,50 @@
 """A user's law of a PD or an intensity, and means over it in any arithmetic."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from fractions import Fraction
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import sympy
+from flint import acb
 
-from toricrisk.arithmetic import Arithmetic, Scalar, between, probability
+from toricrisk.arithmetic import FLOAT64, Arithmetic, Scalar, between, probability
+from toricrisk.arithmetic.gauss import log_upper
 from toricrisk.errors import InputError, shown
 
 WeightedSum: TypeAlias = Callable[[np.ndarray, np.ndarray, np.ndarray], Any]
 """Takes weights, values and one minus the values, and returns the weighted sum of some function."""
 
 _WEIGHT_SLACK = Fraction(1, 10**12)
+
+
+class Averaged(NamedTuple):
+    """A function f of the value, or a table of them, with the bounds that a proof of its mean needs."""
+
+    weighted_sum: WeightedSum
+    log_size: Callable[[acb, acb], Any]
+    """Bounds ln |f| on complex balls of the value and of one minus the value."""
+    count: int = 1
+    """It is no sharper than the likelihood of this many defaults."""
+    envelope: Callable[[sympy.Expr], sympy.Expr] | None = None
+    """On real values |f| is at most exp(`log_scale`); or beyond 1, that times this formula."""
+    log_scale: float = 0
+
+
+def power_of(order: int) -> Averaged:
+    return Averaged(
+        lambda weights, x, rest: np.sum(weights * x**order),
+        lambda x, rest: order * log_upper(x) if order else 0.0,
+        order,
+        (lambda x: 1 + x**order) if order else None,
+    )
+
+
+def out_of_range(name: str, value: float) -> InputError:
+    allowed = "be negative" if value < 0 else "exceed 1"
+    return InputError(f"The {name} can be {value:.6g} under this law, but must never {allowed}.")
 
 
 class Mixing(ABC):
@@ -24,16 +54,27 @@ class Mixing(ABC):
     is_zero = False
 
     @abstractmethod
-    def mean_of(self, K: Arithmetic, weighted_sum: WeightedSum, count: int = 1) -> Any:
-        """Return the mean of a function that is no sharper than the likelihood of `count` defaults."""
+    def mean_of(self, K: Arithmetic, f: Averaged) -> Any:
+        """Return the mean of a function of the value."""
 
     def moment(self, K: Arithmetic, order: int) -> Scalar:
         """Return the mean of a power of the value."""
-        return self.mean_of(K, lambda weights, x, rest: np.sum(weights * x**order), order)
+        return self.mean_of(K, power_of(order))
 
-    @abstractmethod
-    def variance(self, K: Arithmetic) -> Any:
-        """Return the variance of the value. It may cancel in float64."""
+    def variance(self, K: Arithmetic) -> Scalar:
+        """Return the variance of the value."""
+        mean = self.moment(K, 1)
+        if K is not FLOAT64:
+            return self.moment(K, 2) - mean**2
+        square = Averaged(
+            lambda weights, x, rest: np.sum(weights * (x - mean) * (x - mean)),
+            lambda x, rest: 2 * log_upper(x - float(mean)),
+            envelope=lambda x: 1 + x**2,
+            log_scale=2 * math.log1p(mean),
+        )
+        variance = self.mean_of(K, square)
+        K.escalate_if(lambda: variance < 1e-12 * mean * mean)  # the rounding of the values then shows
+        return variance
 
 
 class Scenarios(Mixing):
@@ -53,8 +94,10 @@ class Scenarios(Mixing):
         self.parameters = (*self.values, *self.weights)
         self.is_zero = all(x == 0 for x in self.values)
 
-    def mean_of(self, K: Arithmetic, weighted_sum: WeightedSum, count: int = 1) -> Scalar:
-        return weighted_sum(K.array(self.weights), K.array(self.values), K.array(1 - x for x in self.values))
+    def mean_of(self, K: Arithmetic, f: Averaged) -> Scalar:
+        return f.weighted_sum(
+            K.array(self.weights), K.array(self.values), K.array(1 - x for x in self.values)
+        )
 
     def variance(self, K: Arithmetic) -> Scalar:
         pairs = list(zip(self.weights, self.values, strict=True))

@@ -1,17 +1,19 @@
 """Counts that are Poisson given an intensity, each read by its own integral and not from a table."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import flint
 import numpy as np
 import sympy
-from flint import arb
+from flint import acb, arb
 
-from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic
+from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls
 from toricrisk.arithmetic.balls import widened
+from toricrisk.arithmetic.gauss import log_upper, upper
 from toricrisk.distribution import IntegerLaw
 from toricrisk.errors import LimitError
 
@@ -46,6 +48,47 @@ def poisson_given(K: Arithmetic, question: Question, k: np.ndarray, intensity: n
             return np.exp(special.xlogy(k, intensity) - intensity - special.gammaln(k + 1))
         return (special.gammainc if question == "above" else special.gammaincc)(k + 1, intensity)
     return np.frompyfunc((_EXACT if K is EXACT else _BALLS)[question], 2, 1)(k.astype(object), intensity)
+
+
+def poisson_log_size(K: Arithmetic, question: Question, k: np.ndarray, box: acb) -> np.ndarray:
+    """Bound the logarithm of the modulus of `poisson_given` on a complex ball of intensities.
+
+    These are Chernoff's bounds. A tail is an integral of a mass along the ray through the intensity.
+    """
+    low, high, radius, height = box.real.lower(), box.real.upper(), box.abs_upper(), box.imag.abs_upper()
+    if height.is_zero():
+        low = low.max(arb(0))
+    if radius.is_zero():
+        return np.where((question == "at_most") | ((question == "mass") & (k == 0)), 0.0, -math.inf)
+    tilt = (height / low * (height / low)).log1p() / 2 if low > 0 else None
+    if K is FLOAT64 and 1e-250 < radius < 1e250:
+        tilt = None if tilt is None or low < 1e-250 else float(tilt)
+        low, high, radius = float(low), float(high), float(radius)
+    else:
+        K = Balls(flint.ctx.prec)
+    counts = K.array(k)
+
+    def bounded(values: np.ndarray) -> np.ndarray:
+        return values if K is FLOAT64 else np.array([upper(value) for value in values])
+
+    def power(j: np.ndarray, x: Any) -> np.ndarray:
+        """This bounds ln(x^j / j!), and for x >= j the sum of all such terms up to j."""
+        return j + j * K.log(1 / np.maximum(j, K.number(1)) * x)
+
+    def least(anywhere: np.ndarray, j: np.ndarray, x: np.ndarray) -> np.ndarray:
+        on_ray = math.inf if tilt is None else bounded(power(j, x) - x + (j + 1) * tilt)
+        return np.minimum(bounded(anywhere), on_ray)
+
+    def tails(j: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        below = least(power(j, np.maximum(j, radius)) - low, j, np.maximum(j, low))
+        above = least(power(j + 1, radius) - min(low, 0), j + 1, np.minimum(j + 1, high))
+        return np.minimum(below, np.logaddexp(0, above)), np.minimum(above, np.logaddexp(0, below))
+
+    if question == "mass":
+        return least(power(counts, radius) - low, counts, np.clip(counts, low, high))
+    if question != "excess":
+        return tails(counts)[question == "above"]
+    return np.logaddexp(log_upper(box) + tails(counts - 1)[1], np.log(k.astype(float)) + tails(counts)[1])
 
 
 def _exact_mass(k: int, x: sympy.Expr) -> sympy.Expr:

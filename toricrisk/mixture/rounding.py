@@ -18,7 +18,12 @@ SHARED_UNITS = 50_000
 
 
 def banded(
-    book: Portfolio, unit: Number, rounding: str, name: Callable[[int], str], sizes: np.ndarray | None = None
+    book: Portfolio,
+    unit: Number,
+    rounding: str,
+    name: Callable[[int], str],
+    sizes: np.ndarray | None = None,
+    most_units: int = AUTOMATIC_UNITS,
 ) -> Banding:
     """Round a book's losses. Each row may stand for `sizes` obligors; `name` gives its name in a message."""
     if book.loss.free_symbols:
@@ -26,7 +31,9 @@ def banded(
             f"The losses hold {listed(book.loss.free_symbols)}, but a law needs numbers for them."
         )
     if unit is None:
-        unit = _automatic_unit(book, np.ones(len(book), dtype=int) if sizes is None else sizes, rounding)
+        unit = _automatic_unit(
+            book, np.ones(len(book), dtype=int) if sizes is None else sizes, rounding, most_units
+        )
     banding = book.band(unit, rounding)
     for row in np.flatnonzero(banding.rescaled & (banding.pd.floats >= 1)).tolist():
         if banding.pd[row] > 1:
@@ -37,23 +44,23 @@ def banded(
     return banding
 
 
-def _automatic_unit(book: Portfolio, sizes: np.ndarray, rounding: str) -> Fraction:
+def _automatic_unit(book: Portfolio, sizes: np.ndarray, rounding: str, most_units: int) -> Fraction:
     """Return the losses' common unit if that grid is short enough, and else a round one."""
-    pd = book.require_pd()
+    pd, shared_units = book.require_pd(), min(SHARED_UNITS, most_units)
     if len(book.loans.random):  # such a loss may reach its whole exposure
         return book.band(
-            total_units=max(int(SHARED_UNITS * book.loss.floats.sum() / book.exposure.floats.sum()), 1)
+            total_units=max(int(shared_units * book.loss.floats.sum() / book.exposure.floats.sum()), 1)
         ).unit
     rows = np.flatnonzero(book.loss.nonzero & pd.nonzero & (sizes > 0))
     amounts = book.loss.at(rows)
     if all(isinstance(amount, Fraction) for amount in amounts):
         common, total = common_unit(amounts), np.dot(amounts, sizes[rows].astype(object))
-        if total <= common * max(AUTOMATIC_UNITS, int(sizes[rows].sum())):
+        if total <= common * max(most_units, int(sizes[rows].sum())):
             return common
     if sizes.max() > 1 and sizes.sum() <= MAX_POINTS:
         obligors = np.repeat(np.arange(len(book)), sizes)
         book = Portfolio(book.loss.floats[obligors], None if pd.free_symbols else pd.floats[obligors])
-    return book.band(total_units=SHARED_UNITS if rounding == "split" else AUTOMATIC_UNITS).unit
+    return book.band(total_units=shared_units if rounding == "split" else most_units).unit
 
 
 def warn_if_rounded(banding: Banding, precision: Precision) -> None:

@@ -47,17 +47,21 @@ def effects(
     p: np.ndarray,
     q: np.ndarray,
     is_one_of_many: bool,
+    start: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return two arrays by node and obligor, given that it defaults and loses X.
 
     They are E[X payoff], for a payoff that does not rise, and the mean gain of the payoff over no default.
+    `start` is an independent loss that comes first: by node, its masses up to the threshold and its mass beyond.
     """
     size, block = payoff.threshold + 1, math.isqrt(len(lowest)) + 1
     width = size + int(np.max(lowest + np.diff(starts)))
     require_memory(K, (2 * block + 4) * width, "The contributions", "Use a larger unit.")
     results, laws, means = K.zeros((2, *p.shape)), K.zeros((2 * block + 2, width)), K.zeros((2, width))
     constants = np.array([*payoff[1:], _FLOOR if K is FLOAT64 else K.number(0), K.number(1)], dtype=K.dtype)
-    arguments = results, laws, K.zeros(len(lowest) + 1), means, constants, size, lowest, starts, chances, p, q
+    opening = K.ones((len(p), 1)) if start is None else np.ascontiguousarray(start)
+    work = results, laws, K.zeros(len(lowest) + 1), means
+    arguments = *work, constants, size, lowest, starts, chances, opening, p, q
     if K is FLOAT64 and (len(chances) > _COMPILED_FROM or is_one_of_many):
         interruptibly(_compiled_passes(), *arguments[:-2], *map(np.ascontiguousarray, (p, q)))
     else:
@@ -97,6 +101,7 @@ def _passes(
     lowest: np.ndarray,
     starts: np.ndarray,
     chances: np.ndarray,
+    opening: np.ndarray,
     p: np.ndarray,
     q: np.ndarray,
     interrupted: np.ndarray,
@@ -107,7 +112,9 @@ def _passes(
     kept, recent, after, before = laws[: block + 1], laws[block + 1 :], means[0], means[1]
     for node in range(len(p)):
         kept[0, :size], after[:size], later = floor, floor, zero
-        kept[0, 0], after[size - 1] = one, at + floor
+        known, after[size - 1] = min(opening.shape[1], size), at + floor
+        kept[0, :known] += opening[node, :known]
+        beyond[0] = opening[node, size] if opening.shape[1] > size else zero
         firsts = np.arange(0, count, block)
         for turn, first in enumerate(np.concatenate((firsts[:-1], firsts[::-1]))):
             last = min(first + block, count)

@@ -10,6 +10,7 @@ from toricrisk.arithmetic import (
     EXACT,
     FLOAT64,
     Arithmetic,
+    Balls,
     Number,
     Precision,
     Scalar,
@@ -18,16 +19,19 @@ from toricrisk.arithmetic import (
     exact,
     positive,
 )
-from toricrisk.arithmetic.quadrature import normal_mean
+from toricrisk.arithmetic.quadrature import normal_density, normal_mean
 from toricrisk.distribution.continuous import without_float64
 from toricrisk.distribution.law import as_array, elementwise
 from toricrisk.errors import InputError
 from toricrisk.factor.parameters import Parametrized, equation
 from toricrisk.mixture.custom import BernoulliMixture
-from toricrisk.mixture.mixing import Mixing, Scenarios, WeightedSum
+from toricrisk.mixture.expression import Expression
+from toricrisk.mixture.mixing import Averaged, Mixing, Scenarios
 
 if TYPE_CHECKING:
     from toricrisk.factor.limits.derivations import Derivation
+
+_Y = sympy.Dummy("y", real=True)
 
 
 def expit(K: Arithmetic, x: Scalar) -> Scalar:
@@ -44,17 +48,20 @@ class LogitNormal(Mixing):
     def __repr__(self) -> str:
         return "logit-normal, {:.6g} - {:.6g} Y".format(*map(float, self.parameters))
 
-    def mean_of(self, K: Arithmetic, weighted_sum: WeightedSum, count: int = 1) -> Scalar:
+    def mean_of(self, K: Arithmetic, f: Averaged) -> Scalar:
+        if isinstance(K, Balls):
+            pd = expit(EXACT, self.parameters[0] - self.parameters[1] * _Y)
+            return Expression(normal_density(EXACT, _Y), pd, (_Y, -sympy.oo, sympy.oo), "PD", 1).mean_of(K, f)
         location, alpha = map(K.number, self.parameters)
 
         def given(y: np.ndarray, weights: np.ndarray) -> Any:
             logits = location - y * alpha
-            return weighted_sum(weights, expit(K, logits), expit(K, -logits))
+            return f.weighted_sum(weights, expit(K, logits), expit(K, -logits))
 
         if K is EXACT:
             return normal_mean(K, given, 1)
         slope = float(alpha)
-        width = 1 / math.sqrt(1 + (count + 4) * slope**2 / 4)
+        width = 1 / math.sqrt(1 + (f.count + 4) * slope**2 / 4)
         return normal_mean(K, given, width, steep=(float(location) / slope, 6 / slope) if slope else None)
 
     def variance(self, K: Arithmetic) -> Scalar:

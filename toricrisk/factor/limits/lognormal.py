@@ -1,29 +1,35 @@
 """The lognormal intensity, median x exp(alpha Y), and the law of a Poisson count with that intensity."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import sympy
+from flint import acb, arb
 
-from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Scalar
+from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, Scalar
+from toricrisk.arithmetic.gauss import Part, concave_tail, gauss, upper
+from toricrisk.arithmetic.integrals import enclosed_integral
 from toricrisk.arithmetic.quadrature import (
     from_floats,
     integrate,
     normal_density,
     normal_mean,
-    tolerance_bits,
 )
 from toricrisk.distribution.continuous import TransformedNormal
-from toricrisk.errors import LimitError
+from toricrisk.distribution.moments import moments_from_factorial
+from toricrisk.errors import InputError, LimitError
 from toricrisk.factor.correlation import threshold
-from toricrisk.mixture.poisson import MixedPoissonLaw, Question, poisson_given
+from toricrisk.mixture.poisson import MixedPoissonLaw, Question, poisson_given, poisson_log_size
 
 MAX_COUNT = 10**100
 _FLOAT64_COUNT = 10**9
 _LARGE_COUNT = 20_000
 _STIRLING_FROM = 100
+_Y, _GAP = sympy.symbols("y gap", real=True, cls=sympy.Dummy)
 
 
 @dataclass(frozen=True)
@@ -92,24 +98,65 @@ class PoissonLognormalLaw(MixedPoissonLaw):
         if k[-1] > MAX_COUNT:
             raise LimitError(f"This question reaches past {MAX_COUNT:.0e} defaults, which is the limit.")
         K.escalate_if(lambda: k[-1] > _FLOAT64_COUNT)
-        # Float64 must look wherever a peak might be; balls see it coming, as they do not underflow.
-        reach = 40 if K is FLOAT64 else math.sqrt(2 * tolerance_bits(K))
         # The ratio of the two widths. A large count avoids the incomplete gamma function, which is then slow.
         ratios = float(alpha) * np.sqrt((k + 1).astype(float))
         values, by_gamma = K.zeros(len(k)), ratios >= np.where(k < _LARGE_COUNT, 0.5, 0.01)
         if not by_gamma.all():
-            values[~by_gamma] = integrate(
+            low = k[~by_gamma]
+            values[~by_gamma] = _integral(
                 K,
-                lambda y: given(y, k[~by_gamma]) * normal_density(K, y)[:, np.newaxis],
-                (-reach, reach),
+                lambda y: given(y, low) * normal_density(K, y)[:, np.newaxis],
+                lambda y: poisson_log_size(K, question, low, (y * alpha).exp() * median) + _log_bell(y),
                 0.8,
             )
         if by_gamma.any():
-            width = min(0.3, 0.8 * ratios[by_gamma].min())
-            values[by_gamma] = integrate(
-                K, lambda t: self._over_gamma(K, question, k[by_gamma], t), (-reach, reach), width
+            values[by_gamma] = _integral(
+                K,
+                partial(self._over_gamma, K, question, k[by_gamma]),
+                partial(self._log_size, K, question, k[by_gamma]),
+                min(0.3, 0.8 * ratios[by_gamma].min()),
             )
         return values
+
+    def moments(self, K: Arithmetic, order: int) -> list[Scalar]:
+        median, alpha = self._intensity.median, self._intensity.alpha
+        powers = [K.number(median) ** n * K.exp(K.number(n * n * alpha**2 / 2)) for n in range(order + 1)]
+        return moments_from_factorial(K, powers)
+
+    def generating(self, K: Arithmetic, z: Scalar) -> Scalar:
+        if (sympy.Abs(z) - 1).is_positive if K is EXACT else abs(z) > 1:
+            raise InputError(
+                "With a lognormal intensity, the generating function is infinite beyond |z| = 1."
+            )
+        intensity = self._intensity.median * sympy.exp(self._intensity.alpha * _Y)
+        if not isinstance(K, Balls):
+            return normal_mean(
+                K, lambda y, weights: weights[0] * K.exp(intensity.subs(_Y, y[0]) * (z - 1)), 1
+            )
+        function = normal_density(EXACT, _Y) * sympy.exp(-intensity * _GAP)
+        return enclosed_integral(K, function, (_Y, -sympy.oo, sympy.oo), {_GAP: 1 - z})
+
+    def _log_size(self, K: Arithmetic, question: Question, k: np.ndarray, t: acb) -> np.ndarray:
+        """Bound `_over_gamma` on a complex ball, factor by factor."""
+        law, sizes, whole = self._intensity, [], k if question == "excess" else k + 1
+        alpha, log_median, shapes = K.number(law.alpha), K.log(K.number(law.median)), K.array(whole)
+        scales = from_floats(K, whole.astype(float) ** -0.5)
+        for shape, scale, log_peak in zip(shapes, scales, _log_peak(K, shapes), strict=True):
+            v = t * scale
+            nearest, turn = v.real.lower().max(arb(0)).min(v.real.upper()), v.imag.abs_upper() ** 2 / 2
+            density = (
+                log_peak + scale.log() - shape * (nearest.expm1() - nearest - v.real.upper().exp() * turn)
+            )
+            score, log_x = (v + (shape.log() - log_median)) / alpha, v.real + shape.log()
+            if question == "mass":
+                factor = _log_bell(score) + upper(-log_x - alpha.log())
+            elif question == "excess":
+                terms = upper(law.mean(K).log()) + _log_cdf(alpha - score), upper(log_x) + _log_cdf(-score)
+                factor = np.logaddexp(*terms)
+            else:
+                factor = _log_cdf(score if question == "at_most" else -score)
+            sizes.append(upper(density) + factor)
+        return np.array(sizes)
 
     def _over_gamma(self, K: Arithmetic, question: Question, k: np.ndarray, t: np.ndarray) -> np.ndarray:
         """Return the integrand where the gamma variable is its shape times exp(t / sqrt(shape))."""
@@ -124,6 +171,26 @@ class PoissonLognormalLaw(MixedPoissonLaw):
             K.escalate_if(lambda: alpha < 1e-4)  # the two terms of the excess then cancel
             return density * self._intensity.excess_at(K, K.exp(v) * shape, score)
         return density * K.normal_cdf(score if question == "at_most" else -score)
+
+
+def _integral(
+    K: Arithmetic, integrand: Callable[[np.ndarray], np.ndarray], log_size: Callable[[acb], Any], width: float
+) -> np.ndarray:
+    """Integrate a table of log-concave functions over the real line."""
+    if K is FLOAT64:  # it must look wherever a peak might be, as all else underflows
+        return integrate(K, integrand, (-40, 40), width)
+    total, tail = lambda t, weights: weights @ integrand(t), concave_tail(integrand)
+    return gauss(K, [Part(total, lambda piece, box: log_size(box), -math.inf, math.inf, tail)])
+
+
+def _log_bell(z: acb) -> float:
+    """Bound the logarithm of the normal density."""
+    return upper((z.imag.abs_upper() ** 2 - z.real.abs_lower() ** 2) / 2)
+
+
+def _log_cdf(z: acb) -> float:
+    """Bound the logarithm of Phi."""
+    return _log_bell(acb(z.real.upper().min(arb(0)), z.imag))
 
 
 def _log_peak(K: Arithmetic, shape: np.ndarray) -> np.ndarray:

@@ -16,13 +16,16 @@ from typing import Any
 
 import numpy as np
 import sympy
-from flint import arb
+from flint import acb, arb
 from scipy import optimize, special
 
 from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, NeedsMoreDigits, Number, Scalar
+from toricrisk.arithmetic.analytic import Unbounded
 from toricrisk.arithmetic.balls import widened
+from toricrisk.arithmetic.gauss import Part, gauss, log_upper
+from toricrisk.arithmetic.integrals import Integrand, stretches
 from toricrisk.arithmetic.normal import NormalQuantile
-from toricrisk.arithmetic.quadrature import from_floats, normal_density, rough, tolerance_bits
+from toricrisk.arithmetic.quadrature import normal_density, rough, tolerance_bits
 from toricrisk.arithmetic.unevaluated import EnclosedFunction
 from toricrisk.distribution.grid import infinite_sign
 from toricrisk.errors import InputError, shown
@@ -32,6 +35,7 @@ from toricrisk.factor.student import log_shock_constant, shock_constant
 
 _LARGEST_LOGARITHM = 1e4  # float64 keeps eleven digits of a difference of such logarithms
 _NEGLIGIBLE = 1e-40
+_MOST_SUMMED = 10
 
 
 def _float_root(level: float, rest: float, masses: np.ndarray, offsets: np.ndarray) -> float:
@@ -91,6 +95,21 @@ class BreakEven(EnclosedFunction):
         j, is_offset = divmod(argindex - 2, 2)
         return (rates[j] if is_offset else -EXACT.normal_cdf(self - pairs[j][1])) / sum(rates)
 
+    def brackets(self) -> dict[sympy.Expr, tuple[sympy.Expr, sympy.Expr]]:
+        """Bound the root, and the slope of the sum there, whatever the offsets.
+
+        As phi(v) > 0.79 Phi(-|v|), that slope is at least 0.79 of the way from x to the nearest sum of masses.
+        """
+        level, masses, offsets = self.args[0], self.args[1::2], self.args[2::2]
+        score = NormalQuantile(level / sum(masses))
+        found = {
+            self: (score + sympy.Min(*offsets, evaluate=False), score + sympy.Max(*offsets, evaluate=False))
+        }
+        if len(masses) <= _MOST_SUMMED and all(x.is_Rational for x in (level, *masses)):
+            gap = min(abs(level - sum(some)) for some in sympy.utilities.iterables.subsets(masses))
+            found[1 / self.fdiff(1)] = (gap * 79 / 100, sum(masses) * 2 / 5)
+        return found
+
     def _from_balls(self, K: Balls, level: arb, *pairs: arb) -> arb:
         return _ball_root(K, level, np.array(pairs[::2]), np.array(pairs[1::2]))
 
@@ -129,6 +148,7 @@ class Asymptotes:
 
     def __init__(self, K: Arithmetic, book: Book, x: sympy.Expr) -> None:
         self.K, self.book, self.dof, self.slope = K, book, K.number(book.dof), K.number(book.slope)
+        self._x = x
         self.level, self.rest = K.number(x - book.certain), K.number(book.total - x)
         share = sympy.cancel((x - book.certain) / (book.total - book.certain))
         self.score = K.number(NormalQuantile(share))  # the common score at which the mean loss is x
@@ -142,8 +162,13 @@ class Asymptotes:
         self.masses = K.array(grouped.values())
         self.barriers = (np.array([*grouped]) if K is FLOAT64 else K.array(grouped)) / K.number(book.noise)
 
+    def _formulas(self) -> "Asymptotes":
+        return Asymptotes(EXACT, self.book, self._x)
+
     def sf(self) -> Scalar:
         K, dof, scale = self.K, self.dof, self.K.number(self.book.scale)
+        if isinstance(K, Balls) and not self.book.has_one_threshold:
+            return K.number(self._formulas().sf())
         if not self.book.has_one_threshold:
             log_unit, (area,) = self._over_shock(with_excess=False)
             if K is EXACT:
@@ -157,6 +182,12 @@ class Asymptotes:
 
     def mean_excess(self) -> Scalar:
         K, dof = self.K, self.dof
+        if isinstance(K, Balls):
+            return (
+                K.number(self._formulas().mean_excess())
+                if self.book.has_one_threshold
+                else self._proved_excess(K)
+            )
         if not self.book.has_one_threshold:
             area, excess = self._over_shock(with_excess=True)[1]
             return excess / area
@@ -169,6 +200,70 @@ class Asymptotes:
         return K.number(self.book.total - self.book.certain) * self._above(
             self.score, share_above, K.zeros(1)
         )
+
+    def _proved_excess(self, K: Balls) -> arb:
+        """Enclose the mean excess of a mixed book: a mean over ln w of `_enclosed_excess`."""
+        exact, log_w = self._formulas(), sympy.Dummy(real=True)
+        y = exact._root(sympy.exp(log_w))
+        formulas = sympy.Tuple(sympy.exp(exact.dof * log_w), y, sympy.exp(log_w), exact._tail(y, 0))
+        log_rest = float(log_upper(self.rest))
+
+        def part(f: Integrand) -> Part:
+            def total(nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+                rows = zip(weights, map(f.at, nodes), strict=True)
+                return sum(
+                    np.array([tail, self._enclosed_excess(K, w, y)]) * (a * b) for a, (b, y, w, tail) in rows
+                )
+
+            def log_size(piece: arb, box: acb) -> Any:
+                region, (y, w, tail) = f.region(piece, box), f.stretch.values
+                try:
+                    size = f.log_weight(region, box) + region.log_size(tail)
+                    if region.is_real:  # the mean loss exceeds x by no more than the rest
+                        return np.array([size, size + log_rest])
+                    y, w = (region.plain(region.of(value)) for value in (y, w))
+                except (Unbounded, NeedsMoreDigits):
+                    return math.inf
+                rates = np.sum(
+                    self.masses * [((y - b * w).imag.abs_upper() ** 2 / 2).exp() for b in self.barriers]
+                )
+                rise = (y.imag.abs_upper() / self.slope) ** 2 / 2
+                excess = rates * rise.exp() * K.normal_cdf(-y.real.lower() / self.slope)
+                return np.array([size, f.log_weight(region, box) + log_upper(excess)])
+
+            def log_tail(start: float) -> np.ndarray:
+                return f.log_tail(start, f.stretch.values[2]) + np.array([0, log_rest])
+
+            return Part(total, log_size, 0, f.stretch.length, log_tail)
+
+        area, excess = gauss(
+            K, [part(Integrand(K, s)) for s in stretches(formulas, log_w, -sympy.oo, sympy.oo)]
+        )
+        return excess / area
+
+    def _enclosed_excess(self, K: Balls, w: arb, y: arb) -> arb:
+        """Enclose `_excess`, whose variable starts at y and is scaled to the narrower of its two factors."""
+        unit, offsets = self.slope.min(arb(1)).mid(), self.barriers * w
+
+        def total(v: np.ndarray, weights: np.ndarray) -> arb:
+            u = v * unit + y
+            return weights @ (
+                (normal_density(K, np.subtract.outer(u, offsets)) @ self.masses) * self._tail(u, 0)
+            )
+
+        def log_size(piece: arb, box: acb) -> float:
+            u, height = box.real * unit + y, box.imag.abs_upper() * unit
+            rates = (
+                normal_density(K, np.array([(u - offset).abs_lower() for offset in offsets])) @ self.masses
+            )
+            return log_upper(rates * self._tail(u.lower(), height**2 * (1 + self.slope**-2) / 2))
+
+        def log_tail(v: float) -> float:
+            return log_upper(
+                K.normal_cdf(offsets - (y + v * unit)) @ self.masses * self._tail(y + v * unit, 0) / unit
+            )
+
+        return gauss(K, [Part(total, log_size, 0, math.inf, log_tail)]) * unit
 
     def _above(self, start: Scalar, function: Any, bumps: np.ndarray) -> Scalar:
         """Integrate from `start` up a function that is the factor's tail times normal densities at `bumps`."""
@@ -241,11 +336,12 @@ class Asymptotes:
         They are in a unit that keeps float64 in range, whose logarithm comes first.
         """
         K, dof = self.K, self.dof
-        first, width, reach = 0, 1.0, 0.0
+        first: float = 0
         log_unit: float = 0
+        width, reach = 1.0, 0.0
         if K is not EXACT:
             start, width, reach, log_peak = self._locate()
-            first, log_unit = from_floats(K, start), log_peak if K is FLOAT64 else 0
+            first, log_unit = start, log_peak
             if with_excess and abs(log_unit) > 10 * _LARGEST_LOGARITHM:
                 raise NeedsMoreDigits
 
