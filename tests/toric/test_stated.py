@@ -320,5 +320,7 @@ def test_asset_correlations_stand_for_mertons_joint_pds():
     for symbol in point:
         moved = formula.subs({**point, symbol: point[symbol] + step}) - formula.subs(point)
         assert_digits(formula.diff(symbol).subs(point).evalf(15), (moved / step).evalf(25), 15)
+    with pytest.raises(tr.LimitError, match="or give -1"):
+        pair.fit("0.001", asset_correlation="-0.9999")
     with pytest.raises(tr.InputError, match="both a joint probability and an asset correlation"):
         pair.fit("0.1", "0.02", asset_correlation="0.2")

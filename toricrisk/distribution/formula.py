@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
+_WRITTEN_TERMS = 5
+
 
 def whole_or_symbol(value: Number, name: str, low: int = 0, high: int | Expr | None = None) -> Expr:
     """Return a whole number, or an expression in symbols that may be one."""
@@ -174,6 +176,8 @@ class CountFormula(FormulaLaw):
         return f"$P(K = {sympy.latex(k)}) = {sympy.latex(self.pmf(k))}$"
 
     def _sum(self, f: Callable[[Expr], Expr], low: Expr, high: Expr) -> Expr:
+        if (count := high - low + 1).is_Integer and count <= _WRITTEN_TERMS:
+            return sympy.Add(*(f(low + k) * self._mass(low + k) for k in range(count))) / self._total
         free = sympy.Dummy()
         k = index("ikl", low, high, f(free), self._mass(free))
         return FiniteSum(f(k) * self._mass(k), (k, low, high)) / self._total
@@ -188,7 +192,9 @@ class CountFormula(FormulaLaw):
         k = sympy.floor(x) if x.is_number or x.is_integer is False else x
         if relation is sympy.Eq:
             return self._mass(k) / self._total if k == x else sympy.S.Zero
-        return self._sum(lambda _: sympy.S.One, *((0, k) if relation is sympy.Le else (k + 1, self._size)))
+        return self._sum(
+            lambda _: sympy.S.One, *((sympy.S.Zero, k) if relation is sympy.Le else (k + 1, self._size))
+        )
 
     def mean(self) -> Expr:
         return self._mean_of(lambda k: k) if self._mean is None else self._mean

@@ -10,7 +10,7 @@ import sympy
 from toricrisk.arithmetic import Number, between, rational
 from toricrisk.arithmetic.inputs import ExactValue, simplest
 from toricrisk.distribution.law import is_array
-from toricrisk.errors import InputError, PrecisionError, ToricRiskError, listed, shown
+from toricrisk.errors import InputError, ToricRiskError, listed, shown
 from toricrisk.portfolio import Portfolio
 from toricrisk.toric.firms import FirmGraph
 from toricrisk.toric.marginals import Marginals
@@ -235,27 +235,13 @@ def graph_marginals(
             values.append(checked(value, lambda: f"{what} of {graph.link_name(link)}", low, 1))  # noqa: B023
         last = value
         kinds.append(what)
-    assets = [link for link, what in enumerate(kinds) if what == "asset_correlation"]
-    if assets:
-        from toricrisk.toric.asset_links import merton_joint
+    for link, what in enumerate(kinds):
+        if what == "asset_correlation":
+            from toricrisk.toric.asset_links import merton_joint
 
-        for link in assets:
             values[link] = merton_joint(*(probabilities[end] for end in graph.links[link]), values[link])
     by_correlation = [what == "default_correlation" for what in kinds]
-    marginals = Marginals(graph.firms, graph.links, probabilities, values, by_correlation)
-    if assets and not any(getattr(value, "free_symbols", None) for value in marginals.inputs()):
-        _check_resolved(graph, marginals, assets)
-    return marginals
-
-
-def _check_resolved(graph: FirmGraph, marginals: Marginals, links: list[int]) -> None:
-    """Inside (-1, 1), no state of a pair is impossible, though one may be too rare to be told from that."""
-    for link in links:
-        if isinstance(marginals.link_values[link], sympy.Function) and not marginals.cell_signs[link].all():
-            raise PrecisionError(
-                f"The asset_correlation of {graph.link_name(link)} is so strong that one state of the pair cannot "
-                "be told from impossible. Weaken it, or give 1 or -1."
-            )
+    return Marginals(graph.firms, graph.links, probabilities, values, by_correlation)
 
 
 def _link_column(graph: FirmGraph, given: Any, what: str, pd: Sequence[ExactValue]) -> list[Any]:

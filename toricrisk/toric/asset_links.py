@@ -1,6 +1,7 @@
 """The joint PD that Merton's model gives two firms at an asset correlation, as an exact value."""
 
 from functools import lru_cache
+from itertools import product
 
 import sympy
 from flint import arb
@@ -11,7 +12,10 @@ from toricrisk.arithmetic import EXACT, Balls, working_bits
 from toricrisk.arithmetic.inputs import ExactValue, simplest
 from toricrisk.arithmetic.normal import NormalQuantile
 from toricrisk.arithmetic.unevaluated import EnclosedFunction
-from toricrisk.factor.correlation import pair_covariance
+from toricrisk.errors import InputError, LimitError, shown
+from toricrisk.factor.correlation import pair_covariance, threshold
+
+_RAREST = 691
 
 
 class MertonJoint(EnclosedFunction):
@@ -45,8 +49,28 @@ class MertonJoint(EnclosedFunction):
         return rf"\Phi_2{f'^{{{exp}}}' if exp else ''}\left({a}, {b}; {r}\right)"
 
 
+def _check_strength(p: Expr, q: Expr, r: Expr) -> None:
+    """Refuse a pair of which one state is so rare that it would pass for impossible, or cancel too many digits."""
+    if not all(0 < x < 1 for x in (p, q, (1 + r) / 2)):
+        raise InputError(
+            f"PDs of {shown(p)} and {shown(q)} at an asset correlation of {shown(r)} have no joint PD."
+        )
+    with working_bits(128) as K:
+        for x, y in product((1, -1), repeat=2):
+            a, b, rho = x * threshold(K, p), y * threshold(K, q), K.number(x * y * r)
+            # Where a quadrant's likeliest point is its corner, this is the log of its rarity beside independence.
+            rarity = ((a * a - 2 * rho * a * b + b * b) / K.number(1 - r**2) - a * a - b * b) / 2
+            if a < rho * b and b < rho * a and rarity > _RAREST:
+                raise LimitError(
+                    f"With PDs of {float(p):g} and {float(q):g}, an asset correlation of {float(r)} leaves one state "
+                    "of the pair under 1e-300 of its chance without it, which is the limit. Weaken it, or give "
+                    f"{1 if r > 0 else -1}."
+                )
+
+
 @lru_cache(maxsize=2**16)
 def _enclosed(p: Expr, q: Expr, r: Expr, bits: int) -> arb:
+    _check_strength(p, q, r)
     with working_bits(bits) as K:
         # A negative correlation is a positive one with the other firm's survival.
         covariance = -pair_covariance(K, p, 1 - q, -r) if r < 0 else pair_covariance(K, p, q, r)

@@ -23,6 +23,7 @@ from toricrisk.arithmetic import (
     rational,
     resolve_precision,
 )
+from toricrisk.arithmetic.binomial import binomial
 from toricrisk.arithmetic.lucas import Power
 from toricrisk.arithmetic.precision import sign
 from toricrisk.distribution import Distribution, FiniteLaw
@@ -117,8 +118,8 @@ class HubModel(Immutable):
 
     def _mass(self, k: sympy.Expr) -> sympy.Expr:
         years = (self.bad_year, self._bad), (1 - self.bad_year, self._good)
-        power = sympy.Pow if isinstance(self.size, int) else Power
-        return sympy.binomial(self.size, k) * sum(
+        ways, power = (sympy.binomial, sympy.Pow) if isinstance(self.size, int) else (binomial, Power)
+        return ways(self.size, k) * sum(
             weight * power(p, k) * power(1 - p, self.size - k) for weight, p in years
         )
 

@@ -9,8 +9,9 @@ from toricrisk.distribution.formula import whole_or_symbol
 from toricrisk.errors import InputError
 from toricrisk.immutable import Immutable
 from toricrisk.toric.calibration.reasons import check_pairs
-from toricrisk.toric.formulas import (
-    Formulas,
+from toricrisk.toric.formulas import Formulas
+from toricrisk.toric.graph_formulas import (
+    FEWEST,
     MatchedPath,
     MatchedStar,
     PathFormulas,
@@ -19,8 +20,6 @@ from toricrisk.toric.formulas import (
 )
 from toricrisk.toric.marginals import Marginals
 from toricrisk.toric.stated import check_spins
-
-_FEWEST = {"path": 1, "ring": 3, "star": 1}
 
 
 class LikeFirms(Immutable):
@@ -42,8 +41,8 @@ class LikeFirms(Immutable):
     """
 
     def __init__(self, shape: str, size: Number) -> None:
-        self.shape = choice(shape, "shape", _FEWEST)
-        self.size = whole_or_symbol(size, "size", _FEWEST[shape])
+        self.shape = choice(shape, "shape", FEWEST)
+        self.size = whole_or_symbol(size, "size", FEWEST[shape])
 
     def __repr__(self) -> str:
         return f"LikeFirms({self.shape!r}, {self.size})"
@@ -57,7 +56,7 @@ class LikeFirms(Immutable):
                 exp(2 * h),
                 exp(4 * J),
                 -2 * J,
-                exp(J * (n - (self.shape != "ring")) - h * n),
+                exp(J * (n if self.shape == "ring" else n - 1) - h * n),
             )
         else:
             field, b, link, scale = exp(h), exp(J), S.Zero, S.One
@@ -81,10 +80,11 @@ class LikeFirms(Immutable):
         p = probability(pd, "pd")
         if joint is None:
             value = r = between(default_correlation, "default_correlation", -1, 1)
-            starts, stays = p * (1 - r), p + r * (1 - p)
+            steps = (1 - p + p * r, p * (1 - r)), ((1 - p) * (1 - r), p + r * (1 - p))
         else:
             value = j = probability(joint, "joint")
-            r, starts, stays = (j - p**2) / (p * (1 - p)), (p - j) / (1 - p), j / p
+            r = (j - p**2) / (p * (1 - p))
+            steps = ((1 - 2 * p + j) / (1 - p), (p - j) / (1 - p)), ((p - j) / p, j / p)
         if not sympy.Tuple(p, value).free_symbols:
             check_pairs(
                 Marginals(
@@ -92,5 +92,5 @@ class LikeFirms(Immutable):
                 )
             )
         if p in (0, 1):
-            r, starts, stays = S.Zero, p, p
-        return (MatchedPath if self.shape == "path" else MatchedStar)(self.size, p, r, starts, stays)
+            r, steps = S.Zero, ((1 - p, p), (1 - p, p))
+        return (MatchedPath if self.shape == "path" else MatchedStar)(self.size, p, r, steps)

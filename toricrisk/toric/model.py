@@ -2,12 +2,13 @@
 
 from collections.abc import Hashable
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import sympy
 
-from toricrisk.arithmetic import Number, Precision, resolve_precision
-from toricrisk.errors import InfeasibleError
+from toricrisk.arithmetic import Number, Precision, choice, resolve_precision
+from toricrisk.distribution.montecarlo import Seed
+from toricrisk.errors import InfeasibleError, InputError
 from toricrisk.toric import bounds
 from toricrisk.toric.algebra.budget import DEFAULT_SECONDS
 from toricrisk.toric.arguments import firm_amounts, graph_marginals
@@ -65,6 +66,9 @@ class ToricModel(GraphStatistics):
         asset_correlation: Any = None,
         precision: Precision | None = None,
         time_limit: float | None = DEFAULT_SECONDS,
+        method: str = "sum",
+        samples: Number = None,
+        rng: Seed = None,
     ) -> ToricFit:
         """Return the one toric law with these marginals; on the boundary, the limit of such laws.
 
@@ -79,6 +83,9 @@ class ToricModel(GraphStatistics):
             An integer asks for that many proved digits. The default is "exact" with symbols, else "float64".
         time_limit : float or None
             The processor seconds that an exact fit may take, and each of its minimal polynomials.
+        method : "sum" or "simulate"
+            The second takes a graph that is too wide to sum, and gives a `SimulatedFit`, whose answers are
+            `Estimate`s. It draws `samples` states, 200,000 by default, from the seed `rng`.
 
         Raises
         ------
@@ -87,6 +94,16 @@ class ToricModel(GraphStatistics):
         LimitError
             If the graph has more than 24 firms and is too wide.
         """
+        if choice(method, "method", ["sum", "simulate"]) == "simulate":
+            from toricrisk.toric.wide.fit import simulated_fit
+
+            if precision not in (None, "float64"):
+                raise InputError("A simulation gives estimates, not digits. Leave out precision.")
+            marginals = graph_marginals(self._graph, pd, joint, default_correlation, asset_correlation)
+            # It answers a fit's questions, with estimates.
+            return cast(ToricFit, simulated_fit(self._graph, marginals, samples, rng))
+        if samples is not None or rng is not None:
+            raise InputError('samples and rng belong to method="simulate". Give that too, or leave them out.')
         engine = self._engine
         marginals = graph_marginals(self._graph, pd, joint, default_correlation, asset_correlation)
         precision = resolve_precision(precision, marginals.inputs())

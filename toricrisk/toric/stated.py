@@ -49,8 +49,8 @@ class Stated(Members):
             terms = [-size * field for size, field in zip(sizes, fields, strict=True)]
             for (u, v), coupling in zip(links, couplings, strict=True):
                 for own, other in {(u, v), (v, u)}:
-                    self.eta[own] -= 2 * coupling * (sizes[other] - (u == v))
-                terms.append(coupling * sizes[u] * (sizes[v] - (u == v)) / (1 + (u == v)))
+                    self.eta[own] -= 2 * coupling * (sizes[other] - int(u == v))
+                terms.append(coupling * sizes[u] * (sizes[v] - int(u == v)) / (1 + (u == v)))
             self.eta, self.offset = [simplest(x) for x in self.eta], sympy.Add(*map(EXACT.number, terms))
 
     def inputs(self) -> list[ExactValue]:

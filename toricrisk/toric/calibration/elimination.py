@@ -132,5 +132,5 @@ def too_wide(width: str, entries: int | None = None) -> LimitError:
     return LimitError(
         f"The narrowest order found for this graph has width {width}{size}. Beyond 24 firms the limits are "
         f"width {MAX_WIDTH} and {MAX_ENTRIES:,} entries, since exact work grows like 2^width. Remove weak "
-        "links, or group alike firms with SectorModel."
+        'links, or group alike firms with SectorModel. ToricModel.fit(method="simulate") gives estimates.'
     )

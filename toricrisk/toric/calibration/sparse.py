@@ -215,7 +215,9 @@ class SparseEvaluation(Evaluation):
         # f = d . T less its mean is a sum of uncorrelated steps, one a bucket, so by Cauchy-Schwarz
         # (max f - min f)^2 <= 4 Var f sum 1/p over the entries. A coupling of d is a second difference
         # of f, and a field is a first difference less at most its firm's couplings. Empty cells may
-        # tie firms into a group that only moves as one, and that group may have all the links.
+        # tie firms into a group that only moves as one, and that group may have all the links. The states
+        # left solve a 2-SAT problem, so they form a median graph: some two differ in one group alone, and
+        # where a link has all four cells, some four differ in its two groups alone. One link is active there.
         if self.engine.support.face is not None:
             return None
         inverses = sum(1 / p for p in self.marginals[self._free].flat if not p.is_zero())
