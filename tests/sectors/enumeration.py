@@ -21,7 +21,9 @@ def loading_states(pds, loadings, dof=math.inf, given=(), nodes=40):
         points, weights = special.roots_legendre(60)
         shocks = 2.5 * (points + 1), weights * stats.chi(dof, scale=dof**-0.5).pdf(2.5 * (points + 1))
         cuts = stats.t.ppf(pds, dof)
-    points, weights = (np.array(list(itertools.product(*sides))) for sides in zip(shocks, *rules, strict=True))
+    points, weights = (
+        np.array(list(itertools.product(*sides))) for sides in zip(shocks, *rules, strict=True)
+    )
     chances = special.ndtr((cuts * points[:, :1] - shift - points[:, 1:] @ loadings.T) / residuals)
     weights = weights.prod(1) / weights.prod(1).sum()
     states = np.array(list(itertools.product((0, 1), repeat=len(pds))))
@@ -34,4 +36,6 @@ def sector_states(pds, sectors, asset_correlation, sector_correlation, dof=math.
     matrix = np.where(np.eye(len(names)) == 1, 1, sector_correlation)
     root = np.linalg.cholesky(matrix)
     given = [(root[list(names).index(name)], level) for name, level in (levels or {}).items()]
-    return loading_states(pds, np.sqrt(np.reshape(asset_correlation, (-1, 1))) * root[homes], dof, given, nodes)
+    return loading_states(
+        pds, np.sqrt(np.reshape(asset_correlation, (-1, 1))) * root[homes], dof, given, nodes
+    )

@@ -126,11 +126,17 @@ def _require_few(rows: int, factors: int) -> None:
 def of_sectors(book: Portfolio, given: object) -> Loadings:
     """Return the loadings of a book whose sectors have the `given` correlation."""
     correlation, size = SectorCorrelation(given, book.sectors), len(book.sectors)
-    if not size and (is_array(given) or SectorCorrelation(given, range(2)).common != 1):
+    # One sector, or none, has no pair whose correlation would show whether one factor is meant.
+    is_one = (
+        correlation.common == 1
+        if size > 1
+        else not is_array(given) and SectorCorrelation(given, range(2)).common == 1
+    )
+    if not size and not is_one and len(book):
         raise InputError(
             "sector_correlation is given, but the book has no sectors. Give it sector or weights."
         )
-    if correlation.common == 1:
+    if is_one or not len(book):
         return Loadings.single(len(book))
     _require_few(size if book.sector is not None else len(book), size)
     weights = np.full((size if book.sector is not None else len(book), size), Fraction(0))
@@ -187,6 +193,8 @@ def _table(given: object, size: int) -> tuple[pd.Index | None, list[Hashable], n
         given = given.tolist()
     cells = given if isinstance(given, np.ndarray) else as_array(given if is_array(given) else [given] * size)
     if cells.ndim == 1:
+        if any(map(is_array, cells)):
+            raise InputError("The rows of loadings differ in length. Give each a value for every factor.")
         return None, ["general"], np.asarray(cells)[:, None]
     if cells.ndim != 2:
         raise InputError(

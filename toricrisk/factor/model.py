@@ -315,7 +315,7 @@ class FactorModel(BookModel):
 
         def planned() -> Sampler | None:
             book = Scores.of(self._keep("assets", self._assets), self._evidence.named, self.portfolio)
-            return plan(book, simulation, aim) if len(book.large) else None
+            return plan(book, simulation, aim) if np.any(book.bands >= 0) else None
 
         return self._keep(aim, planned)
 

@@ -173,14 +173,19 @@ def plan(book: Scores, simulation: Simulation, aim: Aim) -> Sampler:
     pilot, hints, tail = _pilot(plain, simulation, 0), [], next(iter(_tails(aim)))
     for turn in range(1, _MOST_ROUNDS + 1):
         rungs = _rungs(pilot, aim)
-        mixture, floors = _mixture(plain, rungs, [finder.to(rung.loss, hints) for rung in rungs])
+        routes = [finder.to(rung.loss, pilot.tail(rung.loss), hints) for rung in rungs]
+        (mixture, floors), was_seen = _mixture(plain, rungs, routes), pilot.tail(rungs[0].loss) > 0
         pilot = _pilot(mixture, simulation, turn)
         if aim.above is not None:
             tail = pilot.tail(rungs[0].loss)
         is_there = pilot.tail(rungs[0].loss) <= 2 * tail and (
             aim.above is not None or pilot.quantile(4 * tail) <= rungs[0].loss <= pilot.quantile(tail / 4)
         )
-        if is_there and (len(hints) >= 12 or turn > 4 or not _hints(pilot, rungs[0].loss)):
+        if (
+            is_there
+            and (was_seen or turn > 1)
+            and (len(hints) >= 12 or turn > 4 or not _hints(pilot, rungs[0].loss))
+        ):
             break
         hints += _hints(pilot, rungs[0].loss) if is_there else []
     return Sampler(_tuned(mixture, floors, pilot, rungs), not len(book.evidence), tail / _REACH)

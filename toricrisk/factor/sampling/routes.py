@@ -5,6 +5,7 @@ has a maximum for each sector that can cause the loss, so the search starts from
 split by its largest defaulter: that name is made to default, larger ones are left alone, and the rest twisted.
 """
 
+import copy
 import math
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -21,6 +22,8 @@ _STEPS = 40
 _MOST_STARTS = 40
 _MOST_ROUTES = 80
 _NEGLIGIBLE = 12.0  # in logarithms, below the best route
+_LOOSE = 3.0
+_UNKNOWN = 60.0
 _FORCED = 200.0
 _LEFT_OUT = -1e6
 
@@ -98,10 +101,13 @@ class Routes:
         self._sizes, self._losses = counts[kept] / chances[kept], (stakes / counts)[kept]
         self._bands = bands[firsts[kept]]
         self._coefficients = _softened(book.coefficients[book.grades[rows[firsts[kept]]]])
-        self._evidence = _softened(book.evidence)
+        self._evidence, self._log_evidence = _softened(book.evidence), 0.0
         origin = Start(-math.inf, np.zeros(book.dimension))
-        self.base = self._climbed([origin])[0][0] if len(book.evidence) else origin.point
+        self.base = origin.point
         """The likeliest point of all."""
+        if len(book.evidence):
+            points, state, _ = self._climbed([origin])
+            self.base, self._log_evidence = points[0], state.merit[0]
 
     def _state(
         self,
@@ -204,8 +210,13 @@ class Routes:
             ]
         return [self.base + point for point in factors]
 
-    def to(self, loss: float, hints: Iterable[tuple[np.ndarray, np.ndarray]] = ()) -> list[Route]:
-        """Return the routes to more than a loss. A hint is a point, with which large names defaulted there."""
+    def to(
+        self, loss: float, chance: float, hints: Iterable[tuple[np.ndarray, np.ndarray]] = ()
+    ) -> list[Route]:
+        """Return the routes to more than a loss, whose `chance` is roughly known, or else given as 0.
+
+        A hint is a point, with which of the large names defaulted there.
+        """
         large, bad = self._book.large_losses, self._bad_points()
         needed = max(loss - self._certain, 0)
         sizable = int(np.sum(large > needed / 25))
@@ -222,15 +233,25 @@ class Routes:
         for point, has_defaulted in hints:
             names = tuple(np.flatnonzero(has_defaulted[:sizable]).tolist())
             starts += [Start(loss, point, sizable, names), Start(loss, point)]
+        # What one default loses beyond the whole amount is of no help, and would only loosen Chernoff's bound.
+        search, most = copy.copy(self), needed / self._scale + self._losses.min()
+        search._losses, search._band_losses = (
+            np.minimum(self._losses, most),
+            np.minimum(self._band_losses, most),
+        )
         with np.errstate(all="ignore"):
-            points, state, can_reach = self._climbed(starts)
+            points, state, can_reach = search._climbed(starts)
         sure = self._sure(starts)
-        merits = np.where(can_reach, state.merit + np.log1p(4 * sure / max(needed, large.min())), -np.inf)
+        # That bound may still be far too high, and must not push the true routes aside.
+        merits = np.minimum(
+            state.merit - self._log_evidence, math.log(chance) + _LOOSE if chance else -_UNKNOWN
+        )
+        merits = np.where(can_reach, merits + np.log1p(4 * sure / (most * self._scale)), -np.inf)
         routes: list[Route] = []
-        for k in np.argsort(-merits, kind="stable"):
+        for k in np.lexsort([-state.merit, -merits]):
             if not merits[k] > merits.max() - _NEGLIGIBLE or len(routes) == _MOST_ROUTES:
                 break
-            tilts = self._tilts(starts[k], _State(*(part[k] for part in state)))
+            tilts = search._tilts(starts[k], _State(*(part[k] for part in state)))
             if not any(
                 np.linalg.norm(points[k] - known.point) < 0.5 and np.allclose(tilts, known.tilts, 0.4, 0.02)
                 for known in routes

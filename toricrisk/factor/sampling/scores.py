@@ -66,7 +66,10 @@ class Scores:
         grades[is_open] = members.ravel()
         high = losses if book.lgd_std is None else losses + 1.5 * book.lgd_std.floats * book.exposure.floats
         high, losers = np.minimum(high, book.exposure.floats), np.flatnonzero(is_open & (losses > 0))
-        large, small = np.split(losers[np.argsort(-high[losers], kind="stable")], [LARGE_NAMES])
+        ranked = losers[np.argsort(-high[losers], kind="stable")]
+        # A name is large only if it stands out from those that there is no room for.
+        crowd = high[ranked[LARGE_NAMES:]].max(initial=0)
+        large, small = np.split(ranked, [np.count_nonzero(high[ranked] > 1.1 * crowd)])
         steps = np.log(losses[small].max(initial=0) / losses[small]) // math.log(_BAND_RATIO)
         bands = np.full(len(book), -1)
         bands[large] = np.arange(len(large))
