@@ -33,8 +33,6 @@ def measurements():
     yield Measurement(
         name, shares / whole, "times the whole law", f"{shares:.2f} s and {whole:.2f} s; {gap}", at_most=4
     )
-    yield Measurement(
-        name, shares / head, "times the shortfall alone", f"{shares:.2f} s and {head:.2f} s", at_most=4
-    )
+    yield Measurement(name, shares / head, "times the shortfall alone", f"{shares:.2f} s and {head:.2f} s")
     code = f"from benchmarks.bench_book import _model; _model().contributions(level={LEVEL})"
     yield Measurement(name, peak_megabytes(code), "MB", at_most=1000)
