@@ -105,6 +105,7 @@ def test_a_design_matrix_is_read_however_it_is_saved(command, tmp_path, name, te
         ("a.csv", "0,1,1\n1,0,0\n1,0,0\n", [], "--design"),
         ("a.csv", "1,2\n2,3\n", [], "--design"),
         ("a.csv", "1,1,1\n0,,2\n", ["--design"], "row 2, column 2"),
+        ("a.csv", ",1,1\n0,1,2\n", ["--design"], "row 1, column 1"),
         ("a.csv", "1,1,1\n0,1\n", ["--design"], "row 2 has 2 entries"),
         ("a.csv", "row,0,1,2\nones,1,1,1\n", ["--design"], "could be headings"),
         ("a.csv", "a,b,Total\n1,1,2\n", ["--design"], "'Total'"),

@@ -146,5 +146,6 @@ def _body(name: str, rows: list[Row], skipped: dict[int, str]) -> tuple[list[Row
 
 
 def _lacks_corner(rows: Sequence[Row], header: Row | None) -> bool:
-    """Say whether the first row is headings that are numbers, over a column of labels."""
-    return not rows[0][0] and any(row[0] for row in rows) and (header is None or len(header.cells) == 1)
+    """Say whether the first row is headings that are numbers, and not a row with its first entry missing."""
+    are_labels = len(set(rows[0].cells)) == len(rows[0].cells) and len({row[0] for row in rows}) == len(rows)
+    return not rows[0][0] and are_labels and (header is None or len(header.cells) == 1)
