@@ -31,7 +31,7 @@ _ROLES = [
     Role("frequency", kind="count", on_request=True),
 ]
 _WORDS = {"true": 1, "yes": 1, "wahr": 1, "false": 0, "no": 0, "falsch": 0}
-_DIGIT = re.compile(r"([01])(?:[.,](?:0{1,2}|0{4,}))?")  # 1.000 may be a thousand
+_DIGIT = re.compile(r"([01])(?:[.,](?:0{1,2}|0{4,})|(?:[.,]0*)?[eE][+-]?0+)?")  # 1.000 may be a thousand
 _YEAR = re.compile(r"(?:fy ?)?(?:19|20)\d\d", re.IGNORECASE)
 _ROWS_SEARCHED = 200
 
@@ -151,9 +151,9 @@ def _found(table: SheetTable, by_row: bool) -> list[int]:
             continue  # it names or numbers the rows
         if all(marks) or (any(marks) and not is_counted and not _ROLES[0].fit(table.header[k])):
             positions.append(k)
-        elif k and cells != {""} and not is_counted and not _ROLES[0].fit(table.header[k]):
+        elif cells != {""} and not is_counted and not _ROLES[0].fit(table.header[k]):
             left.append(table.heading(k))
-        elif k and table.header[k] and cells == {""}:
+        elif table.header[k] and cells == {""}:
             raise InputError(
                 f"{table.place(0, k)} is empty, as is all that column. Fill it with 0, or delete it."
             )

@@ -48,7 +48,7 @@ def estimate(
     time_limit: Annotated[
         float,
         typer.Option(metavar="SECONDS", help="For the choice of links, and for the walk's Markov basis."),
-    ] = 30,
+    ] = 60,
     digits: options.Digits = None,
     json: options.Json = False,
     level: options.Levels = None,
@@ -105,6 +105,8 @@ def estimate(
         )
     except LimitError as error:
         raise LimitError(_in_options(error)) from None
+    if not json:  # the test may take a while
+        _print(result, levels)
     outcome = None
     try:
         if test:
@@ -113,8 +115,8 @@ def estimate(
         warn(f"There is no exact test. {_in_options(error)}")
     if json:
         render.print_json(_document(result, outcome, levels))
-    else:
-        _print(result, outcome, levels)
+    elif outcome is not None:
+        print(f"Exact conditional test {outcome}")
 
 
 def _in_options(error: LimitError) -> str:
@@ -167,9 +169,7 @@ def _document(result: "ToricEstimate", outcome: "ExactTest | None", levels: list
     return document
 
 
-def _print(result: "ToricEstimate", outcome: "ExactTest | None", levels: list[str]) -> None:
+def _print(result: "ToricEstimate", levels: list[str]) -> None:
     summary, rows = str(result.summary()), render.risk_rows([result.law.defaults()], levels)
     print(render.printable(summary), end="\n\n")
-    if outcome is not None:
-        print(f"Exact conditional test, {repr(outcome).removeprefix('<ExactTest ').removesuffix('>')}\n")
     render.print_table(["Under the fitted law", "Defaults"], rows)

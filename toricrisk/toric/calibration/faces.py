@@ -8,6 +8,7 @@ import numpy as np
 
 _EXACT_IN_FLOAT64 = 2**52
 _PRIME = 2**61 - 1
+_LONG, _MAX_REDUCED = 1000, 40
 
 
 def whole_product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -53,15 +54,23 @@ def _flat_directions(columns: np.ndarray) -> np.ndarray:
     if flint.nmod_mat(square, _PRIME).rank() == len(columns):
         return np.zeros((0, len(columns)), dtype=object)
     kernel, count = square.nullspace()
-    rows = [[int(x) for x in row] for row in kernel.transpose().tolist()[:count]]
-    return np.array([np.array(row, dtype=object) // math.gcd(*row) for row in rows]).reshape(
-        count, len(columns)
-    )
+    rows = [np.array([*map(int, row)], dtype=object) for row in kernel.transpose().tolist()[:count]]
+    directions = np.array([row // math.gcd(*row) for row in rows]).reshape(count, len(columns))
+    if count > 1 and len(columns) <= _MAX_REDUCED and (largest := np.abs(directions).max()) > _LONG:
+        # Weighted so heavily, every vector outside the kernel is longer than those that LLL finds in it.
+        heavy = np.array(square.tolist(), dtype=object) * (int(largest) << 2 * len(columns))
+        reduced = flint.fmpz_mat(np.hstack([np.eye(len(columns), dtype=int), heavy]).tolist()).lll().tolist()
+        return np.array([[*map(int, row[: len(columns)])] for row in reduced[:count]], dtype=object)
+    return directions
 
 
 def _heights(directions: np.ndarray, matrix: np.ndarray, inside: np.ndarray) -> np.ndarray:
     """Return how far each direction rises from the columns `inside` to each other column, one a row."""
     return whole_product(directions, matrix[:, ~inside] - matrix[:, inside][:, :1]).T
+
+
+def _to_unit(rows: np.ndarray) -> np.ndarray:
+    return rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1)
 
 
 def smallest_face(matrix: np.ndarray, occupied: np.ndarray) -> np.ndarray | None:
@@ -73,12 +82,11 @@ def smallest_face(matrix: np.ndarray, occupied: np.ndarray) -> np.ndarray | None
         return None
     heights = _heights(directions, matrix, occupied).astype(float)
     distinct, places = np.unique(heights, axis=0, return_inverse=True)
-    distinct /= np.maximum(np.abs(distinct).max(axis=1, keepdims=True), 1)
     count, free = distinct.shape
     # Push as many columns as can go at least 1 below the occupied ones, and let none rise above them.
     pushed = linprog(
         np.append(np.zeros(free), -np.ones(count)),
-        A_ub=hstack([csr_array(distinct), eye_array(count)]),
+        A_ub=hstack([csr_array(_to_unit(distinct)), eye_array(count)]),
         b_ub=np.zeros(count),
         bounds=[(None, None)] * free + [(0, 1)] * count,
     )
@@ -96,6 +104,7 @@ def _short_normal(matrix: np.ndarray, inside: np.ndarray) -> np.ndarray | None:
         return None
     heights = _heights(directions, matrix, inside)
     distinct = np.unique(heights.astype(float), axis=0)
+    distinct /= max(np.abs(distinct).max() / _LONG, 1)
     found = linprog(np.ones(2 * len(directions)), np.hstack([distinct, -distinct]), -np.ones(len(distinct)))
     if not found.success:
         return None
@@ -104,8 +113,7 @@ def _short_normal(matrix: np.ndarray, inside: np.ndarray) -> np.ndarray | None:
         rounded = np.array([round(scale * weight) for weight in weights], dtype=object)
         if np.all(whole_product(heights, rounded) < 0):
             normal = rounded @ directions
-            normal //= math.gcd(*normal)
-            return normal.astype(np.int64) if np.abs(normal).max() < _EXACT_IN_FLOAT64 else None
+            return normal // math.gcd(*normal)
     return None
 
 
@@ -114,14 +122,14 @@ class NormalCone:
 
     def __init__(self, matrix: np.ndarray, inside: np.ndarray) -> None:
         directions = _flat_directions(matrix[:, inside])
-        self._directions = directions.astype(float)
-        self._heights = np.unique(_heights(directions, matrix, inside).astype(float), axis=0)
+        self._directions = _to_unit(directions.T.astype(float))
+        self._heights = _to_unit(np.unique(_heights(directions, matrix, inside).astype(float), axis=0))
 
     def has_one_sign(self, row: int, sign: int) -> bool:
         """Say whether no direction moves a parameter against `sign`. Only then must it be infinite."""
         from scipy.optimize import linprog
 
-        along = sign * self._directions[:, row]
+        along = sign * self._directions[row]
         limits = np.append(np.zeros(len(self._heights)), 1)
         return bool(
             linprog(along, np.vstack([self._heights, -along]), limits, bounds=(None, None)).fun > -0.5

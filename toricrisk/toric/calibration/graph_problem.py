@@ -90,7 +90,11 @@ class GraphProblem(Problem):
             if twin == link:
                 kept.append(firms + link)
                 continue
-            self.dependent.update((firms + twin, *marginals.links[twin], *marginals.links[link]))
+            # Twins differ by a field on one group if their ends in the other are opposites.
+            self.dependent.add(firms + twin)
+            self.dependent.update(
+                [first] * ((other - literals[1]) % 2) + [second] * ((one - literals[0]) % 2)
+            )
             for (a, b), (c, d) in ((literals, (one, other)), ((one, other), literals)):
                 detour = [implications.path(a, c), [c, d ^ 1], implications.path(d ^ 1, b ^ 1)]
                 if self.violation(inequality := self._paths.bound(detour, (a, b))) > 0:

@@ -7,6 +7,7 @@ proves nothing: infeasibility and the boundary are found by rounding the step an
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -90,6 +91,7 @@ class _Descent:
         self.rounding = K.number(2) ** -self.bits
         self.targets = centres(problem.targets(K))[self.active]
         self.spans = problem.engine.spans[self.active].astype(K.dtype)
+        self.strides = problem.strides()[self.active].astype(K.dtype)
         # A hub's field has to offset the couplings of all its links.
         degrees = problem.degrees()[self.active]
         self.longest = (_LONGEST_STEP + degrees // 8).astype(K.dtype)
@@ -114,7 +116,7 @@ class _Descent:
             except NeedsMoreDigits:
                 break
             previous = residual
-            if iteration >= _PATIENCE and log2_size(step) > -2:
+            if iteration >= _PATIENCE and log2_size(step * self.strides) > -2:
                 self._test_boundary(step, iteration - _PATIENCE)
             if iteration < 3 and self._step_on_logarithms(solver, gap):
                 continue
@@ -201,10 +203,10 @@ class _Descent:
         position = np.zeros(len(self.eta))
         position[self.active] = self.eta[self.active].astype(float)
         tried = set()
-        for normal in (
-            *_roundings(direction, self.problem),
-            *self.problem.suspect_normals(position),
-            *_roundings(position, self.problem, coarse=False),
+        for normal in chain(
+            self.problem.suspect_normals(position),
+            _roundings(direction, self.problem),
+            _roundings(position, self.problem, coarse=False),
         ):
             if normal.tobytes() not in tried and self.problem.test_direction(normal):
                 raise _OnSmallerFace

@@ -66,6 +66,10 @@ class MomentProblem(ABC):
         """Return, for each parameter, how many others it has to offset."""
         return np.zeros(len(self.marginals), dtype=np.int64)
 
+    def strides(self) -> np.ndarray:
+        """Return how far apart neighbouring states can be in each feature."""
+        return np.ones(len(self.marginals))
+
     def units(self, direction: np.ndarray) -> set[float]:
         """Return the sizes in a direction of which a face's normal may be a small multiple."""
         return {np.abs(direction).max()}
@@ -115,8 +119,7 @@ class MomentProblem(ABC):
         times = 0
         while self.whole.maximum((lifted := inequality.plus(self.face, times)).normal) > lifted.level:
             times = max(1, 2 * times)
-        if np.abs(lifted.normal) @ self.whole.spans > EXACT_IN_FLOAT64:
-            raise LimitError("These marginals lie on too intricate a boundary. Move them slightly inside it.")
+        self._within_reach(lifted.normal)
         return lifted
 
     def restrict(self, face: Inequality) -> None:
@@ -128,14 +131,24 @@ class MomentProblem(ABC):
         dropped = []
         for row in range(count):
             coefficients = [int(echelon[row, column]) for column in range(len(self.active))]
-            divisor, normal = math.gcd(*coefficients), np.zeros(len(self.marginals), dtype=np.int64)
+            divisor, normal = math.gcd(*coefficients), np.zeros(len(self.marginals), dtype=object)
             normal[self.active[::-1]] = [coefficient // divisor for coefficient in coefficients]
-            constant = int(self.engine.maximum(normal))
-            if side := self.violation(Inequality(normal, constant)):
-                raise self.infeasible(self._valid_everywhere(Inequality(side * normal, side * constant)))
+            self._require_relation(normal)
             self.dependent.update(np.flatnonzero(normal).tolist())
             dropped.append(np.flatnonzero(normal)[-1])
         self.active = np.setdiff1d(self.active, dropped)
+
+    def _require_relation(self, normal: np.ndarray) -> None:
+        """Refuse targets at which normal . T is not the constant that it is on the face."""
+        normal = self._within_reach(normal)
+        constant = int(self.engine.maximum(normal))
+        if side := self.violation(Inequality(normal, constant)):
+            raise self.infeasible(self._valid_everywhere(Inequality(side * normal, side * constant)))
+
+    def _within_reach(self, normal: np.ndarray) -> np.ndarray:
+        if np.abs(normal) @ self.whole.spans > EXACT_IN_FLOAT64:
+            raise LimitError("These marginals lie on too intricate a boundary. Move them slightly inside it.")
+        return normal.astype(np.int64)
 
 
 class Problem(MomentProblem):

@@ -50,11 +50,20 @@ class ExactTest:
     fibre_size: int | None = None
     steps: int | None = None
 
-    def __repr__(self) -> str:
+    def __str__(self) -> str:
         if self.steps is not None:
-            return f"<ExactTest by {self.statistic}: p = {self.p_value}, from a walk of {self.steps:,} steps>"
+            return f"by {self.statistic}: p = {self.p_value}, from a walk of {self.steps:,} steps"
         tables = f"{self.fibre_size:,} table{'s' * (self.fibre_size != 1)}"
-        return f"<ExactTest by {self.statistic}: p = {sympy.N(self.p_value, 6)!s}, exact over {tables}>"
+        return f"by {self.statistic}: p = {sympy.N(self.p_value, 6)!s}, exact over {tables}"
+
+    def __repr__(self) -> str:
+        return f"<ExactTest {self}>"
+
+
+def _fraction(top: flint.fmpz, bottom: flint.fmpz) -> sympy.Rational:
+    """Reduce it in FLINT, and keep it printable however long it is."""
+    share = flint.fmpq(top, bottom)
+    return evaluate(lambda _: sympy.Rational.from_coprime_ints(int(share.p), int(share.q)), "exact")
 
 
 class Question:
@@ -122,10 +131,7 @@ class Question:
                     )
                 except NeedsMoreDigits:
                     continue
-            share = flint.fmpq(tail, total)
-            p_value = evaluate(
-                lambda _: sympy.Rational.from_coprime_ints(int(share.p), int(share.q)), "exact"
-            )
+            p_value = _fraction(tail, total)
             chance = float(Fraction(int(own * 2**1100 // total), 2**1100))
             return ExactTest(p_value, self._statistic, chance if observed is None else observed, fibre.size())
         raise PrecisionError('The tables could not be put in order. Use statistic="probability".')

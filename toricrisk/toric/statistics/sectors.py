@@ -80,7 +80,7 @@ class SectorLikelihood(Likelihood):
         assert isinstance(engine, SectorEngine)
         if not self.on_boundary:
             return self.sample.cells.size
-        return sum(int(np.count_nonzero(engine.allowed(block))) for block in engine.blocks)
+        return sum(int(np.asarray(engine.allowed(block)).sum()) for block in engine.blocks)
 
     def _law(self, precision: Precision, time_limit: float | None) -> SectorFit:
         if precision == "exact":
@@ -130,7 +130,8 @@ class CohortMoments(SectorLikelihood):
 class SectorStatistics(ABC):
     """The members of `SectorModel` that take data."""
 
-    _sizes: dict[Hashable, int]
+    @abstractmethod
+    def _whole_sizes(self) -> dict[Hashable, int]: ...
 
     @abstractmethod
     def _solve(self, marginals: Marginals) -> Solution: ...
@@ -187,8 +188,9 @@ class SectorStatistics(ABC):
     def _likelihood(
         self, history: Any, links: Any, columns: Mapping[str, Hashable] | None, frequency: Hashable | None
     ) -> SectorLikelihood:
-        sectors, sizes = list(self._sizes), list(self._sizes.values())
-        cells, pairs = Cells(sectors, [range(size + 1) for size in sizes]), _links(self._sizes, links)
+        named = self._whole_sizes()
+        sectors, sizes = list(named), list(named.values())
+        cells, pairs = Cells(sectors, [range(size + 1) for size in sizes]), _links(named, links)
         if hasattr(history, "ratings") and hasattr(history, "to_frame"):
             history = history.to_frame()
         if not isinstance(history, pd.DataFrame):

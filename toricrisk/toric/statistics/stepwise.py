@@ -5,7 +5,7 @@ cuts in two. So a step refits only the blocks that it changes, and no block is f
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from fractions import Fraction
 from itertools import count
 from typing import Any
@@ -28,7 +28,7 @@ from toricrisk.toric.statistics.sample import Sample
 
 Link = tuple[int, int]
 
-_SHORTLIST = 30
+_ALWAYS_TRIED = 45  # candidate links
 _NOISE = 1e-12  # in the log-likelihood of one observation
 
 
@@ -58,7 +58,7 @@ class Selection(ToricEstimate):
 
 
 class Stepwise:
-    """Each step makes the best change among the most promising, and all are tried before it stops."""
+    """Each step makes the best change; among many, the best of those that look likely. All are tried at the end."""
 
     def __init__(self, sample: Sample, candidates: Sequence[Link], criterion: str, budget: Budget) -> None:
         self._firms, self._size = sample.cells.variables, sample.total
@@ -111,25 +111,26 @@ class Stepwise:
     def _toggle(self, link: Link) -> None:
         (self._graph.remove_edge if self._graph.has_edge(*link) else self._graph.add_edge)(*link)
 
-    def _best(self, links: Iterable[Link], value: float) -> Link | None:
-        best, least = None, -_NOISE * self._size * len(self._firms)
-        for link in track(sorted(links), "Trying links"):
+    def _best(self, value: float) -> Link | None:
+        """Try the changes in the order of what each last promised, and return the best if it lowers `value`."""
+        noise = _NOISE * self._size * len(self._firms)
+        best, least = None, -noise
+        for link in track(sorted(self._changes, key=self._changes.__getitem__), "Trying links"):
+            if best is not None and self._changes[link] > least and len(self._changes) > _ALWAYS_TRIED:
+                break
             self._budget.check()
             self._toggle(link)
             self._changes[link] = change = self._value() - value
             self._toggle(link)
             if change < least:  # of links that tie, the first is taken
-                best, least = link, change - _NOISE * self._size * len(self._firms)
+                best, least = link, change - noise
         return best
 
     def run(self) -> list[Link]:
         """Return the chosen links."""
         self._steps.append(("start", None, value := self._value()))
         for _ in track(count(), "Choosing links"):
-            ranked = sorted(self._changes, key=self._changes.__getitem__)
-            if (
-                link := self._best(ranked[:_SHORTLIST], value) or self._best(ranked[_SHORTLIST:], value)
-            ) is None:
+            if (link := self._best(value)) is None:
                 break
             self._toggle(link)
             self._changes[link] *= -1

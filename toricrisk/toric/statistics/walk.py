@@ -24,17 +24,22 @@ _BATCHES = 1000
 _CHUNK = 2**16
 _MAX_INTERPRETED = 30_000
 _FEWEST_EFFECTIVE = 200
+_FAVOUR = 9  # tickets that go by weight, for each that goes to all moves alike
 _ONE = 2**44
 _TIE = 1e-9
 
 
 class Moves(NamedTuple):
-    """Move m changes `cells[k]` by `changes[k]` for k from `starts[m]` on, up to `reach[m]` times at once."""
+    """Move m changes `cells[k]` by `changes[k]` for k from `starts[m]` on, up to `reach[m]` times at once.
+
+    It is proposed as often as it has a place among the `tickets`.
+    """
 
     starts: np.ndarray
     cells: np.ndarray
     changes: np.ndarray
     reach: np.ndarray
+    tickets: np.ndarray
 
 
 def _advance(
@@ -47,6 +52,7 @@ def _advance(
     cells: np.ndarray,
     changes: np.ndarray,
     reach: np.ndarray,
+    tickets: np.ndarray,
     picks: np.ndarray,
     allowances: np.ndarray,
 ) -> tuple[int, int, float, float]:
@@ -54,9 +60,9 @@ def _advance(
     hits, made, first, second = 0, 0, 0.0, 0.0
     score, cost = scores[places].sum(), costs[places].sum()
     for step in range(len(picks)):
-        pick = picks[step] * 2 * len(reach)
+        pick = picks[step] * 2 * len(tickets)
         signed = int(pick)
-        move = signed >> 1
+        move = tickets[signed >> 1]
         times = (1 + int((pick - signed) * reach[move])) * (1 - 2 * (signed & 1))
         rise = 0.0
         for k in range(starts[move], starts[move + 1]):
@@ -120,6 +126,20 @@ _SCORES: dict[str, Callable[[np.ndarray, float], np.ndarray]] = {
 }
 
 
+def _tickets(starts: np.ndarray, changes: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+    """In a sparse table most moves take from an empty cell, so favour those that are often possible.
+
+    A move weighs the chance that the cells it takes from are filled, given that its rarest one is. Were that
+    not given, a count in a rare cell would stay for too long.
+    """
+    logs = np.log(np.minimum(fitted, 1))
+    sides = [np.add.reduceat(np.maximum(sign * changes, 0) * logs, starts[:-1]) for sign in (1, -1)]
+    chances = np.minimum(*sides) - np.minimum.reduceat(logs, starts[:-1])
+    weights = np.exp(chances - chances.max())
+    shares = 1 + np.rint(weights * (_FAVOUR * len(weights) / weights.sum())).astype(np.int64)
+    return np.repeat(np.arange(len(weights), dtype=np.int32), shares)
+
+
 class Walk:
     """It starts at `table`. Tables weigh the product of fitted^x / x!, which on a fibre is their probability."""
 
@@ -142,7 +162,13 @@ class Walk:
         changes = basis[moves, cells].astype(np.int64)
         spreads = np.bincount(moves, changes.astype(float) ** 2 / fitted[cells], len(basis)) ** -0.5
         starts = np.searchsorted(moves, np.arange(len(basis) + 1))
-        self._moves = Moves(starts, cells, changes, np.maximum(np.rint(3 * spreads), 1))
+        self._moves = Moves(
+            starts,
+            cells,
+            changes,
+            np.maximum(np.rint(3 * spreads), 1),
+            _tickets(starts, changes, fitted[cells]),
+        )
 
     def p_value(self, steps: int, rng: np.random.Generator) -> Estimate:
         """Return the share of `steps` steps spent on tables that score at least as the first one did."""
