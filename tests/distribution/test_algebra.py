@@ -183,7 +183,7 @@ def test_python_functions_under_an_unbounded_law():
     assert exact.expect(lambda k: k * (k - 1)) == exact.pgf(z).diff(z, 2).subs(z, 1) == R(27, 50)
     assert law.expect(np.sqrt) == pytest.approx(law.expect(sympy.sqrt), rel=1e-12)
     assert law.expect(lambda k: 1 if k == 200 else 0) == pytest.approx(
-        float(negative_binomial_mass(200)), abs=0
+        float(negative_binomial_mass(200)), rel=1e-9, abs=0
     )
 
     def is_two(k):

@@ -22,6 +22,39 @@ def _terms(expression: sympy.Basic, known: dict[sympy.Basic, int]) -> int:
     return known[expression]
 
 
+def _factored(expression: sympy.Expr) -> sympy.Expr:
+    """`factor` leaves 2 (x + 1) in a form that SymPy itself would not rebuild."""
+    return sympy.Mul(*sympy.Mul.make_args(sympy.factor(expression)))
+
+
+def _divisors(expression: sympy.Expr) -> set[sympy.Expr]:
+    bases = (
+        power.base for power in expression.atoms(sympy.Pow) if power.exp.is_negative and power.free_symbols
+    )
+    return {factor for base in bases for factor, _ in sympy.factor_list(sympy.numer(sympy.together(base)))[1]}
+
+
+def cancelled(expression: sympy.Expr) -> sympy.Expr:
+    """Return a small fraction in lowest terms, if it divides by something that cancels. That would give 0 / 0."""
+    is_small = (
+        0 < len(expression.free_symbols) <= _MOST_FACTORED_SYMBOLS and _terms(expression, {}) <= _MOST_TERMS
+    )
+    if not (is_small and expression.is_rational_function() and expression.atoms(sympy.Function) == set()):
+        return expression
+    if any(not power.exp.is_Integer for power in expression.atoms(sympy.Pow)) or not (
+        divisors := _divisors(expression)
+    ):
+        return expression
+    field = sympy.QQ.frac_field(
+        *sorted(expression.atoms(sympy.Symbol, sympy.NumberSymbol), key=sympy.default_sort_key)
+    )
+    try:
+        lowest = _factored(field.to_sympy(field.from_sympy(expression)))
+    except ValueError:  # it holds a constant such as a root of a polynomial
+        return expression
+    return lowest if len(_divisors(lowest)) < len(divisors) else expression
+
+
 def shortest(expression: sympy.Expr) -> sympy.Expr:
     """Return the expression as it is, multiplied out or factored, whichever takes the fewest operations."""
     if (
@@ -38,5 +71,5 @@ def shortest(expression: sympy.Expr) -> sympy.Expr:
         and 0 < len(expanded.free_symbols) <= _MOST_FACTORED_SYMBOLS
         and expanded.is_rational_function()
     ):
-        forms.append(sympy.factor(expanded))
+        forms.append(_factored(expanded))
     return min(forms, key=sympy.count_ops)

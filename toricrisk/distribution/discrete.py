@@ -19,9 +19,9 @@ from toricrisk.arithmetic import (
     rational,
     resolve_precision,
 )
-from toricrisk.arithmetic.enclosure import SPARE_BITS
+from toricrisk.arithmetic.enclosure import SPARE_BITS, mapped
 from toricrisk.arithmetic.precision import Enclosed
-from toricrisk.arithmetic.readable import shortest
+from toricrisk.arithmetic.readable import cancelled, shortest
 from toricrisk.arithmetic.vectors import objects
 from toricrisk.distribution.expectation import Expectation
 from toricrisk.distribution.functions import UserFunction
@@ -128,7 +128,8 @@ class Distribution(Law):
         return f"<Distribution of {self.quantity}: {size}, precision={self.precision!r}>"
 
     def _evaluate(self, kernel: Callable[[Arithmetic], Any]) -> Value:
-        return evaluate(kernel, self.precision, spare_bits=self._spare_bits)
+        value = evaluate(kernel, self.precision, spare_bits=self._spare_bits)
+        return mapped(cancelled, value, object) if self.precision == "exact" else value
 
     def _look_up(self, table: Callable[..., np.ndarray], x: Number, limits: tuple[int, int]) -> Value:
         """Read `table` at floor(x / unit); `limits` are its values at minus and plus infinity."""

@@ -6,6 +6,7 @@ A shock moves the factor k periods later by psi_k, where psi_0 = 1 and psi obeys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import sympy
@@ -37,6 +38,16 @@ class ImpulseResponse(sympy.Function):
         if not k.is_Integer:
             return None
         return responses(EXACT, lags, int(k) + 1)[-1] if k >= 0 else sympy.S.Zero
+
+    @staticmethod
+    def _imp_(k: Any, *lags: Any) -> Any:
+        """What `lambdify` calls."""
+        if np.ndim(k):
+            return np.vectorize(ImpulseResponse._imp_, otypes=[float])(k, *lags)
+        psi = [0, 1]
+        for _ in range(int(k)):
+            psi.append(sum(a * x for a, x in zip(lags, reversed(psi), strict=False)))
+        return psi[-1] if k >= 0 else 0
 
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
         if argindex == 1:

@@ -15,6 +15,7 @@ import numpy as np
 import pandas
 import sympy
 from scipy import special
+from sympy.printing.printer import Printer
 
 from toricrisk.arithmetic import (
     EXACT,
@@ -39,6 +40,15 @@ from toricrisk.tables.timeline import timeline_of
 _LEAST_KEPT = 0.01
 _REACH, _KNOTS = 6.0, 2001
 _SPLINED_SHAPES = (0.04, 1e4)  # a smaller shape underflows at -_REACH
+
+
+class uppergamma(sympy.uppergamma):
+    """SymPy's own has no code for NumPy."""
+
+    def _numpycode(self, printer: Printer) -> str:
+        gamma, share = (printer._module_format(f"scipy.special.{name}") for name in ("gamma", "gammaincc"))
+        shape, x = map(printer._print, self.args)
+        return f"({gamma}({shape}) * {share}({shape}, {x}))"
 
 
 class DirectModel(Economy):
@@ -116,7 +126,7 @@ class DirectModel(Economy):
             K.escalate()
             shape, scale = map(K.number, self._gamma(j))
             if K is EXACT:
-                return sympy.uppergamma(shape, 1 / scale, evaluate=False) / sympy.gamma(shape, evaluate=False)
+                return uppergamma(shape, 1 / scale, evaluate=False) / sympy.gamma(shape, evaluate=False)
             return (1 / scale).gamma_upper(shape, regularized=1)
 
         return evaluate(kernel, resolve_precision(precision, [self._means[j], self._stds[j]]))

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 import sympy
+from sympy import oo
 
 from toricrisk.arithmetic import (
     EXACT,
     Arithmetic,
+    Balls,
     NeedsMoreDigits,
     Number,
     Precision,
@@ -18,13 +20,18 @@ from toricrisk.arithmetic import (
     evaluate,
     exact,
 )
+from toricrisk.arithmetic.integrals import enclosed_integral
 from toricrisk.arithmetic.normal import NormalQuantile
 from toricrisk.arithmetic.precision import sign
 from toricrisk.arithmetic.quadrature import integrate, normal_density, normal_mean, rough
+from toricrisk.arithmetic.trapezoid import proved_bits, proved_normal_mean, strip_rule
 from toricrisk.distribution.continuous import ContinuousDistribution, ContinuousLaw, TransformedNormal
 from toricrisk.distribution.grid import infinite_sign
 
 Kernel = Callable[[Arithmetic], Scalar]
+
+_STEEP = 10
+_U, _START, _SPREAD, _Z = sympy.symbols("u start spread z", real=True, cls=sympy.Dummy)
 
 
 def logistic(K: Arithmetic, y: Scalar) -> Scalar:
@@ -36,17 +43,31 @@ def logistic_mean(K: Arithmetic, mean: Any, variance: Scalar, power: int = 1) ->
     """Return E[p^power] for one mean of Y, or for an array of them."""
     if variance == 0:
         return logistic(K, mean) ** power
-    spread, width, steep = K.sqrt(variance), 1.0, None
-    if K is not EXACT:
-        if not variance > 0:
-            raise NeedsMoreDigits
-        width = 1 / max(rough(spread), 1)
-        steep = None if np.ndim(mean) or width == 1 else (-rough(mean) * width, width)
+    spread = K.sqrt(variance)
 
     def weighted_sum(z: np.ndarray, weights: np.ndarray) -> Any:
         return weights @ logistic(K, np.add.outer(z * spread, mean)) ** power
 
-    return normal_mean(K, weighted_sum, width, steep=steep)
+    if K is EXACT:
+        return normal_mean(K, weighted_sum, 1)
+    if not variance > 0:
+        raise NeedsMoreDigits
+    if not isinstance(K, Balls):
+        width = 1 / max(spread, 1)
+        steep = None if np.ndim(mean) or width == 1 else (-mean * width, width)
+        return normal_mean(K, weighted_sum, width, steep=steep)
+    if spread > _STEEP:
+        function, limits = (
+            logistic(EXACT, _START + _SPREAD * _U) ** power * normal_density(EXACT, _U),
+            (_U, -oo, oo),
+        )
+        return np.frompyfunc(
+            lambda m: enclosed_integral(K, function, limits, {_START: m, _SPREAD: spread}), 1, 1
+        )(mean)
+    # Off the real line, |logistic(x + iv)| <= logistic(x) / cos(v / 2).
+    highest = math.pi / max(rough(spread), 1 / math.sqrt(K.bits))
+    rule = strip_rule(lambda a: a * a / 2 - power * (a * spread / 2).cos().log(), highest, proved_bits(K))
+    return proved_normal_mean(K, weighted_sum, rule)
 
 
 def logit_normal(mean: Kernel, variance: Kernel, precision: Precision) -> ContinuousDistribution:
@@ -104,24 +125,23 @@ class _LogitNormal(TransformedNormal):
 
 def _excess_past(K: Arithmetic, mean: Scalar, spread: Scalar, z: Scalar) -> Scalar:
     """Return E[max(p - x, 0)], where x is the rate that lies z standard deviations above the median."""
-    start, span, width = mean + spread * z, (0.0, 0.0), 0.5
-    if K is not EXACT:
-        if z.mid() < -1:  # the shortfall below x is an excess of 1 - p, and is the shorter tail
-            whole = logistic_mean(K, mean, spread * spread) - logistic(K, start)
-            return whole + _excess_past(K, -mean, spread, -z)
-        if not z.rad() < 1e-6:
-            raise NeedsMoreDigits
-        span = (-math.log(3 + rough(K.log(abs(z) + spread + 1))), math.log(min(rough(spread), 1e3) + 10))
+    start = mean + spread * z
 
-    def integrand(t: np.ndarray) -> Any:
-        squeeze = 0 if K is EXACT else K.exp(-t)  # makes the end at u = 0 die away within a few nodes
-        u = K.exp(t - squeeze)
+    def beyond(K: Arithmetic, u: Any, start: Scalar, spread: Scalar, z: Scalar) -> Any:
         rise = (
             -K.expm1(-u * spread) * logistic(K, u * spread + start) * logistic(K, -start)
         )  # p - x, uncancelled
-        return rise * normal_density(K, u + z) * u * (1 + squeeze)
+        return rise * normal_density(K, u + z)
 
-    return integrate(K, integrand, span, width)
+    if not isinstance(K, Balls):
+        return integrate(K, lambda t: beyond(K, K.exp(t), start, spread, z) * K.exp(t), (0, 0), 1)
+    if z.mid() < -1:  # the shortfall below x is an excess of 1 - p, and is the shorter tail
+        whole = logistic_mean(K, mean, spread * spread) - logistic(K, start)
+        return whole + _excess_past(K, -mean, spread, -z)
+    if not z.rad() < 1e-6:
+        raise NeedsMoreDigits
+    known = {_START: start, _SPREAD: spread, _Z: z}
+    return enclosed_integral(K, beyond(EXACT, _U, *known), (_U, sympy.S.Zero, oo), known)
 
 
 class _Point(ContinuousLaw):

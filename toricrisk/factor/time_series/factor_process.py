@@ -12,6 +12,7 @@ import numpy as np
 import sympy
 
 from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Number, Precision, Scalar, Value, evaluate, exact
+from toricrisk.arithmetic.continued import continued
 from toricrisk.arithmetic.quadrature import normal_density
 from toricrisk.distribution.continuous import without_float64
 from toricrisk.distribution.law import as_array, elementwise
@@ -107,6 +108,9 @@ class LognormalProcess(FactorProcess):
     def _mean(self, K: Arithmetic, periods: sympy.Expr) -> Scalar:
         return K.number(periods * self._level)
 
+    def _leading_variance(self, periods: sympy.Expr) -> sympy.Expr:
+        return continued(super()._leading_variance(periods), (self._alpha, periods * self._median))
+
     def _one_period(self, K: Arithmetic) -> Scalar:
         return K.number(self._level) + self._covariances(K, K.ones(1))[0]
 
@@ -152,6 +156,12 @@ class MertonProcess(FactorProcess):
 
     def _mean(self, K: Arithmetic, periods: sympy.Expr) -> Scalar:
         return K.number(periods * self.obligors * self._pd)
+
+    def _variance(self, K: Arithmetic, periods: sympy.Expr) -> Scalar:
+        return continued(super()._variance(K, periods), (self._pd, 0), (self._pd - 1, 0))
+
+    def _leading_variance(self, periods: sympy.Expr) -> sympy.Expr:
+        return continued(super()._leading_variance(periods), (self._pd, 0), (self._pd - 1, 0))
 
     def _one_period(self, K: Arithmetic) -> Scalar:
         n, pd = self.obligors, self._pd

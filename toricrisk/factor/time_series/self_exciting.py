@@ -21,6 +21,7 @@ from toricrisk.arithmetic import (
     evaluate,
     non_negative,
 )
+from toricrisk.arithmetic.continued import continued
 from toricrisk.distribution.continuous import without_float64
 from toricrisk.errors import InputError, LimitError
 from toricrisk.factor.time_series.memory import ExponentialMemory, Memory, evaluated, require_memory
@@ -31,6 +32,13 @@ MAX_RECURSION = {"float64": 70_000, "digits": 2_000, "exact": 12}
 """Power memory has no closed form, and its recursion costs the square of the number of periods."""
 
 _NEGLIGIBLE_WEIGHT = 1e-18
+
+
+def _critical_forms(first: sympy.Expr, T: sympy.Expr) -> dict[str, sympy.Expr]:
+    """Return the closed forms at a branching ratio of 1, where each period's echo is `first`."""
+    pairs, triples = T * (T - 1) / 2, T * (T - 1) * (T - 2) / 6
+    variance = T + 3 * first * pairs + first**2 * (pairs + 4 * triples) + first**3 * triples * (T - 1) / 2
+    return {"last": 1 + first * (T - 1), "mean": T + first * pairs, "variance": variance}
 
 
 class SelfExciting(CountProcess):
@@ -75,19 +83,20 @@ class SelfExciting(CountProcess):
             return None
         if self.memory.theta == 0:
             return {"last": sympy.S.One, "mean": T, "variance": T}
-        first, t = self.excitation * self.memory.theta, sympy.Dummy("t", integer=True)
+        first = self.excitation * self.memory.theta
         b = first + self.memory.theta  # the ratio of each period's echo to the last
         if b == 1:
-            terms = {"mean": 1 + first * t, "variance": (1 + first * t) * (1 + first * (T - 1 - t)) ** 2}
-            sums = {name: sympy.summation(sympy.expand(term), (t, 0, T - 1)) for name, term in terms.items()}
-            return {"last": 1 + first * (T - 1), **sums}
+            return _critical_forms(first, T)
         if T.is_Integer and MAX_RECURSION["exact"] >= T and b.free_symbols:
             return None  # the recursion gives polynomials, which hold at b = 1 too
         B = first / (1 - b)  # R(t) = A - B b^(t - 1)
         A, last = 1 + B, power(b, T - 1)
         once, twice = (1 - b * last) / (1 - b), (1 - (b * last) ** 2) / (1 - b**2)
         variance = A**3 * T - 3 * A**2 * B * once + A * B**2 * (twice + 2 * T * last) - B**3 * last * once
-        return {"last": A - B * last, "mean": A * T - B * once, "variance": variance}
+        forms = {"last": A - B * last, "mean": A * T - B * once, "variance": variance}
+        return {
+            name: continued(forms[name], (b - 1, edge)) for name, edge in _critical_forms(first, T).items()
+        }
 
     def _figure(self, K: Arithmetic, periods: sympy.Expr, name: str) -> Scalar:
         if forms := self._closed_forms(periods):

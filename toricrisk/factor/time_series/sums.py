@@ -7,14 +7,19 @@ from flint import arb
 from sympy.printing.printer import Printer
 
 from toricrisk.arithmetic import Balls, Scalar
+from toricrisk.arithmetic.analytic import Unbounded, t
 from toricrisk.arithmetic.balls import widened
-from toricrisk.arithmetic.quadrature import tolerance_bits
+from toricrisk.arithmetic.growth import Beyond
+from toricrisk.arithmetic.lambdified import Evaluated
+from toricrisk.arithmetic.sums import FiniteSum
+from toricrisk.arithmetic.trapezoid import proved_bits
 from toricrisk.arithmetic.unevaluated import EnclosedFunction, SelfEnclosing, enclosed_constants
 from toricrisk.errors import LimitError
 
 MAX_TERMS = 16_384
 _WRITTEN_OUT = 12
 _LARGEST_POWER = 1_000
+_ROOT, _BASE = sympy.symbols("root base", positive=True, cls=sympy.Dummy)
 
 
 class Logarithm(EnclosedFunction):
@@ -55,7 +60,7 @@ class PowerSum(EnclosedFunction):
         (n, s), k = self.args, sympy.Dummy("k", integer=True, positive=True)
         if argindex == 1:
             return sympy.harmonic(k, s).diff(k).subs(k, n)
-        return -sympy.Sum(sympy.log(k) * k**-s, (k, 1, n))
+        return -FiniteSum(sympy.log(k) * k**-s, (k, 1, n))
 
     def _eval_rewrite_as_harmonic(self, n: sympy.Expr, s: sympy.Expr, **hints: Any) -> sympy.Expr:
         return sympy.harmonic(n, s)
@@ -75,11 +80,18 @@ def _power_sum(K: Balls, n: sympy.Expr, s: sympy.Expr) -> arb:
     return K.number(s).zeta() - K.number(s).zeta(after)
 
 
-class Series(SelfEnclosing, sympy.Sum):
-    """A sum from 1 to infinity whose terms fall geometrically. It is doubled in length until it settles."""
+class Series(Evaluated, SelfEnclosing, sympy.Sum):
+    """A sum from 1 to infinity whose terms fall geometrically. It is doubled in length until the rest is negligible."""
+
+    def __new__(cls, term: Any, *limits: Any, **assumptions: Any) -> Any:
+        return sympy.S.Zero if term == 0 else super().__new__(cls, term, *limits, **assumptions)
 
     def _as_ball(self, K: Balls) -> Scalar:
         term, index = self.function, self.limits[0][0]
+        if term.has(sympy.Sum, sympy.Derivative):
+            raise LimitError(
+                "No bound is known on the rest of this series. Take a difference of values instead."
+            )
         constants = enclosed_constants(K, term)
         special = term.atoms(sympy.factorial, sympy.zeta, sympy.hermite_prob, PowerSum) - constants.keys()
 
@@ -90,16 +102,51 @@ class Series(SelfEnclosing, sympy.Sum):
                 known[part] = _special(K, part.func, arguments, known)
             return K.substituted(term, known)
 
-        total, count, tolerance = sum(map(at, range(1, 9)), arb(0)), 8, arb(2) ** -int(tolerance_bits(K))
+        total, count, envelope = sum(map(at, range(1, 9)), arb(0)), 8, _envelope(term, index)
         while count < MAX_TERMS:
-            block = [at(j) for j in range(count + 1, 2 * count + 1)]
-            total, count, size = total + sum(block), 2 * count, sum(abs(value.mid()) for value in block)
-            if not size > tolerance * abs(total.mid()) + total.rad():
-                return widened(total, size)
+            total, count = total + sum(map(at, range(count + 1, 2 * count + 1))), 2 * count
+            rest = _remainder(K, envelope, count, constants)
+            if rest <= abs(total.mid()) * arb(2) ** -proved_bits(K) + total.rad():
+                return widened(total, rest)
         raise LimitError(
             f"This series needs more than {MAX_TERMS:,} terms: the correlation of one period with the next "
             "is too near 1. Ask about 200 periods or fewer, which are summed directly."
         )
+
+
+def _some() -> sympy.Dummy:
+    return sympy.Dummy(real=True)
+
+
+def _envelope(term: sympy.Expr, index: sympy.Symbol) -> tuple[sympy.Expr, list[sympy.Expr]]:
+    """Return the term at a far index t, with each of `_some` in [-1, 1]; and the exponents that must exceed 1.
+
+    `_ROOT` stands for the root of t!, with which |He(n, x)| < 1.09 sqrt(n!) exp(x^2 / 4) by Cramer's inequality.
+    A sum of k^-s from k = 2 is below 2^-s (1 + 2 / (s - 1)). What is left of 1 / t! is below `_BASE`^t.
+    """
+    plain, exponents = {sympy.factorial(index): _ROOT**2}, []
+    for part in term.atoms(sympy.hermite_prob, sympy.zeta, PowerSum):
+        if isinstance(part, sympy.hermite_prob) and (index - part.args[0]).is_nonnegative:
+            plain[part] = _some() * _ROOT * sympy.exp(part.args[1] ** 2 / 4) * sympy.Rational(109, 100)
+        elif part.has(index) and (isinstance(part, PowerSum) or len(part.args) == 1):
+            exponents.append(s := part.args[-1])
+            plain[part] = 1 + _some() * 2**-s * (1 + 2 / (s - 1))
+    far = term.xreplace(plain).xreplace({_ROOT**-2: _some() * _BASE**index})
+    return far.xreplace({index: t}), [s.xreplace({index: t}) for s in exponents]
+
+
+def _remainder(
+    K: Balls, envelope: tuple[sympy.Expr, list[sympy.Expr]], count: int, constants: dict[sympy.Expr, arb]
+) -> arb:
+    """Bound the terms past `count`. The bound on the integral comes from a falling curve, so it holds for them."""
+    unknown = dict.fromkeys(envelope[0].free_symbols - {t}, arb(0, 1))
+    region = Beyond(K, {**constants, **unknown, _BASE: arb.const_e() / count}, count)
+    try:
+        if envelope[0].has(_ROOT) or not all(region.sign(s - 1) == 1 for s in envelope[1]):
+            raise Unbounded
+        return arb(max(region.log_integral(region.of(envelope[0])), -1e15) + 1).exp()
+    except Unbounded:
+        return arb("inf")
 
 
 def _special(K: Balls, function: Any, arguments: list[sympy.Expr], known: dict[sympy.Expr, arb]) -> arb:

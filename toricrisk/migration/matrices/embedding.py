@@ -214,7 +214,7 @@ class Embedding:
 
     def _power(self, periods: sympy.Expr, K: Arithmetic) -> np.ndarray:
         if K is EXACT:
-            return spectral.matrix_function(self.chain.values(K), spectral.power(periods))
+            return spectral.matrix_function(self.chain.values(K), "power", periods)
         whole = int(sympy.floor(periods))
         part = logarithm.exponential(K, self.logarithm(K), periods - whole, self.chain.reach)
         return multiply(K, self.chain.power(K, whole), part) if whole else part

@@ -78,7 +78,7 @@ def principal_logarithm(chain: Chain, K: Arithmetic) -> np.ndarray:
     """Return log P for a chain without eigenvalues on the closed negative half-line."""
     K.escalate()  # small rates are differences of large terms
     P = chain.values(K)
-    L = _ball_logarithm(K, P) if isinstance(K, Balls) else spectral.matrix_function(P, spectral.logarithm)
+    L = _ball_logarithm(K, P) if isinstance(K, Balls) else spectral.matrix_function(P, "logarithm")
     return with_balanced_diagonal(K, L, chain.reach) if K is not EXACT else L
 
 
@@ -86,7 +86,7 @@ def exponential(K: Arithmetic, rates: np.ndarray, periods: Any, support: np.ndar
     """Return exp(periods * rates), whose rows sum to 1 and whose entries outside `support` are 0."""
     K.escalate()
     if K is EXACT:
-        return restricted(K, spectral.matrix_function(rates, spectral.exponential(periods)), support)
+        return restricted(K, spectral.matrix_function(rates, "exponential", periods), support)
     return restricted(K, from_flint((to_arb_mat(rates) * K.number(periods)).exp()), support)
 
 

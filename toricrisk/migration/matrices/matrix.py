@@ -422,4 +422,4 @@ def _matrices(matrices: Any) -> list[MigrationMatrix]:
 
 
 def _closed_power(chain: Chain, periods: sympy.Expr, K: Arithmetic) -> np.ndarray:
-    return spectral.matrix_function(chain.values(K), spectral.power(periods))
+    return spectral.matrix_function(chain.values(K), "power", periods)

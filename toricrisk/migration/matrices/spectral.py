@@ -1,12 +1,17 @@
 """A function of an exact matrix in closed form, as the residues of f(z) (zI - P)^-1 at the eigenvalues."""
 
+import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
+from typing import Any
 
 import numpy as np
 import sympy
+from sympy.core.symbol import Str
 from sympy.polys.matrices import DomainMatrix
 
+from toricrisk.arithmetic import exact
+from toricrisk.arithmetic.continued import Continued, Transparent
 from toricrisk.errors import LimitError
 
 MAX_STATES = 24
@@ -16,18 +21,70 @@ Taylor = Callable[[sympy.Expr, int], sympy.Expr]
 """``f(x, k)`` is the k-th Taylor coefficient of a function at x."""
 
 
-def logarithm(x: sympy.Expr, k: int) -> sympy.Expr:
-    return sympy.log(x) if k == 0 else -((-1 / x) ** k) / k
-
-
-def power(t: sympy.Expr) -> Taylor:
+def _taylor(kind: str, t: sympy.Expr) -> Taylor:
+    if kind == "logarithm":
+        return lambda x, k: sympy.log(x) if k == 0 else -((-1 / x) ** k) / k
+    if kind == "exponential":
+        return lambda x, k: t**k * sympy.exp(t * x) / sympy.factorial(k)
     return lambda x, k: (
         sympy.KroneckerDelta(t, k) if x == 0 else sympy.ff(t, k) / sympy.factorial(k) * x ** (t - k)
     )
 
 
-def exponential(t: sympy.Expr) -> Taylor:
-    return lambda x, k: t**k * sympy.exp(t * x) / sympy.factorial(k)
+class SpectralEntry(Transparent):
+    """An entry of a function of a matrix that holds symbols. Its formula divides by the gaps between eigenvalues.
+
+    The arguments are that formula, the function's kind and time, the entry's place in row-major order, the number
+    of distinct eigenvalues, and the matrix's entries. Once `subs` has merged eigenvalues, it is derived afresh.
+    """
+
+    def __new__(cls, *arguments: Any) -> Any:
+        formula, kind, t, place, distinct, entries = map(sympy.sympify, arguments)
+        entries = sympy.Tuple(*(exact(x, "An entry of the matrix") for x in entries))
+        if _distinct_eigenvalues(entries) < distinct or formula.has(sympy.nan, sympy.zoo):
+            return _derived(kind.name, t, entries).flat[place]
+        if not entries.free_symbols:
+            return formula
+        return super().__new__(cls, formula, kind, t, place, distinct, entries)
+
+    def _eval_derivative(self, x: sympy.Symbol) -> sympy.Expr:
+        formula, kind, t, place, distinct, entries = self.args
+        if t.has(x) or 4 * len(entries) > MAX_STATES**2:
+            divisors = (power.base for power in formula.atoms(sympy.Pow) if power.exp.is_negative)
+            return Continued(formula.diff(x), *((base,) for base in divisors))
+        # The derivative is the upper right block of the same function of [[P, P'], [0, P]].
+        P = _square(entries)
+        block, (i, j) = (
+            sympy.BlockMatrix([[P, P.diff(x)], [0 * P, P]]).as_explicit(),
+            divmod(int(place), P.rows),
+        )
+        return SpectralEntry(
+            formula.diff(x), kind, t, (2 * i + 1) * P.rows + j, distinct, sympy.Tuple(*block)
+        )
+
+
+def _square(entries: sympy.Tuple) -> sympy.Matrix:
+    return sympy.Matrix(entries).reshape(*[math.isqrt(len(entries))] * 2)
+
+
+def _with_stand_ins(matrix: sympy.Matrix) -> tuple[sympy.Matrix, dict[sympy.Expr, sympy.Dummy]]:
+    """Constants such as log(2) take part as if they were symbols."""
+    atoms = matrix.atoms(sympy.Function, sympy.NumberSymbol, Transparent) | {
+        x for x in matrix.atoms(sympy.Pow) if not x.exp.is_Integer
+    }
+    stand_ins = {atom: sympy.Dummy() for atom in atoms}
+    return matrix.xreplace(stand_ins), stand_ins
+
+
+@lru_cache(maxsize=256)
+def _distinct_eigenvalues(entries: sympy.Tuple) -> int:
+    P = DomainMatrix.from_Matrix(_with_stand_ins(_square(entries))[0]).to_field().to_dense()
+    return int(sympy.Poly.from_list(P.charpoly(), sympy.Dummy(), domain=P.domain).sqf_part().degree())
+
+
+@lru_cache(maxsize=16)
+def _derived(kind: str, t: sympy.Expr, entries: sympy.Tuple) -> np.ndarray:
+    return matrix_function(np.array(_square(entries)), kind, t)
 
 
 def _out_of_reach(why: str) -> LimitError:
@@ -39,18 +96,17 @@ def check_size(size: int) -> None:
         raise _out_of_reach(f"the limit is {MAX_STATES} states")
 
 
-def matrix_function(matrix: np.ndarray, f: Taylor) -> np.ndarray:
-    """Return f(matrix). Eigenvalues come as radicals up to degree 2, and as polynomial roots above."""
+def matrix_function(matrix: np.ndarray, kind: str, t: sympy.Expr = sympy.S.One) -> np.ndarray:
+    """Return the "power" t of a matrix, the "exponential" of t times it, or its "logarithm".
+
+    Eigenvalues come as radicals up to degree 2, and as polynomial roots above.
+    """
     check_size(len(matrix))
     whole = sympy.Matrix(matrix.tolist())
     if whole.has(sympy.CRootOf, sympy.RootSum):
         raise _out_of_reach("the entries already hold roots of polynomials")
-    # Constants such as log(2) take part as if they were symbols.
-    atoms = whole.atoms(sympy.Function, sympy.NumberSymbol) | {
-        x for x in whole.atoms(sympy.Pow) if not x.exp.is_Integer
-    }
-    stand_ins = {atom: sympy.Dummy() for atom in atoms}
-    whole = whole.xreplace(stand_ins)
+    f, entries = _taylor(kind, t), sympy.Tuple(*whole)
+    whole, stand_ins = _with_stand_ins(whole)
     if len(whole.free_symbols) > MAX_SYMBOLS:
         raise _out_of_reach(f"the limit is {MAX_SYMBOLS} symbols and irrational constants")
     z = sympy.Dummy("z")
@@ -104,8 +160,13 @@ def matrix_function(matrix: np.ndarray, f: Taylor) -> np.ndarray:
         _, b, c = factor.all_coeffs()
         return [((s * sympy.sqrt(sympy.factor(b * b - 4 * c)) - b) / 2).xreplace(restore) for s in (1, -1)]
 
-    result = np.empty(matrix.shape, dtype=object)
+    result, distinct = np.empty(matrix.shape, dtype=object), sum(factor.degree() for factor, _ in factors)
     for i, j in np.ndindex(matrix.shape):
         numerator = sympy.Poly.from_list([layer[i][j] for layer in layers], z, domain=P.domain)
         result[i, j] = sympy.Add(*(residues(numerator, *factor) for factor in factors))
+        if any(
+            x.exp.is_negative and x.free_symbols & entries.free_symbols for x in result[i, j].atoms(sympy.Pow)
+        ):
+            parts = Str(kind), t, sympy.Integer(i * len(matrix) + j), sympy.Integer(distinct), entries
+            result[i, j] = sympy.Expr.__new__(SpectralEntry, result[i, j], *parts)
     return result

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import sympy
 from flint import arb, fmpq
-from sympy import Add, Expr, KroneckerDelta, Ne, Piecewise, S, binomial
+from sympy import Add, Expr, KroneckerDelta, Ne, Piecewise, S
 
 from toricrisk.arithmetic import EXACT, Arithmetic, Scalar
+from toricrisk.arithmetic.binomial import binomial
 from toricrisk.arithmetic.precision import sign
 from toricrisk.arithmetic.sums import WRITTEN_TERMS, FiniteSum
 from toricrisk.errors import LimitError, shown

@@ -62,7 +62,7 @@ def _formula(walk: Steps, u: Expr, T: Expr) -> Expr:
             "Where the top grade can fall, the closed form for a horizon needs a number for the top."
         )
     spectral.check_size(int(m) + 1)
-    column = spectral.matrix_function(walk.whole_chain.dense.values(EXACT), spectral.power(T))[:, 0]
+    column = spectral.matrix_function(walk.whole_chain.dense.values(EXACT), "power", T)[:, 0]
     return sympy.Add(*(sympy.KroneckerDelta(u, v) * x for v, x in enumerate(column)))
 
 
