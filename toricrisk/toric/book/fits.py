@@ -9,6 +9,7 @@ import pandas as pd
 
 from toricrisk.arithmetic import FLOAT64, Arithmetic, Balls, NeedsMoreDigits, Scalar, working_bits
 from toricrisk.arithmetic.inputs import ExactValue
+from toricrisk.arithmetic.vectors import objects
 from toricrisk.distribution.montecarlo import Draw
 from toricrisk.distribution.quantile import FLOAT64_ERROR
 from toricrisk.errors import InputError, LimitError, warn
@@ -114,7 +115,7 @@ class PooledFit(Fit):
         if not len(rows := np.flatnonzero(self._states == FREE)):
             raise InputError("No obligor has a PD between 0 and 1, so there is nothing to fit.")
         kept, places = np.unique(groups[rows], return_inverse=True)
-        codes = pd.factorize(np.array([pds[row] for row in rows], dtype=object))[0]
+        codes = pd.factorize(objects(pds)[rows])[0]
         firsts, classes, sizes = np.unique(places * len(rows) + codes, True, True, True)[1:]
         self.features = np.full(len(book), -1)
         self.features[rows] = classes

@@ -93,7 +93,7 @@ class BookLosses:
         )
         self._eta, self._classes = eta, classes
         self._couplings = {pair: eta[feature] for pair, feature in layout.features.items()}
-        self._between = self._couplings.get(BETWEEN, K.number(0))
+        self._between: Scalar = self._couplings.get(BETWEEN, K.number(0))
         self._is_mixture = not layout.is_matrix and bool(self._between > 0 or self._between == 0)
         self._sectors = list(self._cut(np.where(classes < 0, -1, layout.groups[classes]), states))
         self._widths = np.array([1.0 + severities.highest[x.rows].sum() for x in self._sectors])
@@ -312,8 +312,8 @@ class BookLosses:
         defaults, losses = K.zeros(size), K.zeros(size)
         with counter("Sharing among obligors", size) as advance:
             for s, (sector, table) in enumerate(zip(self._sectors, self._tables, strict=True)):
-                n, own = self._defaults(s), (sector.group, sector.group)
-                if (inner := own if own in pairs else BETWEEN) in pairs:
+                n, within = self._defaults(s), (sector.group, sector.group)
+                if (inner := within if within in pairs else BETWEEN) in pairs:
                     pairs[inner] += (by_count[s] * table.laws).sum(axis=1) @ (n * (n - 1) // 2)  # type: ignore[index]
                 defaults[sector.rows], losses[sector.rows] = table.effects(by_count[s])
                 advance(len(sector.rows))

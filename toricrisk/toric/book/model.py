@@ -170,10 +170,10 @@ class ToricBook(BookModel):
             self._shared["fit"] = (
                 self._fitter(list(self.banding.pd)) if self.banding.rescaled.any() else self._fit
             )
-        return self._shared["fit"]  # type: ignore[no-any-return]
+        return self._shared["fit"]
 
     def _measure(self, fit: Fit) -> Callable[[Arithmetic], Measure]:
-        return self._keep(fit, lambda: cached(partial(fit.measure, named=self._evidence.named)))  # type: ignore[no-any-return]
+        return self._keep(fit, lambda: cached(partial(fit.measure, named=self._evidence.named)))
 
     def parameters(self, *, precision: Precision | None = None) -> BookParameters:
         """Return the fields and couplings, whose values are computed when they are read."""
@@ -182,7 +182,7 @@ class ToricBook(BookModel):
         idle = {len(fit.marginals.names) + link for link in fit.marginals.idle_links}
 
         def value(feature: int, row: int | None = None) -> Value:
-            limit = solution.limit(feature) if feature >= 0 else (2 * pds[row] - 1) * sympy.oo  # type: ignore[index]
+            limit = solution.limit(feature) if feature >= 0 else (2 * pds[row] - 1) * sympy.oo
             if limit is not None:
                 return float(limit) if chosen == "float64" else limit
             is_zero = feature in idle
@@ -204,7 +204,7 @@ class ToricBook(BookModel):
     @property
     def second_mode(self) -> SecondMode | None:
         """A further hump of the law of the number of defaults, if it has one."""
-        return self._keep("mode", lambda: find_second_mode(evaluate(self._count_masses, "float64")))  # type: ignore[no-any-return]
+        return self._keep("mode", lambda: find_second_mode(evaluate(self._count_masses, "float64")))
 
     def _warn_once(self) -> None:
         self._keep(
@@ -235,7 +235,7 @@ class ToricBook(BookModel):
             warn_if_rounded(self.banding, precision)
         self._warn_once()
         points = int(severities.highest.sum()) + 1
-        return self._keep("losses", partial(MixedLaw, self._masses, points, self._means))  # type: ignore[no-any-return]
+        return self._keep("losses", partial(MixedLaw, self._masses, points, self._means))
 
     def losses(self, *, precision: Precision | None = None) -> Distribution:
         chosen = self._precision(precision)

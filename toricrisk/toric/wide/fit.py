@@ -166,7 +166,7 @@ class SimulatedFit:
         order = np.argsort(-losses, kind="stable")
         payoffs = np.zeros(self._weights.shape)
         for weights, own in zip(self._weights.T, payoffs.T, strict=True):
-            at = losses[order[min(np.searchsorted(np.cumsum(weights[order]), tail), len(order) - 1)]]
+            at = losses[order[np.searchsorted(np.cumsum(weights[order])[:-1], tail)]]
             beyond, atom = weights * (losses > at), weights * (losses == at)
             own[:] = (beyond + atom * max(tail - beyond.sum(), 0) / max(atom.sum(), 1e-300)) / tail
         if (found := effective(payoffs[:, 0])) < FEWEST_EFFECTIVE:
