@@ -21,7 +21,8 @@ def beside_statsmodels(
     theirs, peer = min(
         (timed(lambda x=x: regression.fit(method=x).bse) for x in ("IRLS", "newton")), key=lambda x: x[0]
     )
-    detail = f"{ours:.3f} s against {theirs:.3f} s; standard errors differ by {np.abs(errors / peer[:-1] - 1).max():.0e}"
+    gap = np.abs(errors / peer[:-1] - 1).max()
+    detail = f"{ours:.3f} s against {theirs:.3f} s; standard errors differ by {gap:.0e}"
     return Measurement(f"Estimates for {name}, beside statsmodels", theirs / ours, "times faster", detail)
 
 
