@@ -100,7 +100,7 @@ class _Expansion:
         (t, *ends), *others = integral.limits
         if others or not ends:
             raise _NotSmooth
-        low, high, w = *ends, sympy.Dummy()
+        (low, high), w = ends, sympy.Dummy()
         self._variables.add(w)
         if ends == [-sympy.oo, sympy.oo]:
             function = sympy.powsimp(integral.function * sympy.exp(t * t / 2), combine="exp").xreplace({t: w})

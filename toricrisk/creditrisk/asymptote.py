@@ -15,10 +15,12 @@ import numpy as np
 import sympy
 from flint import arb
 
-from toricrisk.arithmetic import EXACT, Arithmetic, Balls, NeedsMoreDigits, Precision, Scalar, Value, evaluate
+from toricrisk.arithmetic import EXACT, Balls, NeedsMoreDigits, Precision, Scalar, Value, evaluate
 from toricrisk.arithmetic.balls import widened
+from toricrisk.arithmetic.continued import continued
 from toricrisk.arithmetic.precision import sign
 from toricrisk.arithmetic.unevaluated import EnclosedFunction
+from toricrisk.arithmetic.where import Where
 from toricrisk.creditrisk.compound import Compound
 from toricrisk.creditrisk.gamma import gamma_mgf, log1p
 from toricrisk.distribution.continuous import without_float64
@@ -117,7 +119,7 @@ def tail_asymptote(compound: Compound, place: sympy.Expr, precision: Precision) 
     if not roots:
         raise InputError("No factor is random, so the tail falls faster than any z^(-x). Use sf.")
     ruling = _nearest(roots)
-    root, z = roots[ruling[0]], sympy.Dummy("z", positive=True)  # a long root would slow every step
+    root, z = roots[ruling[0]], sympy.Dummy("z")  # if positive, SymPy would seek the sign of each long sum
     others = [k for k in range(len(rows)) if k not in ruling]
     period = math.gcd(*(n for k in ruling for _, n in rows[k]))
     _require_few(period * sum(map(len, rows)))
@@ -130,22 +132,18 @@ def tail_asymptote(compound: Compound, place: sympy.Expr, precision: Precision) 
     n = place if step == 1 else sympy.floor(place / step)
 
     def numbers(*values: sympy.Expr) -> Value:
-        def kernel(K: Arithmetic) -> list[Scalar]:
-            assert isinstance(K, Balls)
-            known = {z: K.number(root)}
-            return [K.substituted(value, known) for value in values]
-
-        if precision == "exact":
-            return [value.xreplace({z: root}) for value in values]
-        return evaluate(without_float64(kernel), precision)
+        named = [
+            Where(x, [z], [root]) if isinstance(root, TailRoot) else x.xreplace({z: root}) for x in values
+        ]
+        return evaluate(without_float64(lambda K: K.array(named)), precision)
 
     def formula(waves: Iterable[Sequence[Value]], z: Value, power: Value) -> sympy.Expr:
         factor = sympy.Add(*(size * sympy.cos(phase - n * t) for t, size, phase in waves)) * n ** (power - 1)
         # SymPy would multiply out a long power of a fraction.
         return factor * (sympy.exp(-n * log1p(z - 1)) if n.is_number and n > 1000 else z**-n)
 
-    if not place.free_symbols:
-        return numbers(formula(waves, z, power))[0]
+    if precision == "exact" or not place.free_symbols:
+        return continued(numbers(formula(waves, z, power)).tolist()[0], *((each,) for each in v[ruling]))
     return formula([(t, *numbers(*wave)) for t, *wave in waves], *numbers(z, power))
 
 

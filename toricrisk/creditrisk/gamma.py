@@ -76,6 +76,9 @@ class log_ratio(sympy.Function):
     def fdiff(self, argindex: int = 2) -> sympy.Expr:
         return log_ratio(self.args[0] + 1, self.args[1])
 
+    def _from_balls(self, K: Balls, n: arb, x: arb) -> arb:
+        return x.hypgeom_2f1(n + 1, n + 1, n + 2) * (n + 1).gamma() / (n + 1)
+
     def doit(self, **hints: Any) -> sympy.Expr:
         x = sympy.Dummy()
         return (-sympy.log(1 - x) / x).diff(x, self.args[0]).subs(x, self.args[1].doit(**hints))

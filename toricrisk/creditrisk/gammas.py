@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Sequence
 from fractions import Fraction
+from itertools import combinations
 
 import numpy as np
 import sympy
@@ -146,7 +147,7 @@ def shared(sectors: Sequence[Hashable], variances: Kernel, r: np.ndarray) -> Gam
     exact = variances(EXACT)[1:]
     random = [k for k, v in enumerate(exact) if v != 0]
     names, r = [sectors[k] for k in random], r[np.ix_(random, random)]
-    for k, m in zip(*np.triu_indices(len(r), 1), strict=True):
+    for k, m in combinations(range(len(r)), 2):
         if r[k, m].is_negative:
             raise InputError(
                 f"The correlation of {shown(names[k])} and {shown(names[m])} is {float(r[k, m]):g}, but sectors "

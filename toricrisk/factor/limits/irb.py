@@ -13,6 +13,7 @@ import pandas
 import sympy
 
 from toricrisk.arithmetic import (
+    EXACT,
     Arithmetic,
     Number,
     Precision,
@@ -24,6 +25,7 @@ from toricrisk.arithmetic import (
     rational,
     resolve_precision,
 )
+from toricrisk.arithmetic.continued import continued
 from toricrisk.arithmetic.vectors import Listed, Place, Vector, group_sums, objects, readable, repeated
 from toricrisk.distribution.law import as_array, is_array
 from toricrisk.errors import InputError, shown, warn
@@ -149,6 +151,8 @@ class _Exposures:
             K.normal_cdf((cuts + K.sqrt(rho[live]) * threshold(K, LEVEL)) / K.sqrt(1 - rho[live])) - pds[live]
         )
         weights = self.lgds.array(K) * excess * factors * K.number(self._scaling * Fraction(25, 2))
+        for i in live if K is EXACT else ():
+            weights[i] = continued(weights[i], (pds[i], 0))
         return {"asset_correlation": rho, "risk_weight": weights}
 
 

@@ -59,9 +59,9 @@ def _shift(measure: str) -> Callable[..., Scalar]:
     formula = derive_adjustments()[measure.replace("_", " ")].subs(q, 1 - normal_density(EXACT, y) / hazard)
     parts = {part: sympy.Dummy() for part in (mean.diff(y), mean.diff(y, 2), noise, noise.diff(y))}
     # Fractions would print as floats.
-    top, bottom = sympy.fraction(sympy.together(formula.xreplace(parts)))
-    halves = sympy.lambdify([y, hazard, *parts.values()], (top, bottom), [])
-    return lambda *values: (pair := halves(*values))[0] / pair[1]
+    terms = [sympy.fraction(term) for term in sympy.Add.make_args(formula.xreplace(parts))]
+    halves = sympy.lambdify([y, hazard, *parts.values()], terms, [])
+    return lambda *values: sum(top / bottom for top, bottom in halves(*values))
 
 
 class _Classes(NamedTuple):
@@ -178,7 +178,7 @@ class LargeBook:
         """Return v and v', for the other factors and for the obligors' own noise."""
         classes, pds, survivals = self._classes(K), K.normal_cdf(at.z), K.normal_cdf(-at.z)
         own, rates = pds * survivals, normal_density(K, at.z) * (survivals - pds)
-        systematic: Sequence[Scalar] = K.zeros(2)
+        systematic = K.number(0), K.number(0)
         if at.residual is not None:
             g = K.sqrt(classes.rho / (1 - at.a * at.a))
             r = g * g * at.residual.diagonal()[classes.kinds]

@@ -22,6 +22,7 @@ from toricrisk.arithmetic import (
     probability,
     rational,
 )
+from toricrisk.arithmetic.continued import continued
 from toricrisk.arithmetic.precision import sign
 from toricrisk.arithmetic.vectors import repeated
 from toricrisk.distribution import Distribution
@@ -61,7 +62,8 @@ class _VasicekLaw(TransformedNormal):
     def density(self, K: Arithmetic, x: sympy.Expr) -> Scalar:
         z = threshold(K, x)
         a = self.stress(K, z)
-        return K.sqrt(K.number((1 - self.rho) / self.rho)) * K.exp((z * z - a * a) / 2)
+        value = K.sqrt(K.number((1 - self.rho) / self.rho)) * K.exp((z * z - a * a) / 2)
+        return continued(value, (self.rho,), (self.rho - 1,))
 
     def density_at_end(self, end: sympy.Expr) -> sympy.Expr:
         # The exponent is quadratic in the score, and its leading term decides.
@@ -89,7 +91,8 @@ class _VasicekLaw(TransformedNormal):
         y, tail = -threshold(K, level), K.number(1 - level)
         if K is FLOAT64:
             return min(1, K.number(self.pd) + self._covariance(K, y, np.log(tail)))
-        return K.number(self.pd) + self._covariance(K, y) / tail
+        value, pd = K.number(self.pd) + self._covariance(K, y) / tail, self.pd
+        return continued(value, (pd, 0), (pd - 1, 1), (self.rho - 1, sympy.Min(1, pd / (1 - level))))
 
     def mean(self, K: Arithmetic) -> Scalar:
         return K.number(self.pd)
@@ -172,7 +175,9 @@ class Vasicek(Parametrized):
         def at(level: Number) -> Value:
             share = between(level, "level", 0, 1, ends="()")
             is_even = measure == "value_at_risk" and law.pd == share == sympy.S.Half
-            if not is_own and (self._is_discrete or is_even):
+            if (law.rho == 1 and not len(book.loans.random)) or (
+                not is_own and (self._is_discrete or is_even)
+            ):
                 return evaluate(lambda K: K.number(0), chosen)
             large = LargeBook(book, [law.rho] * len(book), Loadings.single(len(book)))
             terms = large.terms(measure, share, with_limit=False)
@@ -182,7 +187,9 @@ class Vasicek(Parametrized):
 
             if is_own:
                 large.question_sizes(share)
-            return evaluate(kernel if is_own else without_float64(kernel), chosen)
+            value = evaluate(kernel if is_own else without_float64(kernel), chosen)
+            edges = [] if is_own else [(law.pd, 0), (law.pd - 1, 0), (law.rho - 1, 0)]
+            return continued(value, *edges, (law.rho,))
 
         return elementwise(at, level)
 
