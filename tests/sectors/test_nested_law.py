@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import sympy
+from scipy import special
 
 import toricrisk as tr
 from tests.digits import assert_digits
@@ -127,13 +128,26 @@ def test_a_long_law_is_the_same_as_far_as_it_is_asked():
     assert head.var() == close(masses @ (np.arange(2200) - head.mean()) ** 2)
 
 
-@pytest.mark.slow
+def by_trapezoids(formula, known):
+    """Evaluate nested integrals over the real line on one grid each."""
+    if isinstance(formula, sympy.Integral):
+        nodes = np.arange(-9, 9.1, 0.5).reshape(-1, *[1] * len(known))
+        return by_trapezoids(formula.function, known | {formula.variables[0]: nodes}).sum(axis=0) / 2
+    if not formula.free_symbols or formula.is_Symbol:
+        return known[formula] if formula.is_Symbol else float(formula)
+    parts = [by_trapezoids(part, known) for part in formula.args]
+    rules = {"Add": sum, "Mul": math.prod, "Pow": lambda x: x[0] ** x[1], "exp": lambda x: np.exp(*x)}
+    return rules.get(type(formula).__name__, lambda x: special.erfc(*x))(parts)
+
+
 def test_a_symbolic_correlation_gives_an_integral():
     r, book = sympy.Symbol("r", positive=True), tr.Portfolio([1, 2], [0.1, 0.05], sector=list("XY"))
-    both = tr.FactorModel(book, 0.25, sector_correlation=r).defaults().pmf(2)
-    assert both.free_symbols == {r}
-    found = both.subs(r, sympy.Rational(2, 5)).evalf(5)
-    assert float(found) == close(tr.Copula(asset_correlation=0.1).cdf(0.1, 0.05), 1e-4)
+    model = tr.FactorModel(book, 0.25, sector_correlation=r)
+    both = tr.Copula(asset_correlation=0.1).cdf(0.1, 0.05)
+    assert by_trapezoids(model.defaults().pmf(2), {r: 0.4}).item() == close(both)
+    assert by_trapezoids(model.given(defaulted=0).default_probabilities()[1], {r: 0.4}).item() == close(
+        both / 0.1
+    )
 
 
 @pytest.mark.parametrize("dof", [math.inf, 7])

@@ -16,19 +16,20 @@ def twist_to(
 ) -> np.ndarray:
     """Return for each row the least twist from 0 up that brings the mean loss of these classes to its target.
 
-    Newton's method is kept within the values that bring each class alone there.
+    Newton's method is kept within the values that bring each class alone there. Each row may have its own `losses`.
     """
     masses, targets = sizes * losses, np.broadcast_to(target, len(log_odds))
-    alone = (special.logit(targets / masses.sum())[:, None] - log_odds) / losses
+    alone = (special.logit(targets / masses.sum(axis=-1))[:, None] - log_odds) / losses
     low, high = np.maximum(alone.min(axis=1), 0), np.maximum(alone.max(axis=1), 0)
     tau, rows = low.copy(), np.flatnonzero(high > low)
     for _ in range(100):
         if not len(rows):
             break
         at, wanted = tau[rows], targets[rows]
-        pd = special.expit(log_odds[rows] + np.multiply.outer(at, losses))
-        mean = np.einsum("ij,j->i", pd, masses)
-        variance = np.einsum("ij,j->i", pd * (1 - pd), masses * losses)
+        each, stakes = (losses, masses) if losses.ndim == 1 else (losses[rows], masses[rows])
+        pd = special.expit(log_odds[rows] + at[:, None] * each)
+        mean = np.einsum("...j,...j->...", pd, stakes)
+        variance = np.einsum("...j,...j->...", pd * (1 - pd), stakes * each)
         low[rows], high[rows] = (
             np.where(mean < wanted, at, low[rows]),
             np.where(mean < wanted, high[rows], at),

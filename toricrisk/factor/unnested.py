@@ -7,7 +7,7 @@ from typing import NoReturn
 import numpy as np
 import sympy
 
-from toricrisk.arithmetic import EXACT, Arithmetic, Kernel
+from toricrisk.arithmetic import EXACT, Arithmetic, Kernel, Scalar
 from toricrisk.arithmetic.normal import NormalQuantile
 from toricrisk.factor.book import FactorBook
 from toricrisk.factor.grades import GradedBook
@@ -20,7 +20,7 @@ from toricrisk.joint.shares import Joint
 _MOST_KINDS = 1000
 
 
-def _refuse(*arguments: object) -> NoReturn:
+def _refuse() -> NoReturn:
     raise UnequalCorrelations
 
 
@@ -34,7 +34,11 @@ class MeansOnly(Joint):
     def means(self, K: Arithmetic) -> np.ndarray:
         return self._means(K)
 
-    covariances = tail_means = _refuse
+    def covariances(self, K: Arithmetic) -> np.ndarray:
+        _refuse()
+
+    def tail_means(self, K: Arithmetic, threshold: int, above: Scalar, at: Scalar) -> np.ndarray:
+        _refuse()
 
 
 def pds_by_kind(

@@ -170,7 +170,8 @@ def plan(book: Scores, simulation: Simulation, aim: Aim) -> Sampler:
     fates = special.log_ndtr(book.evidence @ book.terms(finder.base[None])[0])
     log_chance = fates.sum() - finder.base @ finder.base / 2
     plain = Mixture(book, [base], np.ones(1), np.zeros((1, book.bands.max() + 1)), log_chance)
-    pilot, hints, tail = _pilot(plain, simulation, 0), [], next(iter(_tails(aim)))
+    hints: list[tuple[np.ndarray, np.ndarray]] = []
+    pilot, tail = _pilot(plain, simulation, 0), next(iter(_tails(aim)))
     for turn in range(1, _MOST_ROUNDS + 1):
         rungs = _rungs(pilot, aim)
         routes = [finder.to(rung.loss, pilot.tail(rung.loss), hints) for rung in rungs]

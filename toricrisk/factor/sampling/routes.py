@@ -5,7 +5,6 @@ has a maximum for each sector that can cause the loss, so the search starts from
 split by its largest defaulter: that name is made to default, larger ones are left alone, and the rest twisted.
 """
 
-import copy
 import math
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -22,8 +21,9 @@ _STEPS = 40
 _MOST_STARTS = 40
 _MOST_ROUTES = 80
 _NEGLIGIBLE = 12.0  # in logarithms, below the best route
-_LOOSE = 3.0
-_UNKNOWN = 60.0
+_LOOSE = 3.0  # and above the known probability of all routes
+_UNKNOWN = 60.0  # so low that every route counts alike
+_SLIGHT_TILT, _SLIGHT_INFORMATION = 0.5, 0.1
 _FORCED = 200.0
 _LEFT_OUT = -1e6
 
@@ -47,6 +47,16 @@ class Route(NamedTuple):
     merit: float
     """About the logarithm of its part in the excess loss."""
     is_forced: bool
+
+
+class _Goal(NamedTuple):
+    """For each start: the loss to twist to, the most that one default counts for, and each class's role."""
+
+    wanted: np.ndarray
+    caps: np.ndarray
+    twisted: np.ndarray
+    forced: np.ndarray
+    crowd: np.ndarray
 
 
 class _State(NamedTuple):
@@ -109,22 +119,16 @@ class Routes:
             points, state, _ = self._climbed([origin])
             self.base, self._log_evidence = points[0], state.merit[0]
 
-    def _state(
-        self,
-        points: np.ndarray,
-        wanted: np.ndarray,
-        twisted: np.ndarray,
-        forced: np.ndarray,
-        crowd: np.ndarray,
-    ) -> _State:
-        book, sizes, losses = self._book, self._sizes, self._losses
+    def _state(self, points: np.ndarray, goal: _Goal) -> _State:
+        wanted, caps, twisted, forced, crowd = goal
+        book, sizes, losses = self._book, self._sizes, np.minimum(self._losses, caps[:, None])
         terms = book.terms(points)
         scores = (terms @ self._coefficients.T).clip(-1e3, 1e3)
         log_odds, log_survivals = log_odds_of(scores)
         log_pds, free = log_odds + log_survivals, np.where(twisted, log_odds, _LEFT_OUT)
         twist, needs = np.zeros(len(points)), np.flatnonzero(wanted > 0)
-        twist[needs] = twist_to(free[needs], sizes, losses, wanted[needs])
-        tilts = np.outer(twist, losses) * twisted
+        twist[needs] = twist_to(free[needs], sizes, losses[needs], wanted[needs])
+        tilts = twist[:, None] * losses * twisted
         raised, pds = special.expit(log_odds + tilts) * twisted, np.exp(log_pds) * twisted
         cumulants = (log_survivals + np.logaddexp(0, log_odds + tilts)) * twisted
         fates = (terms @ self._evidence.T).clip(-1e3, 1e3)
@@ -138,13 +142,13 @@ class Routes:
         steepness, spreads = _hazard(scores, log_pds + log_survivals), raised * (1 - raised)
         pulls = steepness * (raised - pds - tilts * spreads) * sizes + _hazard(scores, log_pds) * forced
         pull = pulls @ self._coefficients + _hazard(fates, log_fates) @ self._evidence
-        variance = spreads @ (sizes * losses**2) + 1e-30
+        variance = (spreads * losses**2) @ sizes + 1e-30
         return _State(
             merit + log_crowd + log_fates.sum(axis=1) - np.sum(points**2, axis=1) / 2,
             book.gradients(points, terms, pull) - points,
             book.gradients(points, terms, (steepness * spreads * sizes * losses) @ self._coefficients),
             variance,
-            np.where(twist > 0, twist * variance, wanted - raised @ (sizes * losses)),
+            np.where(twist > 0, twist * variance, wanted - (raised * losses) @ sizes),
             twist,
             (raised * tilts - cumulants) * sizes,
             log_crowd,
@@ -157,17 +161,26 @@ class Routes:
             [self._book.large_losses[list(start.forced)].sum() + crowds[start.crowd] for start in starts]
         )
 
+    def _wanted(self, starts: list[Start]) -> np.ndarray:
+        return (np.array([start.loss for start in starts]) - self._certain - self._sure(starts)) / self._scale
+
+    def _caps(self, starts: list[Start]) -> np.ndarray:
+        """What one default loses beyond all that is wanted is of no help, and would draw the twist to itself."""
+        return np.maximum(self._wanted(starts), 0) + self._losses.min()
+
     def _climbed(self, starts: list[Start]) -> tuple[np.ndarray, _State, np.ndarray]:
         """Climb by damped Gauss-Newton steps. Return the points, their states, and who can reach the loss."""
         points, losses = np.array([start.point for start in starts]), self._losses
         forced = np.array([np.isin(self._bands, start.forced) for start in starts])
         twisted = (self._bands >= np.array([[start.first] for start in starts])) & ~forced
-        crowd, sure = self._bands == np.array([[start.crowd] for start in starts]), self._sure(starts)
-        wanted = (np.array([start.loss for start in starts]) - self._certain - sure) / self._scale
-        room, least = twisted @ (self._sizes * losses), losses.min() / 2
+        crowd = self._bands == np.array([[start.crowd] for start in starts])
+        wanted = self._wanted(starts)
+        caps, least = self._caps(starts), losses.min() / 2
+        room = (twisted * np.minimum(losses, caps[:, None])) @ self._sizes
         can_reach = (wanted < room) | ((twisted | forced).all(axis=1))
         wanted = np.minimum(wanted + least, room - np.maximum(least, 1e-9 * room))
-        state, damping = self._state(points, wanted, twisted, forced, crowd), np.full(len(starts), 0.3)
+        goal = _Goal(wanted, caps, twisted, forced, crowd)
+        state, damping = self._state(points, goal), np.full(len(starts), 0.3)
         going = np.flatnonzero(can_reach)
         for _ in range(_STEPS):
             now, inertia = _State(*(part[going] for part in state)), 1 + damping[going, None]
@@ -182,7 +195,7 @@ class Routes:
             if not len(going):
                 break
             moved = (points[going] + steps).clip(-30, 30)
-            trial = self._state(moved, wanted[going], twisted[going], forced[going], crowd[going])
+            trial = self._state(moved, _Goal(*(part[going] for part in goal)))
             is_better = trial.merit > state.merit[going]
             points[going[is_better]] = moved[is_better]
             for part, new in zip(state, trial, strict=True):
@@ -233,25 +246,21 @@ class Routes:
         for point, has_defaulted in hints:
             names = tuple(np.flatnonzero(has_defaulted[:sizable]).tolist())
             starts += [Start(loss, point, sizable, names), Start(loss, point)]
-        # What one default loses beyond the whole amount is of no help, and would only loosen Chernoff's bound.
-        search, most = copy.copy(self), needed / self._scale + self._losses.min()
-        search._losses, search._band_losses = (
-            np.minimum(self._losses, most),
-            np.minimum(self._band_losses, most),
-        )
         with np.errstate(all="ignore"):
-            points, state, can_reach = search._climbed(starts)
+            points, state, can_reach = self._climbed(starts)
         sure = self._sure(starts)
-        # That bound may still be far too high, and must not push the true routes aside.
+        # Chernoff's bound may be far too high, and must not push the true routes aside.
         merits = np.minimum(
             state.merit - self._log_evidence, math.log(chance) + _LOOSE if chance else -_UNKNOWN
         )
-        merits = np.where(can_reach, merits + np.log1p(4 * sure / (most * self._scale)), -np.inf)
+        merits = np.where(
+            can_reach, merits + np.log1p(4 * sure / (needed + self._losses.min() * self._scale)), -np.inf
+        )
         routes: list[Route] = []
         for k in np.lexsort([-state.merit, -merits]):
             if not merits[k] > merits.max() - _NEGLIGIBLE or len(routes) == _MOST_ROUTES:
                 break
-            tilts = search._tilts(starts[k], _State(*(part[k] for part in state)))
+            tilts = self._tilts(starts[k], _State(*(part[k] for part in state)))
             if not any(
                 np.linalg.norm(points[k] - known.point) < 0.5 and np.allclose(tilts, known.tilts, 0.4, 0.02)
                 for known in routes
@@ -260,11 +269,12 @@ class Routes:
         return routes
 
     def _tilts(self, start: Start, state: _State) -> np.ndarray:
-        """Return each band's tilt. Those that together change the law but little are dropped, which saves time."""
-        tilts = _on_grid(state.twist * self._band_losses)
+        """Return each band's tilt. Slight ones that together change the law but little are dropped, for speed."""
+        tilts = _on_grid(state.twist * np.minimum(self._band_losses, self._caps([start])))
         by_band = np.bincount(self._bands, state.information, len(tilts))
-        order = np.argsort(by_band, kind="stable")
-        tilts[order[np.cumsum(by_band[order]) < 0.1]] = tilts[: start.first] = 0
+        slight = np.flatnonzero(tilts < _SLIGHT_TILT)
+        order = slight[np.argsort(by_band[slight], kind="stable")]
+        tilts[order[np.cumsum(by_band[order]) < _SLIGHT_INFORMATION]] = tilts[: start.first] = 0
         tilts[list(start.forced)] = _FORCED
         if start.crowd >= 0:
             tilts[start.crowd] = _on_grid(-state.log_crowd)
