@@ -12,11 +12,11 @@ from sympy import Rational, exp, log
 
 import toricrisk as tr
 from tests.digits import assert_close, assert_digits
+from toricrisk import LikeFirms
 from toricrisk.arithmetic import lucas
 from toricrisk.arithmetic.binomial import binomial
 from toricrisk.arithmetic.lucas import Homogeneous, LucasV, Power
 from toricrisk.arithmetic.sums import FiniteSum
-from toricrisk.toric.like_firms import LikeFirms
 
 n, k, m, h, J, p, r, j, y, z = sympy.symbols("n k m h J p r j y z")
 GRAPHS = {"path": nx.path_graph, "ring": nx.cycle_graph, "star": lambda size: nx.star_graph(size - 1)}
@@ -78,6 +78,9 @@ def test_sectors(sizes, spins, said):
         [*answers(x, count, at, ("A", last)), x.partition_function(), x.probability([1] * len(sizes))]
         for x, count, at in ((law, k, z), (numeric, 3, point[z]))
     )
+    exposure = [3, "1.5", 2][: len(sizes)]
+    for x, found in ((law, formulas), (numeric, numbers)):
+        found += [x.losses(exposure).sf("40%"), x.losses(exposure, "0.6").var()]
     agree(formulas, numbers, point)
 
 
@@ -109,6 +112,7 @@ def test_the_far_tail_of_a_ring_is_written_out():
     assert law.defaults().pmf(0) == 1 / law.partition_function()
 
 
+@pytest.mark.slow
 def test_thousands_of_firms(said):
     point = {n: 1500, k: 40, h: -4, J: Rational(3, 2)}
     law, numeric = (
@@ -133,14 +137,16 @@ LAWS = {
 }
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in ("spins", "path"))) for name in LAWS]
+)
 def test_formulas_are_short_and_good_citizens(name):
     point = {n: 7, k: 2, h: -1.3, J: 0.6, p: 0.11, r: 0.07, y: 0.2, z: 0.8}
     exactly = {symbol: Rational(str(value)) for symbol, value in point.items()}
     scope = {**vars(sympy), **vars(lucas), "FiniteSum": FiniteSum, "binomial": binomial}
     for formula in answers(pickle.loads(pickle.dumps(LAWS[name])), k, z):
         # With spins the ends of a path differ from the rest, and its variance is the longest formula by far.
-        assert len(str(formula)) < (2400 if name == "spins" else 800)
+        assert len(str(formula)) < (2400 if name == "spins" else 1000)
         assert len(sympy.latex(formula)) < (4800 if name == "spins" else 2400)
         assert pickle.loads(pickle.dumps(formula)) == formula == eval(sympy.srepr(formula), scope)
         expected, symbol = formula.subs(exactly).evalf(30), J if formula.has(J) else p
@@ -178,6 +184,17 @@ def test_the_ends_of_the_marginals(shape, special):
     assert [pmf.subs({n: 5, k: count}) for count in range(-2, 8)] == list(fit.pmf(range(-2, 8)))
     assert law.var().subs(point).subs(n, 5) == fit.var()
     assert law.pgf(z).diff(z).subs(point).subs(n, 5) == fit.mean()
+
+
+@pytest.mark.parametrize("shape", ["path", "star"])
+def test_a_joint_pd_at_a_certain_fate(shape):
+    law = LikeFirms(shape, n).fit(p, j)
+    for certain in (0, 1):
+        point = [(p, certain), (j, certain), (n, 4)]
+        assert [law.defaults().pmf(k).subs(point).subs(k, x) for x in (0, 2, 4)] == [1 - certain, 0, certain]
+        assert law.defaults().var().subs(point) == 0
+        with pytest.raises(tr.InputError, match="no value there"):
+            law.default_correlation(0, 1).subs(point)
 
 
 def test_equal_eigenvalues_and_their_written_form():

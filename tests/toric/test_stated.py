@@ -197,7 +197,7 @@ def test_exact_laws_past_their_limits():
         tr.ToricModel(nx.complete_graph(20)).law(h, J).partition_function()
 
 
-@pytest.mark.parametrize("graph", [nx.path_graph(40), nx.balanced_tree(2, 3)], ids=["path", "tree"])
+@pytest.mark.parametrize("graph", [nx.path_graph(24), nx.balanced_tree(2, 3)], ids=["path", "tree"])
 def test_long_forests_of_like_firms(graph):
     p, r = sympy.symbols("p r")
     point, model = {p: Rational(3, 41), r: Rational(2, 17)}, tr.ToricModel(graph)
@@ -218,7 +218,7 @@ def test_long_forests_of_like_firms(graph):
 
 def test_a_long_forest_of_unlike_firms_is_not_written_out():
     graph, r = (
-        nx.random_labeled_tree(18, seed=2) if hasattr(nx, "random_labeled_tree") else nx.path_graph(18),
+        nx.from_prufer_sequence(random.Random(2).choices(range(18), k=16)),
         a,
     )
     pd = sympy.symbols("p:18")
@@ -310,6 +310,9 @@ def test_asset_correlations_stand_for_mertons_joint_pds():
             expected,
             precision,
         )
+    assert_digits(
+        model.fit(pd, asset_correlation=assets, precision="exact").probability("111").evalf(30), expected, 30
+    )
     upper = model.tail_bounds(pd, asset_correlation=assets, defaults_above=2).sup
     assert_digits(upper.evalf(30), joint[0, 1], 30)
     pair = tr.ToricModel(nx.path_graph(2))

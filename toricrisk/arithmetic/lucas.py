@@ -83,7 +83,7 @@ class _OfEigenvalues(EnclosedFunction):
         """The exponent is whole, but the formula in the eigenvalues has a slope in it."""
         return self._written(_X, *self.args[1:]).diff(_X).xreplace({_X: self.args[0]})
 
-    def _eval_is_extended_real(self) -> bool | None:
+    def _eval_is_real(self) -> bool | None:
         return all(x.is_real for x in self.args[1:]) or None
 
     def _latex(self, printer: Printer, exp: str | None = None) -> str:

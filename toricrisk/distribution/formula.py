@@ -84,6 +84,12 @@ class FormulaLaw(Law):
     def sf(self, x: Number) -> Any:
         return elementwise(lambda x: self._chance(sympy.Gt, self._amount(x)), x)
 
+    def mean(self) -> Expr:
+        return self._mean_of(lambda loss: loss)
+
+    def var(self) -> Expr:
+        return self._mean_of(lambda loss: loss**2) - self.mean() ** 2
+
     def std(self) -> Expr:
         return sympy.sqrt(self.var())
 
@@ -197,10 +203,10 @@ class CountFormula(FormulaLaw):
         )
 
     def mean(self) -> Expr:
-        return self._mean_of(lambda k: k) if self._mean is None else self._mean
+        return super().mean() if self._mean is None else self._mean
 
     def var(self) -> Expr:
-        return self._mean_of(lambda k: k**2) - self.mean() ** 2 if self._variance is None else self._variance
+        return super().var() if self._variance is None else self._variance
 
     def _pgf(self, z: Expr) -> Expr:
         return super()._pgf(z) if self._generating is None else self._generating(z)

@@ -29,7 +29,7 @@ class MertonJoint(EnclosedFunction):
             return sympy.Min(p, q) if r == 1 else sympy.Max(p + q - 1, 0)
         return cls(q, p, r) if p.is_Rational and q.is_Rational and q < p else None
 
-    def _eval_is_extended_real(self) -> bool:
+    def _eval_is_real(self) -> bool:
         return True
 
     def fdiff(self, argindex: int = 1) -> Expr:

@@ -60,11 +60,9 @@ class ToricLaw(FittedLaw):
         more = "<tr><th>...</th><td></td></tr>" * (len(self._graph) > 12)
         return f"<table><caption>{html.escape(repr(self))}</caption><tr><th></th><th>pd</th></tr>{rows}{more}</table>"
 
-    def _grid(
-        self, exposure: Any = None, lgd: Any = None, unit: Number = None, rounding: str = "up"
-    ) -> LossGrid:
+    def _on_grid(self, amounts: Amounts, exposure: Any, unit: Number, rounding: str) -> LossGrid:
         book = exposure.in_order(self._graph.firms) if isinstance(exposure, Portfolio) else None
-        return LossGrid.of(*self._amounts(exposure, lgd), self.precision, unit, rounding, book=book)
+        return LossGrid.of(*amounts, self.precision, unit, rounding, book=book)
 
     def _amounts(self, exposure: Any, lgd: Any) -> Amounts:
         return firm_amounts(self._graph, exposure, lgd)

@@ -24,8 +24,10 @@ from toricrisk.arithmetic import (
     evaluate,
     working_bits,
 )
+from toricrisk.arithmetic.enclosure import mapped
 from toricrisk.arithmetic.memory import require_memory
 from toricrisk.arithmetic.precision import Enclosed
+from toricrisk.arithmetic.readable import cancelled
 from toricrisk.arithmetic.vectors import nearest_float, readable
 from toricrisk.distribution import Distribution, FiniteLaw
 from toricrisk.distribution.grid import ROUNDINGS, floor, integer_array, position
@@ -64,18 +66,23 @@ class FittedLaw(ABC):
         self._laws: dict[tuple[int, ...], FiniteLaw] = {}
         self._multiplicities = np.ones(len(marginals), dtype=np.int64)  # the firms or pairs in each feature
 
-    @abstractmethod
     def _grid(
         self, exposure: Any = None, lgd: Any = None, unit: Number = None, rounding: str = "up"
     ) -> LossGrid:
         """Return the grid for the arguments of `losses`."""
+        return self._on_grid(self._amounts(exposure, lgd), exposure, unit, rounding)
+
+    @abstractmethod
+    def _on_grid(self, amounts: Amounts, exposure: Any, unit: Number, rounding: str) -> LossGrid:
+        """The same, once the `amounts` have been read."""
 
     @abstractmethod
     def _amounts(self, exposure: Any, lgd: Any) -> Amounts:
         """Read the exposures and the LGDs."""
 
     def _evaluate(self, kernel: Callable[[Arithmetic], Any]) -> Value:
-        return evaluate(kernel, self.precision, spare_bits=SPARE_BITS)
+        value = evaluate(kernel, self.precision, spare_bits=SPARE_BITS)
+        return mapped(cancelled, value, object) if self.precision == "exact" else value
 
     @cached_property
     def _has_symbols(self) -> bool:
@@ -142,7 +149,7 @@ class FittedLaw(ABC):
             return cast(
                 Distribution, of_exposures(law, [n * x for n, x in zip(sizes, amounts[0], strict=True)])
             )
-        grid = self._grid(exposure, lgd, unit, rounding)
+        grid = self._on_grid(amounts, exposure, unit, rounding)
         if unit is not None:
             self._question_rounding(grid)
         return of_exposures(self._distribution(grid, "loss"), grid.exposures)
@@ -193,12 +200,12 @@ class FittedLaw(ABC):
         VaR), which need a `level`; or "mean", or "std" (the covariance with the total, over its standard
         deviation).
         """
-        share = level_of(measure, level)
-        if (losses := self._symbolic(self._amounts(exposure, lgd), exposure, unit, rounding)) is not None:
+        share, amounts = level_of(measure, level), self._amounts(exposure, lgd)
+        if (losses := self._symbolic(amounts, exposure, unit, rounding)) is not None:
             if factor := common_factor(losses):
                 return self.contributions(measure, level, exposure=factor[1], lgd=1) * factor[0]
             return pd.Series(self._shares(losses).of(measure), self._index(), name=measure)
-        grid = self._grid(exposure, lgd, unit, rounding)
+        grid = self._on_grid(amounts, exposure, unit, rounding)
         if unit is not None:
             self._question_rounding(grid)
         joint = ToricJoint(self._measure, grid, partial(self._law, grid), self._certain())

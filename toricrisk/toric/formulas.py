@@ -1,8 +1,9 @@
 """Toric laws of like firms as formulas in their number n and in the count k of defaults."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
+from typing import Any
 
 import sympy
 from sympy import Expr, S
@@ -10,11 +11,11 @@ from sympy import Expr, S
 from toricrisk.arithmetic import EXACT, Number, non_negative, probability
 from toricrisk.arithmetic.binomial import binomial
 from toricrisk.arithmetic.sums import FiniteSum
-from toricrisk.distribution.formula import CountFormula, index, whole_or_symbol
+from toricrisk.distribution.formula import CountFormula, FormulaLaw, index, whole_or_symbol
 from toricrisk.distribution.law import Law, of_exposures
 from toricrisk.distribution.symbolic_loss import Multiple
 from toricrisk.errors import InputError, listed, shown
-from toricrisk.toric.arguments import by_name
+from toricrisk.toric.arguments import by_name, sector_amounts
 from toricrisk.toric.stated import Stated
 
 
@@ -88,6 +89,24 @@ class Formulas(ABC):
         return (self._both(u, v) - p * q) / spread
 
 
+class _SectorLoss(FormulaLaw):
+    """`loss` is an expression in the sectors' counts, and `weighed` sums one such times the states' weights."""
+
+    quantity = "loss"
+
+    def __init__(self, loss: Expr, most: Expr, weighed: Callable[[Expr], Expr], total: Expr) -> None:
+        self._loss, self._most, self._weighed, self._total = loss, most, weighed, total
+
+    def __repr__(self) -> str:
+        return f"<Formulas for the law of a loss of up to {self._most}>"
+
+    def _mean_of(self, f: Callable[[Expr], Expr]) -> Expr:
+        return self._weighed(f(self._loss)) / self._total
+
+    def support(self) -> tuple[Expr, Expr]:
+        return S.Zero, self._most
+
+
 class SectorFormulas(Formulas):
     """Sectors, of which some have a symbol for their size. There is one sum over each sector's count."""
 
@@ -147,6 +166,15 @@ class SectorFormulas(Formulas):
         if (pairs := n[s] * (n[t] - int(s == t))) == 0:
             raise InputError(f"That takes 2 firms of {shown(u)}, which has 1.")
         return self._mean_of(k[s] * (k[t] - int(s == t))) / pairs / self._total
+
+    def losses(self, exposure: Any, lgd: Any = 1) -> Law:
+        """Return the law of the loss, given the exposure and LGD of one firm of each sector."""
+        exposures, lgds = (EXACT.array(x) for x in sector_amounts(self._stated.names, exposure, lgd))
+        amounts, whole = exposures * lgds, exposures * EXACT.array(self._sizes)
+        if len(set(amounts)) == 1:
+            return of_exposures(Multiple(self.defaults(), amounts[0]), whole)
+        loss, most = (sympy.Add(*(amounts * EXACT.array(k))) for k in (self._counts, self._sizes))
+        return of_exposures(_SectorLoss(loss, most, self._mean_of, self._total), whole)
 
     def probability(self, counts: object) -> Expr:
         """Return the chance of exactly these numbers of defaults, given by sector or in the sectors' order."""

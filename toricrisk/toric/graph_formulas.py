@@ -12,6 +12,7 @@ import sympy
 from sympy import Expr, KroneckerDelta, S
 
 from toricrisk.arithmetic.binomial import binomial
+from toricrisk.arithmetic.continued import Continued, continued
 from toricrisk.arithmetic.lucas import Homogeneous, LucasV, Power
 from toricrisk.arithmetic.sums import FiniteSum
 from toricrisk.distribution.formula import index, whole_or_symbol
@@ -238,7 +239,8 @@ class Matched(GraphFormulas):
     def default_correlation(self, u: Hashable, v: Hashable) -> Expr:
         if self._p in (0, 1):
             return super().default_correlation(u, v)
-        return Power(self._r, self._distance(self._place(u), self._place(v)))
+        power = Power(self._r, self._distance(self._place(u), self._place(v)))
+        return continued(power, (self._p,), (1 - self._p,)) if isinstance(self._r, Continued) else power
 
 
 class MatchedPath(Matched):

@@ -24,6 +24,7 @@ from toricrisk.arithmetic import (
     resolve_precision,
 )
 from toricrisk.arithmetic.binomial import binomial
+from toricrisk.arithmetic.continued import continued
 from toricrisk.arithmetic.lucas import Power
 from toricrisk.arithmetic.precision import sign
 from toricrisk.distribution import Distribution, FiniteLaw
@@ -94,7 +95,7 @@ class HubModel(Immutable):
         """Return a firm's PD in a bad year and in a good one."""
         return evaluate(
             lambda K: {"bad_year": K.number(self._bad), "good_year": K.number(self._good)},
-            self._precision(precision),
+            resolve_precision(precision, (self.pd, self.default_correlation, self.bad_year)),
         )
 
     def parameters(self, *, precision: Precision | None = None) -> dict[str, Number]:
@@ -107,6 +108,7 @@ class HubModel(Immutable):
             "hub_field": sympy.log(y / (1 - y)) + self.size * sympy.log((1 - a) / (1 - b)),
             "coupling": sympy.log(a * (1 - b) / (b * (1 - a))),
         }
+        values = {name: continued(value, (b,), (1 - a,)) for name, value in values.items()}
         precision = self._precision(precision)
         return evaluate(lambda K: {name: K.number(value) for name, value in values.items()}, precision)
 

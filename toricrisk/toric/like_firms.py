@@ -4,6 +4,7 @@ import sympy
 from sympy import S, exp
 
 from toricrisk.arithmetic import Number, between, choice, exact, probability
+from toricrisk.arithmetic.continued import continued
 from toricrisk.arithmetic.inputs import simplest
 from toricrisk.distribution.formula import whole_or_symbol
 from toricrisk.errors import InputError
@@ -83,8 +84,10 @@ class LikeFirms(Immutable):
             steps = (1 - p + p * r, p * (1 - r)), ((1 - p) * (1 - r), p + r * (1 - p))
         else:
             value = j = probability(joint, "joint")
-            r = (j - p**2) / (p * (1 - p))
-            steps = ((1 - 2 * p + j) / (1 - p), (p - j) / (1 - p)), ((p - j) / p, j / p)
+            # At a PD of 0 or 1 these ratios are of states that never occur, so any chances will do.
+            r = continued((j - p**2) / (p * (1 - p)), (p, 0), (1 - p, 0))
+            starts, stays = continued((p - j) / (1 - p), (1 - p, 1)), continued(j / p, (p, 0))
+            steps = (1 - starts, starts), (1 - stays, stays)
         if not sympy.Tuple(p, value).free_symbols:
             check_pairs(
                 Marginals(

@@ -62,11 +62,9 @@ class SectorLaw(FittedLaw):
         header = "<tr><th></th><th>firms</th><th>pd</th></tr>"
         return f"<table><caption>{html.escape(repr(self))}</caption>{header}{rows}</table>"
 
-    def _grid(
-        self, exposure: Any = None, lgd: Any = None, unit: Number = None, rounding: str = "up"
-    ) -> LossGrid:
+    def _on_grid(self, amounts: Amounts, exposure: Any, unit: Number, rounding: str) -> LossGrid:
         sizes = list(self.sizes.values())
-        return LossGrid.of(*self._amounts(exposure, lgd), self.precision, unit, rounding, sizes)
+        return LossGrid.of(*amounts, self.precision, unit, rounding, sizes)
 
     def _amounts(self, exposure: Any, lgd: Any) -> Amounts:
         return sector_amounts(list(self.sizes), exposure, lgd)

@@ -33,7 +33,7 @@ _WRITTEN_TERMS, _MOST_TERMS = 5_000, 100_000  # unasked, and by `doit`
 _MOST_VARIABLES = 200
 _MOST_ARGUMENTS = 1_000_000  # of all the unevaluated masses of one law
 _MOST_RATIONAL_WORK = 5_000_000  # losses times firms
-_ASK_FOR_DIGITS = "Pass a larger unit, or give numbers and ask for digits."
+_ASK_FOR_DIGITS = "Pass a larger unit, give numbers and ask for digits, or see LikeFirms."
 
 
 class Weights(Protocol):
@@ -156,7 +156,7 @@ class StateSum(EnclosedFunction):
         except _TooLong:
             return self
 
-    def _eval_is_extended_real(self) -> bool | None:
+    def _eval_is_real(self) -> bool | None:
         return all(x.is_real for x in self.args) or None
 
     def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
@@ -180,6 +180,10 @@ class StateSum(EnclosedFunction):
             for row in np.reshape(columns, (len(columns), -1)).T.tolist()
         ]
         return np.reshape(values, columns[0].shape)[()]
+
+    def _sympystr(self, printer: Printer) -> str:
+        """The tables would fill pages, and LaTeX shows them better."""
+        return f"StateSum({self.args[0]}, ...)"
 
     def _latex(self, printer: Printer, exp: str | None = None) -> str:
         units, tables = Network.of(self.args[1:])

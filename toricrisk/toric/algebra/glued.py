@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import sympy
+from flint import fmpz_poly
 
 from toricrisk.errors import LimitError
 from toricrisk.progress import track
@@ -133,6 +134,14 @@ class GluedLaw:
         """
         if any(len(table.part) > 2 for table in self.tables):
             return None
+        first = self.tables[0].marginals
+        is_like = (
+            len(first) == 3
+            and first[0] == first[1]
+            and all(table.marginals == first for table in self.tables)
+        )
+        if is_like and first[0] not in (0, 1) and all(isinstance(x, int) for x in amounts.values()):
+            return self._variance_of_like_firms(amounts)
         # For each firm, the terms of what the expected loss moves by when it defaults.
         effects = {f: [sympy.S(amounts.get(f, 0))] for table in self.tables for f in table.part.positions}
         terms = []
@@ -149,6 +158,17 @@ class GluedLaw:
             if not part.joint:
                 terms.append(spread * sympy.Add(*effects[parent]) ** 2)
         return sympy.Add(*terms)
+
+    def _variance_of_like_firms(self, amounts: Mapping[int, int]) -> sympy.Expr:
+        """The same sum, as a polynomial in the one default correlation."""
+        (p, _, joint), r, total = self.tables[0].marginals, fmpz_poly([0, 1]), fmpz_poly()
+        effects = {f: fmpz_poly([amounts.get(f, 0)]) for table in self.tables for f in table.part.positions}
+        for table in reversed(self.tables):
+            parent, child = table.part.positions[:: -1 if table.part.joint == table.part.positions[1:] else 1]
+            effects[parent] += r * effects[child]
+            total += (1 - r * r) * effects[child] ** 2 + (0 if table.part.joint else effects[parent] ** 2)
+        slope = _cancelled((joint - p**2) / (p * (1 - p)))
+        return p * (1 - p) * sympy.Add(*(int(c) * slope**k for k, c in enumerate(total.coeffs())))
 
     def parameter(self, row: int) -> sympy.Expr:
         """Return eta for one row of A_G, which the law must determine."""
