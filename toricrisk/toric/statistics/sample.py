@@ -122,7 +122,7 @@ def _counts(values: np.ndarray, name: Callable[[int], str]) -> np.ndarray:
 
 def _from_array(cells: Cells, data: Any) -> Sample:
     if isinstance(data, np.ma.MaskedArray):
-        data = data.astype(object).filled(np.nan)
+        data = np.ma.filled(data.astype(object), np.nan)
     array = (
         np.asarray(data) if isinstance(data, np.ndarray | pd.Series) else np.array(list(data), dtype=object)
     )
