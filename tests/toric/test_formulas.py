@@ -40,7 +40,7 @@ def drawn(rng, low, high):
     return Rational(rng.randint(int(997 * low), int(997 * high)), 997)
 
 
-@pytest.mark.parametrize("spins", [False, True])
+@pytest.mark.parametrize("spins", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("shape", GRAPHS)
 def test_from_parameters(shape, spins):
     law, rng = LikeFirms(shape, n).law(h, J, spins=spins), random.Random(shape)
@@ -65,7 +65,7 @@ def test_from_marginals(shape, kind):
         agree(formulas, answers(fit, count, point[z], (0, 2), (1, 2)), point)
 
 
-@pytest.mark.parametrize("spins", [False, True])
+@pytest.mark.parametrize("spins", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("sizes", [{"A": n}, {"A": n, "B": m}, {"A": 2, "B": n, "C": m}], ids=len)
 def test_sectors(sizes, spins, said):
     fields = dict(zip(sizes, (h, -1, h / 3), strict=False))
