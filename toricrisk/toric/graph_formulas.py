@@ -137,11 +137,11 @@ class PathFormulas(GraphFormulas):
                 c * Homogeneous(self._size - count - shift, *(t, d) * (count + 1))
                 for shift, c in enumerate(coefficients)
             )
-            return a * sympy.Add(*terms) / self._total
+            return a * sympy.Add(*terms)
 
-        mean = marked(1, ends)
+        singles, total = marked(1, ends), self._total
         pairs = marked(2, [b * x - (b - 1) * y for x, y in zip([*ends, 0], [0, *ends], strict=True)])
-        return mean, 2 * a * pairs + mean * (1 - mean)
+        return singles / total, (2 * a * pairs + singles) / total - (singles / total) ** 2
 
     def _one(self, firm: Hashable) -> Expr:
         return self._both(firm, firm)
