@@ -5,12 +5,11 @@ from sympy import Rational, exp, pi, sqrt
 
 from tests.digits import assert_close, assert_digits
 from toricrisk.arithmetic import evaluate
-from toricrisk.arithmetic.quadrature import CheckedIntegral, integrate, integrate_between, normal_mean
+from toricrisk.arithmetic.quadrature import integrate, integrate_between, normal_mean
 from toricrisk.errors import LimitError
 
 
-@pytest.mark.parametrize("precision", ["float64", 40])
-def test_every_entry_keeps_its_relative_accuracy(precision):
+def test_every_entry_keeps_its_relative_accuracy():
     centres = [0, 5, -30]
 
     def kernel(K):
@@ -20,18 +19,16 @@ def test_every_entry_keeps_its_relative_accuracy(precision):
 
         return normal_mean(K, weighted_sum, 0.05)
 
-    for value, centre in zip(evaluate(kernel, precision), centres, strict=True):
-        assert_close(value, exp(-Rational(200, 401) * centre**2) / sqrt(401), precision)
+    for value, centre in zip(evaluate(kernel, "float64"), centres, strict=True):
+        assert_close(value, exp(-Rational(200, 401) * centre**2) / sqrt(401), "float64")
 
 
-@pytest.mark.parametrize("precision", ["float64", 25])
-def test_a_width_and_a_span_that_were_misjudged_are_mended(precision):
-    value = evaluate(lambda K: integrate(K, lambda t: K.exp(-(t - 3) * (t - 3) * 50), (-1, 1), 1), precision)
-    assert_close(value, sqrt(pi / 50), precision)
+def test_a_width_and_a_span_that_were_misjudged_are_mended():
+    value = evaluate(lambda K: integrate(K, lambda t: K.exp(-(t - 3) * (t - 3) * 50), (-1, 1), 1), "float64")
+    assert_close(value, sqrt(pi / 50), "float64")
 
 
-@pytest.mark.parametrize("precision", ["float64", 20])
-def test_calls_nest_and_a_half_line_is_mapped(precision):
+def test_calls_nest_and_a_half_line_is_mapped():
     def kernel(K):
         def outer(t):
             w = K.exp(t)
@@ -40,21 +37,19 @@ def test_calls_nest_and_a_half_line_is_mapped(precision):
 
         return integrate(K, outer, (-2, 3), 0.3)
 
-    assert_close(evaluate(kernel, precision), 2, precision)
+    assert_close(evaluate(kernel, "float64"), 2, "float64")
 
 
-@pytest.mark.parametrize("precision", ["float64", 30])
-def test_singular_ends(precision):
+def test_singular_ends():
     def kernel(K):
         return integrate_between(K, lambda x, rest: 1 / K.sqrt(x * rest), K.number(0), K.number(1))
 
-    assert_close(evaluate(kernel, precision), pi, precision)
+    assert_close(evaluate(kernel, "float64"), pi, "float64")
 
 
-def test_an_entry_that_is_zero_stays_a_proved_zero():
-    values = evaluate(lambda K: normal_mean(K, lambda y, weights: weights.sum() * K.array([0, 1]), 1), 20)
-    assert values[0] is sympy.S.Zero
-    assert_digits(values[1], 1, 20)
+def test_two_grids_give_no_digits():
+    with pytest.raises(TypeError, match="proved rules"):
+        evaluate(lambda K: normal_mean(K, lambda y, weights: weights.sum(), 1), 20)
 
 
 def test_a_divergent_integral_is_refused():
@@ -69,17 +64,3 @@ def test_an_exact_integral_keeps_a_users_symbol_of_the_same_name_and_finds_a_nar
     expected = exp(-200 * y**2 / 401) / sqrt(401)
     assert_digits(formula.subs(y, 20).evalf(25), expected.subs(y, 20), 24)
     assert_digits(formula.diff(y).subs(y, 2).evalf(15), expected.diff(y).subs(y, 2), 14)
-
-
-@pytest.mark.parametrize(
-    ("function", "low", "high", "expected"),
-    [
-        (lambda x: exp(-x), 2, sympy.oo, exp(-2)),
-        (exp, -sympy.oo, -200, exp(-200)),
-        (lambda x: 1 / sqrt(1 - x**2), 0, 1, pi / 2),
-        (exp, 1, 0, 1 - exp(1)),
-    ],
-)
-def test_checked_integrals_over_every_kind_of_range(function, low, high, expected):
-    x = sympy.Symbol("x", real=True)
-    assert_digits(CheckedIntegral(function(x), (x, low, high)).evalf(15), expected, 14)

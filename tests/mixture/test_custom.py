@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pytest
 import sympy
-from scipy import stats
+from scipy import integrate, special, stats
 from sympy import Rational
 from sympy import stats as symbolic
 
@@ -122,7 +122,97 @@ def test_what_cannot_be_delivered_says_so():
         tr.BernoulliMixture(stats.beta(2, 50)).defaults(3, precision=20).pmf(1)
 
 
-@pytest.mark.slow
 def test_an_infinite_variance_is_not_given_a_value():
     with pytest.raises(tr.PrecisionError, match="may be infinite"):
         tr.PoissonMixture(symbolic.Pareto("S", 1, 1.5)).defaults().var()
+
+
+Y, U = symbolic.Normal("Y", 0, 1), symbolic.Uniform("U", 0, 1)
+BUMP = Rational(1, 100) + sympy.exp(-((Y - Rational(13, 10)) ** 2) * 500_000) / 2
+PERIODIC = sympy.Piecewise(
+    (Rational(1, 10), sympy.cos(4 * sympy.pi * U) > Rational(1, 2)), (Rational(1, 100), True)
+)
+
+
+@pytest.mark.parametrize("precision", ["float64", 20])
+@pytest.mark.parametrize(
+    ("pd", "expected"),
+    [
+        (PERIODIC, Rational(1, 25)),
+        (BUMP, Rational(1, 100) + sympy.exp(-Rational(845_000, 1_000_001)) / sympy.sqrt(4_000_004)),
+    ],
+    ids=["periodic", "bump"],
+)
+def test_no_jump_and_no_narrow_bump_is_missed(pd, expected, precision):
+    assert_close(tr.BernoulliMixture(pd).joint_pd(1, precision=precision), expected.evalf(30), precision)
+
+
+def test_an_exact_mean_keeps_every_switch_point():
+    formula = tr.BernoulliMixture(PERIODIC).joint_pd(1, precision="exact")
+    assert_digits(formula.doit().evalf(10), "0.04", 10)
+
+
+def test_a_pd_with_a_floor():
+    floor, mixture = 3e-4, tr.BernoulliMixture(sympy.Max(Rational(3, 10_000), sympy.erfc(2 + Y / 2) / 2))
+    kink = 2 * special.erfcinv(2 * floor) - 4
+    below = integrate.quad(
+        lambda y: special.erfc(2 + y / 2) / 2 * stats.norm.pdf(y), -15, kink, epsrel=1e-13
+    )[0]
+    assert mixture.joint_pd(1) == pytest.approx(below + floor * stats.norm.sf(kink), rel=1e-11)
+
+
+def test_all_or_nothing_leaves_proved_zeros():
+    law = tr.BernoulliMixture(sympy.Piecewise((1, Y > 2), (0, True))).defaults(3, precision=15)
+    assert law.pmf(1) is sympy.S.Zero
+    assert_digits(law.pmf(3), sympy.erfc(sympy.sqrt(2)).evalf(20) / 2, 15)
+
+
+@pytest.mark.parametrize(("a", "b"), [(1, 0.6), (0.02, 0.05), (3, 0.97)])
+def test_a_scipy_density_that_is_infinite_at_its_ends(a, b):
+    law, expected = tr.BernoulliMixture(stats.beta(a, b)).defaults(500), stats.betabinom(500, a, b)
+    np.testing.assert_allclose(law.pmf([0, 77, 500]), expected.pmf([0, 77, 500]), rtol=2e-11)
+
+
+def test_an_end_without_a_bound_has_float64_but_no_digits():
+    x = sympy.Symbol("x")
+    density = 3 * sympy.sqrt(x) / sympy.sqrt(1 - x ** Rational(3, 2)) / 4
+    mixture = tr.BernoulliMixture(symbolic.ContinuousRV(x, density, sympy.Interval(0, 1)))
+    assert mixture.joint_pd(1) == pytest.approx(special.beta(5 / 3, 0.5) / 2, rel=1e-10)
+    with pytest.raises(tr.PrecisionError, match="float64"):
+        mixture.joint_pd(1, precision=15)
+
+
+def test_heavy_tails_moments_and_generating_functions_of_a_poisson_mixture():
+    pareto = tr.PoissonMixture(symbolic.Pareto("S", 1, Rational(5, 2))).defaults(precision=15)
+    assert_digits(pareto.var(), Rational(35, 9), 15)
+    assert_digits(
+        pareto.pmf(40), (sympy.uppergamma(Rational(75, 2), 1) * 5 / 2 / sympy.factorial(40)).evalf(30), 15
+    )
+    gamma = tr.PoissonMixture(symbolic.Gamma("S", 2, "3/2")).defaults(precision=15)
+    assert_digits(gamma.moment(3), 3 + 3 * Rational(27, 2) + 81, 15)
+    assert_digits(gamma.pgf("1.4"), Rational(25, 4), 15)
+    with pytest.raises(tr.PrecisionError, match="may be infinite"):
+        gamma.pgf(2)
+
+
+def test_the_beta_binomial_in_symbols():
+    (n, k), (p, r) = sympy.symbols("n k", integer=True), sympy.symbols("p r")
+    law, point = tr.BernoulliMixture.beta(p, r).defaults(n), {p: Rational(2, 52), r: Rational(1, 53)}
+    mass = law.pmf(k)
+    for size, count in [(40, 0), (40, 3), (40, 40), (1, 1), (0, 0), (4, 5)]:
+        assert mass.subs(point).subs({n: size, k: count}) == beta_binomial(
+            size, min(count, size), 2, 50
+        ) * int(count <= size)
+    assert_digits(
+        mass.subs(point).subs({n: 3000, k: 90}).evalf(25), beta_binomial(3000, 90, 2, 50).evalf(30), 25
+    )
+    assert law.sf(k).subs({n: 9, k: 7}).subs(point) == sum(beta_binomial(9, i, 2, 50) for i in (8, 9))
+    assert law.var().subs(point).subs(n, 40) == Rational(40 * 2 * 50 * 92, 52**2 * 53)
+    assert mass.subs(r, 0).subs({n: 5, k: 2}) == 10 * p**2 * (1 - p) ** 3
+    assert [mass.subs(r, 1).subs({n: 2, k: i}) for i in range(3)] == [1 - p, 0, p]
+    assert sympy.expand(mass.diff(r).subs(r, 0).subs({n: 2, k: 2}).doit()) == p - p**2
+    assert sympy.simplify(mass.rewrite(sympy.rf).subs(point).subs({n: 7, k: 2})) == beta_binomial(7, 2, 2, 50)
+    assert sympy.lambdify([n, k, p, r], mass, "scipy")(40, 3, 2 / 52, 1 / 53) == pytest.approx(
+        stats.betabinom.pmf(3, 40, 2, 50)
+    )
+    assert r"\prod" in sympy.latex(mass)

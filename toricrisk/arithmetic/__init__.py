@@ -13,6 +13,7 @@ from toricrisk.arithmetic.inputs import (
     probability,
     rational,
 )
+from toricrisk.arithmetic.integrals import enclosed_integral
 from toricrisk.arithmetic.kinds import EXACT, FLOAT64
 from toricrisk.arithmetic.precision import Precision, Value, evaluate, resolve_precision
 
@@ -30,6 +31,7 @@ __all__ = [
     "between",
     "cached",
     "choice",
+    "enclosed_integral",
     "evaluate",
     "exact",
     "integer",

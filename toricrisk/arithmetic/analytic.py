@@ -13,6 +13,7 @@ import sympy
 from flint import acb, arb
 
 from toricrisk.arithmetic.balls import Balls
+from toricrisk.arithmetic.base import NeedsMoreDigits
 from toricrisk.arithmetic.functions import ANALYTIC_ON_THE_RIGHT, MEROMORPHIC, RULES, branches, sign_of
 from toricrisk.arithmetic.gauss import log_upper, upper
 
@@ -110,9 +111,9 @@ class Region(ABC):
                 value = self._node(expression)
                 if not value.ball.is_finite():
                     raise Unbounded
-            except Unbounded:
+            except (Unbounded, NeedsMoreDigits):
                 if expression not in self._brackets or not self.is_real:
-                    raise
+                    raise Unbounded from None
                 value = self._hull([self.of(end) for end in self._brackets[expression]])
             self._known[expression] = value
         return value
@@ -254,7 +255,7 @@ class Region(ABC):
                 reached = start + self._drift(self.of(_derivative(e)))
                 if reached.is_finite() and trial.contains(reached):
                     return self.lift(reached)
-                trial = start + disc(1.25 * (reached - start).abs_upper(), reached)
+                trial = start + (reached - start) * arb(0, 1.25)
         finally:
             self._known, self._depth = known, self._depth - 1
         raise Unbounded

@@ -34,6 +34,7 @@ from toricrisk.errors import InputError, shown
 PRECISION_LOCK = threading.RLock()
 """Held by all N-digit and exact work, since flint's and mpmath's precisions are process-wide."""
 
+_ELEMENTARY = (sympy.Symbol, sympy.Add, sympy.Mul, sympy.Pow, sympy.sin, sympy.cos, sympy.exp)
 _outer_precisions: list[tuple[int, int]] = []
 
 ENCLOSERS: dict[type, Callable[["Balls", Any], arb]] = {}
@@ -152,7 +153,21 @@ class Balls(Arithmetic):
     ) -> Ball:
         term = value.func(value.function, *value.limits[:-1]) if len(value.limits) > 1 else value.function
         fixed = {part: ball for part, ball in known.items() if not part.has(index)}
-        terms = (self._enclosed(term.xreplace({index: sympy.Integer(k)}), dict(fixed)) for k in span)
+        varying = (part for part in sympy.preorder_traversal(term) if part.has(index))
+        is_elementary = all(isinstance(part, _ELEMENTARY) for part in varying)
+
+        def at(k: int) -> Ball:
+            """Rebuilding the term in SymPy is far slower, but settles what a ball cannot, such as 0^0."""
+            if is_elementary:
+                parts = {**fixed, index: arb(k)}
+                ball = self._enclosed(term, parts)
+                if k == span[0]:
+                    fixed.update({part: x for part, x in parts.items() if not part.has(index)})
+                if ball.is_finite():
+                    return ball
+            return self._enclosed(term.xreplace({index: sympy.Integer(k)}), dict(fixed))
+
+        terms = map(at, span)
         return sum(terms, arb(0)) if isinstance(value, sympy.Sum) else math.prod(terms, start=arb(1))
 
     def _function(self, name: str) -> Callable[[Scalar], Scalar]:

@@ -33,14 +33,15 @@ def _binomial(n: Ball, k: Ball) -> Ball:
     return (n + 1).gamma() * (k + 1).rgamma() * (n - k + 1).rgamma()
 
 
-MEROMORPHIC = {
+MEROMORPHIC: dict[Any, Callable[..., Ball]] = {
     **_methods(sympy, "exp sin cos tan cot sec csc sinh cosh tanh coth sech csch sinc erf erfc erfi gamma"),
     **_methods(cfunctions, "expm1"),
     sympy.factorial: lambda x: (x + 1).gamma(),
+    sympy.catalan: lambda n: _binomial(2 * n, n) / (n + 1),
     sympy.binomial: _binomial,
     sympy.RisingFactorial: lambda x, k: x.rising(k),
     sympy.FallingFactorial: lambda x, k: (x - k + 1).rising(k),
-    sympy.beta: lambda a, b=None: MEROMORPHIC[sympy.beta](a, a) if b is None else a.gamma() / b.rising(a),
+    sympy.beta: lambda a, *b: a.gamma() / (b[0] if b else a).rising(a),
 }
 """Functions that are analytic wherever their enclosure is finite."""
 

@@ -11,9 +11,11 @@ are widened at the end by far more than their rounding.
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn, TypeAlias
 
+import flint
 import numpy as np
 from flint import acb, arb
 
@@ -32,6 +34,7 @@ _LOWEST = -1e300
 _FARTHEST = 2.0**40
 _MAX_PIECES = 12_000
 _PASSES = 4
+_FINE_BITS = 500  # below this, a missing bound may be the fault of vague constants
 _ELLIPSES = (2.0, 4.0, 12.0, 2.0**7, 2.0**14, 2.0**30)
 _WAY_OUT = 'For an estimate without a proof, try float64, or lambdify the exact formula with "scipy".'
 
@@ -50,6 +53,16 @@ class Part(NamedTuple):
     high: float
     log_tail: Callable[[float], Any] | None = None
     """Bounds the integral of the modulus from a point to the infinite end on its side of 0."""
+
+
+_Piece: TypeAlias = tuple[Part, arb, arb]
+"""With its centre and its radius."""
+
+
+def _refuse(bits: int, reason: str) -> NoReturn:
+    if bits < _FINE_BITS:
+        raise NeedsMoreDigits
+    raise Unprovable(f"{reason} {_WAY_OUT}")
 
 
 def log_upper(values: Any) -> Any:
@@ -140,9 +153,7 @@ def _tails(part: Part) -> Callable[[float], Any]:
 
     def tail(t: float) -> Any:
         if abs(t) > _FARTHEST or log_tail is None:
-            raise Unprovable(
-                f"No bound was found on a far end of this integral: it may be infinite. {_WAY_OUT}"
-            )
+            _refuse(flint.ctx.prec, "No bound was found on a far end of this integral: it may be infinite.")
         if t not in found:
             found[t] = np.fmin(log_tail(t), tail(t / 2) if abs(t) > FIRST_TAIL else math.inf)
         return found[t]
@@ -176,32 +187,26 @@ class _Pass:
     ) -> None:
         self.K, self.bits, self.max_nodes, self.advance = K, bits, max_nodes, advance
         self.is_sampled, self.allowed = allowed is None, floor - 5 if allowed is None else allowed
-        self.value: Any = None
+        self.value: Any = 0
         self.error: Any = -math.inf
-        self.nodes, self.is_stuck = 0, False
+        self.nodes, self.pieces, self.is_stuck = 0, 0, False
 
     def over(self, parts: Sequence[Part], tails: list[Callable[[float], Any]]) -> tuple[Any, Any]:
-        pieces: deque[tuple[Part, arb, arb]] = deque()
+        pieces: deque[_Piece] = deque()
         ends = []
         for part, tail in zip(parts, tails, strict=True):
             low, high = max(part.low, -FIRST_TAIL), min(part.high, FIRST_TAIL)
             pieces.append((part, arb(low + high) / 2, arb(high - low) / 2))
-            self._sample(*pieces[-1])
             ends += [(part, tail, t) for t, end in ((low, part.low), (high, part.high)) if math.isinf(end)]
-        taken = 0
         while pieces or ends:
-            taken += len(pieces)
-            if taken > _MAX_PIECES + 20 * self.bits:
-                raise Unprovable(
-                    f"This integral was cut into {taken:,} pieces without a proof: its integrand is too rough, "
-                    f"or cancels too much. {_WAY_OUT}"
-                )
             for _ in range(len(pieces)):
                 pieces += self._halves(*pieces.popleft())
             ends = [(part, tail, t) for part, tail, t in ends if not self._dropped(tail(t))]
             for part, _, t in ends:
                 pieces.append((part, arb(1.5 * t), arb(abs(t) / 2)))
             ends = [(part, tail, 2 * t) for part, tail, t in ends]
+        if isinstance(self.value, int):  # nothing was left to add up
+            return parts[0].total(np.array([arb(0.3)]), np.array([arb(0)])), self.error
         return self.value, self.error
 
     def _dropped(self, log_error: Any) -> bool:
@@ -209,25 +214,50 @@ class _Pass:
             self.error = np.logaddexp(self.error, log_error)
         return is_negligible
 
-    def _halves(self, part: Part, centre: arb, radius: arb) -> list[tuple[Part, arb, arb]]:
-        """Settle a piece, or return its halves."""
-        piece, log_radius = arb(centre, radius), upper(radius.log())
-        whole = part.log_size(piece, acb(piece)) + (log_radius + math.log(2))
+    def _log_whole(self, part: Part, piece: arb) -> Any:
+        """Bound the integral of the modulus over a piece."""
+        self.pieces += 1
+        if self.pieces > _MAX_PIECES + 20 * self.bits:
+            raise Unprovable(
+                f"This integral was cut into {self.pieces:,} pieces without a proof: its integrand is too rough, "
+                f"or cancels too much. {_WAY_OUT}"
+            )
+        return part.log_size(piece, acb(piece)) + upper((2 * piece.rad()).log())
+
+    def _split(self, part: Part, centre: arb, radius: arb) -> list[_Piece]:
+        """Return the halves of a piece, or none if this precision cannot tell them apart."""
+        is_long = radius > (abs(centre) + 1) * arb(2) ** (12 - self.K.bits)
+        return [(part, centre + side * radius / 2, radius / 2) for side in (-1, 1) if is_long]
+
+    def _bounded_parts(self, *piece: Any) -> list[_Piece]:
+        """Cut a piece until every part has a bound. That comes first, so that a pole is refused quickly."""
+        found: list[_Piece] = []
+        waiting = [piece]
+        while waiting:
+            if not (halves := self._split(*waiting.pop())):
+                _refuse(self.K.bits, "The integrand has no bound at a point inside its range.")
+            for half in halves:
+                (found if np.all(self._log_whole(half[0], arb(*half[1:])) < math.inf) else waiting).append(
+                    half
+                )
+        return found
+
+    def _halves(self, part: Part, centre: arb, radius: arb) -> list[_Piece]:
+        """Settle a piece, or return its parts."""
+        piece = arb(centre, radius)
+        if self._dropped(whole := self._log_whole(part, piece)):
+            return []
+        if not np.all(whole < math.inf):
+            return self._bounded_parts(part, centre, radius)
+        self._sample(part, centre, radius)
         if self._dropped(whole):
             return []
-        if is_bounded := bool(np.all(whole < math.inf)):
-            self._sample(part, centre, radius)
-            if self._dropped(whole):
-                return []
-            if plan := self._plan(part, piece, log_radius):
-                self._add(part, centre, radius, *plan)
-                return []
-        if radius > (abs(centre) + 1) * arb(2) ** (12 - self.K.bits):
-            return [(part, centre + side * radius / 2, radius / 2) for side in (-1, 1)]
-        if not is_bounded:
-            raise Unprovable(f"The integrand has no bound at a point inside its range. {_WAY_OUT}")
-        self.error, self.is_stuck = np.logaddexp(self.error, whole), True
-        return []
+        if plan := self._plan(part, piece, upper(radius.log())):
+            self._add(part, centre, radius, *plan)
+            return []
+        if not (halves := self._split(part, centre, radius)):
+            self.error, self.is_stuck = np.logaddexp(self.error, whole), True
+        return halves
 
     def _total(self, part: Part, nodes: np.ndarray, weights: np.ndarray) -> Any:
         self.nodes += len(nodes)
@@ -236,14 +266,10 @@ class _Pass:
         return part.total(nodes, weights)
 
     def _sample(self, part: Part, centre: arb, radius: arb) -> None:
-        if self.is_sampled or self.value is None:
-            # A point off the centre, where a peak or a singularity is less likely to sit.
-            value = self._total(part, *np.array([[centre + radius * 0.1171875], [radius]], dtype=object))
-            if self.value is None:
-                self.value = np.full(np.shape(value), arb(0) if np.asarray(value).dtype == object else 0.0)[
-                    ()
-                ]
-            if self.is_sampled:
+        """Take a point off the centre, where a peak or a singularity is less likely to sit."""
+        if self.is_sampled:
+            with suppress(NeedsMoreDigits):
+                value = self._total(part, *np.array([[centre + radius * 0.1171875], [radius]], dtype=object))
                 size = log_upper(_centres(value)) - (self.bits + 10) * math.log(2)
                 self.allowed = np.maximum(self.allowed, np.where(size < math.inf, size, -math.inf))
 

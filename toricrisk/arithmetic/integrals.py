@@ -5,10 +5,11 @@ infinite. `gauss` integrates over t, with the bounds of `Box` on its pieces and 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cached_property, cmp_to_key, lru_cache
 from itertools import combinations, pairwise
+from typing import Any
 
 import numpy as np
 import sympy
@@ -16,7 +17,6 @@ from flint import acb, arb
 
 from toricrisk.arithmetic.analytic import Box, Unbounded, t, varies
 from toricrisk.arithmetic.balls import ENCLOSERS, Balls, working_bits
-from toricrisk.arithmetic.base import NeedsMoreDigits
 from toricrisk.arithmetic.erfc import erfc
 from toricrisk.arithmetic.functions import Unprovable
 from toricrisk.arithmetic.gauss import Part, gauss, log_upper, upper
@@ -98,8 +98,12 @@ def stretches(formulas: sympy.Tuple, x: sympy.Symbol, low: sympy.Expr, high: sym
         for kink in _kinks(formulas, x)
         if all(end.is_infinite or sign(side * (end - kink)) > 0 for end, side in ((low, -1), (high, 1)))
     )
-    ends = [low, *sorted(inside, key=cmp_to_key(lambda a, b: sign(a - b))), high]
+    ends = [low, *sorted(inside, key=cmp_to_key(_order)), high]
     return [Stretch(formulas, x, *place) for a, b in pairwise(ends) for place in _places(a, b)]
+
+
+def _order(first: sympy.Expr, second: sympy.Expr) -> int:
+    return sign(first - second)
 
 
 def _places(low: sympy.Expr, high: sympy.Expr) -> Iterator[tuple[sympy.Expr, int, sympy.Expr, int]]:
@@ -149,36 +153,46 @@ class Integrand:
             extra *= 4
         return row
 
-    def region(self, piece: arb, box: acb) -> Box:
-        if self._line is None or self._line[0] is not piece:
-            self._line = piece, Box(self.K, self.constants(self.K), acb(piece))
-        line = self._line[1]
-        return line if box.imag.is_zero() else Box(self.K, line.constants, box, line)
+    def bounded(self, piece: arb, box: acb, log_size: Callable[[Box, float], Any]) -> Any:
+        """Return ``log_size(region, bound on the weight)``; infinite where anything has no bound.
+
+        Near a finite end, the precision is raised to keep the distance from it.
+        """
+        lost = 2 * float(piece.upper()) if self.stretch.rate < 0 else 0
+        extra = min(_MOST_EXTRA_BITS, 4 ** math.ceil(math.log(lost, 4))) if lost > 16 else 0
+        with working_bits(self.K.bits + extra) as K:
+            if self._line is None or self._line[0] is not piece:
+                self._line = piece, Box(K, self.constants(K), acb(piece))
+            line = self._line[1]
+            region = line if box.imag.is_zero() else Box(K, line.constants, box, line)
+            try:
+                return log_size(region, self._log_weight(region, box))
+            except Unbounded:
+                return math.inf
 
     def beyond(self, start: float) -> Beyond:
         return Beyond(self.K, self.constants(self.K), start)
 
-    def log_weight(self, region: Box, box: acb) -> float:
-        """Bound the weight. Large powers that offset each other are bounded from the centre, by their slope."""
-        size = math.inf
-        with suppress(Unbounded, NeedsMoreDigits):
-            size = region.log_size(self.stretch.weight)
-            if region.log_spread(self.stretch.weight) > _LOOSE:
-                steep, slope, others = self.stretch.centred
+    def _log_weight(self, region: Box, box: acb) -> float:
+        """Large powers that offset each other are bounded from the centre, by their slope."""
+        size = region.log_size(self.stretch.weight)
+        if region.log_spread(self.stretch.weight) > _LOOSE:
+            steep, slope, others = self.stretch.centred
+            with suppress(Unbounded):
                 rise = upper((region.plain(region.of(slope)) * (box - box.real.mid())).real)
-                centre = self.K.substituted(steep, {**region.constants, t: box.real.mid()})
+                centre = region.K.substituted(steep, {**region.constants, t: box.real.mid()})
                 size = min(size, float(log_upper(centre)) + rise * (1 + 1e-14) + region.log_size(others))
         return size
 
-    def log_size(self, piece: arb, box: acb) -> float:
-        return self.log_weight(self.region(piece, box), box)
+    def log_size(self, piece: arb, box: acb) -> Any:
+        return self.bounded(piece, box, lambda region, weight: weight)
 
     def log_tail(self, start: float, factor: sympy.Expr = sympy.S.One) -> float:
         """Bound the integral of the weight times `factor` beyond a point."""
         region = self.beyond(start)
         try:
             return region.log_integral(region.product([region.of(self.stretch.weight), region.of(factor)]))
-        except (Unbounded, NeedsMoreDigits):
+        except Unbounded:
             return math.inf
 
     def total(self, nodes: np.ndarray, weights: np.ndarray) -> arb:

@@ -1,9 +1,9 @@
-"""Integrals over the real line, in any arithmetic, to a relative error on every entry.
+"""Integrals as float64 estimates, to a relative error on every entry, and as formulas.
 
 The rule is the trapezoid, whose error falls geometrically (for a bell, faster) on a smooth integrand that
 dies away on both sides. Its step starts below the width of the narrowest peak, which the caller states,
-and is halved until two steps agree on every entry. In balls, that gap and the tails cut off are added to
-the radius. Map a half line by x = exp(t) first; for two variables, nest two calls.
+and is halved until two steps agree on every entry. Map a half line by x = exp(t) first; for two variables,
+nest two calls. Agreement proves nothing, so balls take the rules of `trapezoid`, `gauss` and `integrals`.
 """
 
 import math
@@ -14,30 +14,25 @@ import numpy as np
 import sympy
 from flint import arb
 
-from toricrisk.arithmetic.balls import Balls, widened
+from toricrisk.arithmetic.balls import Balls
 from toricrisk.arithmetic.base import Arithmetic, NeedsMoreDigits, Scalar
 from toricrisk.arithmetic.integrals import integral_as_ball, switches
 from toricrisk.arithmetic.kinds import EXACT, FLOAT64
+from toricrisk.arithmetic.lambdified import Evaluated
 from toricrisk.arithmetic.taylor import Expandable
+from toricrisk.arithmetic.trapezoid import MAX_NODES, afford
 from toricrisk.arithmetic.unevaluated import SelfEnclosing
-from toricrisk.errors import LimitError
 from toricrisk.progress import counter
 
-MAX_NODES = 2_000_000
 FLOAT64_TOLERANCE = 1e-10
-"""How closely two steps agree in float64. The finer one, which is returned, is far closer to the truth."""
+"""How closely two steps agree. The finer one, which is returned, is far closer to the truth."""
+FLOAT64_BITS = -math.log2(FLOAT64_TOLERANCE)
 
-_FLOAT64_FLOOR = 1e-312
-_FLOAT64_HALVINGS = 7
-_FLOAT64_WIDTH = 2e-6  # the rounding of a node shows on a narrower peak
-_GUARD_BITS = 40
+_FLOOR = 1e-312
+_HALVINGS = 7
+_NARROWEST = 2e-6  # the rounding of a node shows on a narrower peak
 _TAIL_SHARE = 2.0**-10
 _BATCH = 128
-
-
-def tolerance_bits(K: Arithmetic) -> float:
-    """Return how many bits of every entry a quadrature delivers in this arithmetic."""
-    return max(K.bits - _GUARD_BITS, 16) if isinstance(K, Balls) else -math.log2(FLOAT64_TOLERANCE)
 
 
 def rough(value: Any) -> Any:
@@ -89,8 +84,10 @@ def integrate(
     if K is EXACT:
         t = sympy.Dummy(variable, real=True)
         return np.frompyfunc(lambda f: _unevaluated(f, t, variable), 1, 1)(total(np.array([t], dtype=object)))
+    if K is not FLOAT64:
+        raise TypeError("Two grids that agree give no enclosure. Use one of the proved rules in balls.")
     with counter("Integrating") as advance:
-        return _Trapezoid(K, total, tail, max_nodes, advance).run(span, width)[()]
+        return _Trapezoid(total, tail, max_nodes, advance).run(span, width)[()]
 
 
 class _Trapezoid:
@@ -98,88 +95,60 @@ class _Trapezoid:
 
     def __init__(
         self,
-        K: Arithmetic,
         total: Callable[[np.ndarray], np.ndarray],
         tail: Callable[[Scalar, int], Any] | None,
         max_nodes: float,
         advance: Callable[[int], object],
     ) -> None:
-        self.K, self.total, self.tail, self.max_nodes, self.advance = K, total, tail, max_nodes, advance
-        self.bits = tolerance_bits(K)
-        self.tolerance = FLOAT64_TOLERANCE if K is FLOAT64 else arb(2) ** -int(self.bits)
+        self.total, self.tail, self.max_nodes, self.advance = total, tail, max_nodes, advance
 
     def run(self, span: tuple[float, float], width: float) -> np.ndarray:
         # On a bell the relative error is 2 exp(-2 (pi width / step)^2). A short mantissa keeps nodes exact.
-        mantissa, exponent = math.frexp(0.95 * math.pi * width * math.sqrt(2 / math.log(2) / (self.bits + 1)))
+        mantissa, exponent = math.frexp(
+            0.95 * math.pi * width * math.sqrt(2 / math.log(2) / (FLOAT64_BITS + 1))
+        )
         self.step = math.ldexp(math.floor(64 * mantissa), exponent - 6)
-        self._afford(2 * (span[1] - span[0]) / self.step if self.step > 0 else math.inf)
+        afford(2 * (span[1] - span[0]) / self.step if self.step > 0 else math.inf, self.max_nodes)
         self.ends = {-1: math.floor(span[0] / self.step), 1: math.ceil(span[1] / self.step)}
         self.value = self._sum(np.arange(self.ends[-1], self.ends[1] + 1))
-        cut_off = self._extend(-1) + self._extend(1)
-        halvings = 0
-        while True:
-            self._afford(2 * (self.ends[1] - self.ends[-1]))
+        self._extend(-1)
+        self._extend(1)
+        for halvings in range(_HALVINGS + 1):
+            afford(2 * (self.ends[1] - self.ends[-1]), self.max_nodes)
             self.step, self.ends = self.step / 2, {side: 2 * end for side, end in self.ends.items()}
             coarse = self.value
             self.value = coarse / 2 + self._sum(np.arange(self.ends[-1] + 1, self.ends[1], 2))
             if self._negligible(self.value - coarse):
-                break
-            halvings += 1
-            if self.K is FLOAT64 and halvings > _FLOAT64_HALVINGS:  # rounding noise, most likely
-                self.K.escalate()
-        gap = abs(self.value - coarse)
-        if halvings:  # the coarse sum may have overstated an entry, and so ended its tails early
-            cut_off = self._extend(-1) + self._extend(1)
-        if self.K is FLOAT64:
-            return np.asarray(self.value)
-        enclose = np.frompyfunc(
-            lambda value, error: value if value.is_zero() else widened(value, error), 2, 1
-        )
-        return np.asarray(enclose(self.value, gap + cut_off), dtype=object)
-
-    def _afford(self, nodes: float) -> None:
-        if not nodes <= self.max_nodes:
-            raise LimitError(
-                f"This integral needs more than {self.max_nodes:,.0f} nodes, the limit at its size. "
-                "Ask for fewer digits or float64, or use a smaller model or less extreme parameters."
-            )
+                if halvings:  # the coarse sum may have overstated an entry, and so ended its tails early
+                    self._extend(-1)
+                    self._extend(1)
+                return np.asarray(self.value)
+        raise NeedsMoreDigits  # rounding noise, most likely
 
     def _sum(self, indices: np.ndarray) -> Any:
         result: Any = 0
         for start in range(0, len(indices), _BATCH):
             batch = indices[start : start + _BATCH]
-            result = result + self.total(from_floats(self.K, batch * self.step))
+            result = result + self.total(batch * self.step)
             self.advance(len(batch))
-        if self.K is FLOAT64:
-            finite = np.isfinite(result).all()
-        else:
-            finite = all(arb(value).is_finite() for value in np.ravel(result))
-        if not finite:
+        if not np.isfinite(result).all():
             raise NeedsMoreDigits
-        return result * from_floats(self.K, self.step)
+        return result * self.step
 
-    def _extend(self, side: int) -> Any:
-        """Add nodes on one side until the rest is negligible, and return a bound on that rest."""
-        while True:
-            if self.tail is not None:
-                rest = self.tail(from_floats(self.K, self.ends[side] * self.step), side)
-                if self._negligible(rest / _TAIL_SHARE):
-                    return rest
+    def _extend(self, side: int) -> None:
+        """Add nodes on one side until the rest is negligible."""
+        while self.tail is None or not self._negligible(
+            self.tail(self.ends[side] * self.step, side) / _TAIL_SHARE
+        ):
             count = max(4, (self.ends[1] - self.ends[-1]) // 8)
-            self._afford(self.ends[1] - self.ends[-1] + count)
+            afford(self.ends[1] - self.ends[-1] + count, self.max_nodes)
             block = self._sum(self.ends[side] + side * np.arange(1, count + 1))
             self.value, self.ends[side] = self.value + block, self.ends[side] + side * count
             if self.tail is None and self._negligible(block / _TAIL_SHARE):
-                return abs(block) / _TAIL_SHARE
+                return
 
     def _negligible(self, error: Any) -> bool:
-        if self.K is FLOAT64:
-            return bool(np.all(np.abs(error) <= self.tolerance * np.abs(self.value) + _FLOAT64_FLOOR))
-        # Errors within a ball's own radius are past mending here: `evaluate` raises the precision.
-        return all(
-            value.is_zero() or abs(part.mid()) <= self.tolerance * abs(value.mid()) + 8 * value.rad()
-            for part, value in np.broadcast(np.asarray(error, object), np.asarray(self.value, object))
-        )
+        return bool(np.all(np.abs(error) <= FLOAT64_TOLERANCE * np.abs(self.value) + _FLOOR))
 
 
 def normal_density(K: Arithmetic, y: Any) -> Any:
@@ -208,8 +177,8 @@ def normal_mean(
         The centre and the radius of the stretch where peaks are that narrow. Outside it the nodes thin
         out in proportion to the distance, so a nearly discontinuous f costs little more than a gentle one.
     """
-    K.escalate_if(lambda: width < _FLOAT64_WIDTH)
-    reach = math.sqrt(2 * math.log(2) * (tolerance_bits(K) + 10))
+    K.escalate_if(lambda: width < _NARROWEST)
+    reach = math.sqrt(2 * math.log(2) * (FLOAT64_BITS + 10))
     if K is EXACT or steep is None or width > 0.25 or abs(steep[0]) > 40:
         span = (-reach, reach)
 
@@ -222,9 +191,7 @@ def normal_mean(
         width /= radius
 
         def place(t: Any) -> tuple[Any, Any]:
-            rise = K.expm1(t)
-            sinh = (rise + rise / K.exp(t)) / 2 if K is not FLOAT64 else np.sinh(t)
-            return sinh * radius + centre, K.sqrt(1 + sinh * sinh) * radius
+            return np.sinh(t) * radius + centre, np.cosh(t) * radius
 
     def integrand(t: np.ndarray) -> Any:
         y, stretch = place(t)
@@ -257,11 +224,11 @@ def integrate_between(
         share, rest = 1 / (1 + 1 / odds), 1 / (1 + odds)
         return integrand(low + share * length, rest * length) * (share * rest * (rise + 1 / rise)) * length
 
-    reach = math.log(tolerance_bits(K) + 10)
-    return integrate(K, mapped, (-reach, reach), 1 / math.sqrt(tolerance_bits(K)), max_nodes=200_000)
+    reach = math.log(FLOAT64_BITS + 10)
+    return integrate(K, mapped, (-reach, reach), 1 / math.sqrt(FLOAT64_BITS), max_nodes=200_000)
 
 
-class CheckedIntegral(Expandable, SelfEnclosing, sympy.Integral):
+class CheckedIntegral(Evaluated, Expandable, SelfEnclosing, sympy.Integral):
     """An unevaluated integral whose `evalf` is proved. Where it cannot be, it stays as it is."""
 
     def _as_ball(self, K: Balls) -> Scalar:

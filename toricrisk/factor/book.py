@@ -10,7 +10,7 @@ import numpy as np
 from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, NeedsMoreDigits, Precision, Scalar, cached
 from toricrisk.arithmetic.balls import working_bits
 from toricrisk.arithmetic.enclosure import bit_ladder
-from toricrisk.arithmetic.quadrature import MAX_NODES
+from toricrisk.arithmetic.trapezoid import MAX_NODES
 from toricrisk.errors import LimitError
 from toricrisk.factor.latent import Latent, Nodes
 from toricrisk.joint.evidence import Fixed

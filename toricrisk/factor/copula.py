@@ -23,6 +23,7 @@ from toricrisk.arithmetic import (
     evaluate,
     resolve_precision,
 )
+from toricrisk.arithmetic.continued import continued
 from toricrisk.arithmetic.integrals import enclosed_integral
 from toricrisk.arithmetic.quadrature import integrate
 from toricrisk.distribution.law import elementwise
@@ -87,7 +88,14 @@ class Copula:
 
     def cdf(self, u: Number, v: Number, *, precision: Precision | None = None) -> Any:
         """Return C(u, v), the probability that two obligors with these PDs both default."""
-        return self._each(self._cdf, precision, u=u, v=v)
+        rho = self.asset_correlation
+
+        def kernel(K: Arithmetic, u: sympy.Expr, v: sympy.Expr) -> Scalar:
+            lower, upper = _bounds(u, v)
+            edges = (u, 0), (v, 0), (u - 1, v), (v - 1, u), (rho - 1, upper), (rho + 1, lower)
+            return continued(self._cdf(K, u, v), *edges)
+
+        return self._each(kernel, precision, u=u, v=v)
 
     def _is_product(self, u: sympy.Expr, v: sympy.Expr) -> bool:
         uncorrelated = self.asset_correlation == 0 and (self.dof is sympy.oo or sympy.S.Half in (u, v))
@@ -138,7 +146,8 @@ class Copula:
             dof = None if self.dof is sympy.oo else K.number(self.dof)
             joint = -form / 2 if dof is None else -(dof / 2 + 1) * K.log1p(form / dof)
             margins = sum(log_density(K, K.number(x), self.dof) for x in (h, k))
-            return K.exp(joint - margins) / (2 * K.pi * K.sqrt(K.number(1 - rho**2)))
+            density = K.exp(joint - margins) / (2 * K.pi * K.sqrt(K.number(1 - rho**2)))
+            return continued(density, (1 - rho**2,), (u * (1 - u),), (v * (1 - v),))
 
         return self._each(kernel, precision, "()", u=u, v=v)
 

@@ -15,6 +15,7 @@ from flint import arb
 
 from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, NeedsMoreDigits, Scalar, working_bits
 from toricrisk.arithmetic.balls import widened
+from toricrisk.arithmetic.continued import continued
 from toricrisk.arithmetic.gauss import exponential_integral
 from toricrisk.arithmetic.normal import NormalQuantile
 from toricrisk.arithmetic.quadrature import integrate_between
@@ -80,9 +81,9 @@ def pair_covariance(K: Arithmetic, first: Any, second: Any, r: Scalar, *, scaled
     if scaled and K is FLOAT64:  # the covariance may underflow where the correlation does not
         return covariance(K, a, b, K.number(r), K.number(1 - r), np.log(variances).sum() / 2)
     value = covariance(K, a, b, K.number(r), K.number(1 - r))
-    if not scaled:
-        return value
-    return value / (variances[0] if first == second else K.sqrt(variances[0] * variances[1]))
+    if scaled:
+        value = value / (variances[0] if first == second else K.sqrt(variances[0] * variances[1]))
+    return continued(value, *((pd - end, 0) for pd in (first, second) for end in (0, 1)))
 
 
 def default_correlations(first: Any, second: Any, asset_correlation: Any) -> np.ndarray:
@@ -108,6 +109,8 @@ class AssetCorrelation(EnclosedFunction):
     def eval(cls, p: sympy.Expr, d: sympy.Expr) -> sympy.Expr | None:
         if d in (0, 1):
             return d
+        if p in (0, 1):
+            raise InputError("With a PD of 0 or 1 nothing varies, so no asset correlation follows.")
         return sympy.sin(sympy.pi * d / 2) if p == sympy.S.Half else None
 
     def _eval_is_extended_real(self) -> bool:

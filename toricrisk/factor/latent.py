@@ -16,7 +16,8 @@ import sympy
 
 from toricrisk.arithmetic import EXACT, Arithmetic, Balls, Kernel, NeedsMoreDigits, Scalar
 from toricrisk.arithmetic.inputs import ExactValue
-from toricrisk.arithmetic.quadrature import MAX_NODES, integrate, normal_mean, rough
+from toricrisk.arithmetic.quadrature import integrate, normal_mean, rough
+from toricrisk.arithmetic.trapezoid import MAX_NODES
 from toricrisk.factor.double_integral import DoubleIntegral
 from toricrisk.factor.partial_moment import PartialMoment, log_partial_moment
 from toricrisk.factor.proved_mean import ProvedMean

@@ -21,6 +21,7 @@ from toricrisk.arithmetic import (
 )
 from toricrisk.arithmetic.balls import widened
 from toricrisk.arithmetic.normal import NormalQuantile
+from toricrisk.arithmetic.quadrature import CheckedIntegral
 from toricrisk.arithmetic.unevaluated import EnclosedFunction
 from toricrisk.errors import LimitError, shown
 
@@ -125,7 +126,14 @@ class StudentCDF(EnclosedFunction):
         return {-sympy.oo: sympy.S.Zero, sympy.S.Zero: sympy.S.Half, sympy.oo: sympy.S.One}.get(x)
 
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
-        return _symbolic_density(*self.args) if argindex == 1 else super().fdiff(argindex)
+        if argindex == 1:
+            return _symbolic_density(*self.args)
+        (x, dof), u = self.args, sympy.Dummy("u", real=True)
+        scale = sympy.digamma((dof + 1) / 2) - sympy.digamma(dof / 2) - 1 / dof
+        square = (x * u) ** 2
+        shape = (dof + 1) * square / (dof * (dof + square)) - sympy.log(1 + square / dof)
+        inside = CheckedIntegral(shape * (1 + square / dof) ** (-(dof + 1) / 2), (u, 0, 1))
+        return (scale * (self - sympy.S.Half) + x * _symbolic_density(sympy.S.Zero, dof) * inside) / 2
 
     def _from_balls(self, K: Balls, x: arb, dof: arb) -> arb:
         return _ball_cdf(K, x, dof)
@@ -148,7 +156,9 @@ class StudentQuantile(EnclosedFunction):
         return NormalQuantile.eval(p)
 
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
-        return 1 / _symbolic_density(self, self.args[1]) if argindex == 1 else super().fdiff(argindex)
+        dof = self.args[1]
+        gain = 1 if argindex == 1 else -StudentCDF(self, dof, evaluate=False).fdiff(2)
+        return gain / _symbolic_density(self, dof)
 
     def _eval_is_real(self) -> bool | None:
         return True if self.args[0].is_positive and (1 - self.args[0]).is_positive else None

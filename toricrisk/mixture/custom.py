@@ -29,6 +29,7 @@ from toricrisk.errors import InputError, LimitError, shown
 from toricrisk.immutable import Immutable
 from toricrisk.mixture.arguments import mixing_of
 from toricrisk.mixture.beta import beta_binomial
+from toricrisk.mixture.binomial import BinomialSizes
 from toricrisk.mixture.classes import MAX_EXACT_POINTS, Classes
 from toricrisk.mixture.laws import IntegralDistribution, MixedLaw, count_distance
 from toricrisk.mixture.mixing import Averaged
@@ -80,15 +81,7 @@ class BernoulliMixture(Immutable):
         n = classes.points - 1
         if classes.max_nodes(K) < 30 * n**0.5:
             raise LimitError(f"{n:,} obligors are too many at this precision. Ask for float64, or for fewer.")
-        k = np.arange(n + 1.0)
-        log_ways = FLOAT64.log_gamma(n + 1.0) - FLOAT64.log_gamma(k + 1) - FLOAT64.log_gamma(n - k + 1)
-
-        def log_size(p: acb, q: acb) -> np.ndarray:
-            return (
-                log_ways + np.where(k > 0, k * log_upper(p), 0) + np.where(k < n, (n - k) * log_upper(q), 0)
-            )
-
-        return self._mixing.mean_of(K, Averaged(weighted_sum, log_size, n))
+        return self._mixing.mean_of(K, Averaged(weighted_sum, BinomialSizes(n), n))
 
     def _mean(self, n: int, K: Arithmetic) -> Scalar:
         return n * self._moment(K, 1)

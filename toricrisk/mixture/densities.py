@@ -109,7 +109,7 @@ class SciPyDensity(Mixing):
             log_density, x, rest = self._mapped(t)
             return f.weighted_sum(np.exp(log_density) * np.cosh(s) * radius, x, rest)
 
-        narrowest = min(width, 1.5 / math.sqrt(max(f.count, 1))) / radius
+        narrowest = min(width, 1.5 / math.sqrt(max(f.sharpness, 1))) / radius
         return integrate(K, integrand, (-1.7, 1.7), narrowest, summed=True, max_nodes=_MAX_NODES)
 
     def mean_of(self, K: Arithmetic, f: Averaged) -> Scalar:

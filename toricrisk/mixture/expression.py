@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import sympy
-from flint import acb, arb
+from flint import arb
 
 from toricrisk.arithmetic import (
     EXACT,
@@ -21,6 +21,7 @@ from toricrisk.arithmetic import (
     working_bits,
 )
 from toricrisk.arithmetic.analytic import Region, Unbounded
+from toricrisk.arithmetic.base import require_number
 from toricrisk.arithmetic.gauss import FLOAT64_WORKING_BITS, Part, concave_tail, gauss
 from toricrisk.arithmetic.integrals import Integrand, Stretch, stretches
 from toricrisk.arithmetic.quadrature import CheckedIntegral
@@ -44,20 +45,20 @@ class Expression(Mixing):
         name: str,
         high: int | None,
     ) -> None:
-        self.name, self.high, self._limits = name, math.inf if high is None else high, limits
+        self.name, self.high, self.limits = name, math.inf if high is None else high, limits
         self._formulas = sympy.Tuple(density, value, 1 - value)
         self.parameters = tuple(sympy.Tuple(self._formulas, *limits).free_symbols - {limits[0]})
 
     def mean_of(self, K: Arithmetic, f: Averaged) -> Scalar:
         if K is EXACT:
             terms = f.weighted_sum(*(np.array([part], dtype=object) for part in self._formulas))
-            return np.frompyfunc(lambda term: CheckedIntegral(term, self._limits), 1, 1)(terms)
+            return np.frompyfunc(lambda term: CheckedIntegral(term, self.limits), 1, 1)(terms)
         with working_bits(K.bits if isinstance(K, Balls) else FLOAT64_WORKING_BITS) as fine:
             parts = [_Share(self, K, Integrand(fine, each), f).part() for each in self._stretches()]
             return gauss(K, parts)
 
     def _stretches(self) -> list[Stretch]:
-        return stretches(self._formulas if self.high == 1 else self._formulas[:2], *self._limits)
+        return stretches(self._formulas if self.high == 1 else self._formulas[:2], *self.limits)
 
 
 class RandomExpression(Expression):
@@ -71,6 +72,8 @@ class RandomExpression(Expression):
         super().__init__(density, exact(value.xreplace({variable: x}), name), limits, name, high)
 
     def mean_of(self, K: Arithmetic, f: Averaged) -> Scalar:
+        if K is not EXACT:
+            require_number(sympy.Tuple(*self.parameters))
         if K is not EXACT and abs(self._total - 1) > 1e-9:
             raise InputError(
                 f"The density of the {self.name} integrates to {self._total:.10g}, not 1. Check its constant "
@@ -104,15 +107,22 @@ class _Share:
         self.envelope = sympy.S.One if f.envelope is None or law.high == 1 else f.envelope(self.values[0])
 
     def part(self) -> Part:
-        length, tail = self.integrand.stretch.length, self.log_tail
+        length = self.integrand.stretch.length
+        tail: Callable[[float], Any] = self.log_tail
         is_open = self.K is FLOAT64 and length == math.inf
         if is_open and all(self.integrand.log_tail(t, self.envelope) == math.inf for t in _FAR):
-            return Part(self.total, self.log_size, 0, length, self._estimated_tail())
-        return Part(self.total, self.log_size, 0, length, tail)
+            tail = self._estimated_tail()
+        return Part(self.total, partial(self.integrand.bounded, log_size=self._log_size), 0, length, tail)
 
     def row(self, t: arb) -> tuple[arb, arb, arb]:
         """Return the weight, the value, and one minus the value."""
-        weight, value, *rest = self.integrand.at(t, _FLOAT64_BITS if self.K is FLOAT64 else 0)
+        try:
+            weight, value, *rest = self.integrand.at(t, _FLOAT64_BITS if self.K is FLOAT64 else 0)
+        except InputError:
+            raise InputError(
+                f"The {self.law.name} or its density is not a real number on all of the variable's support, "
+                "{} to {}. Check both.".format(*self.law.limits[1:])
+            ) from None
         if (value < 0 or value > self.law.high) and not weight.is_zero():
             raise out_of_range(self.law.name, float(value))
         return weight, value, rest[0] if rest else 1 - value
@@ -133,12 +143,10 @@ class _Share:
                 return self.f.log_size(*(region.plain(region.of(value)) for value in self.values))
             value = region.plain(region.of(self.values[0]))
             return self.f.log_size(value, 1 - value)
-        except (Unbounded, NeedsMoreDigits):
+        except Unbounded:
             return math.inf
 
-    def log_size(self, piece: arb, box: acb) -> Any:
-        region = self.integrand.region(piece, box)
-        weight = self.integrand.log_weight(region, box)
+    def _log_size(self, region: Region, weight: float) -> Any:
         if math.isinf(weight):
             return weight
         size = self._log_function(region)

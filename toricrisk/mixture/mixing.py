@@ -26,7 +26,7 @@ class Averaged(NamedTuple):
     weighted_sum: WeightedSum
     log_size: Callable[[acb, acb], Any]
     """Bounds ln |f| on complex balls of the value and of one minus the value."""
-    count: int = 1
+    sharpness: int = 1
     """It is no sharper than the likelihood of this many defaults."""
     envelope: Callable[[sympy.Expr], sympy.Expr] | None = None
     """On real values |f| is at most exp(`log_scale`); or beyond 1, that times this formula."""

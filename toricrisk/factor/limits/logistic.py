@@ -19,6 +19,7 @@ from toricrisk.arithmetic import (
     exact,
     positive,
 )
+from toricrisk.arithmetic.continued import continued
 from toricrisk.arithmetic.quadrature import normal_density, normal_mean
 from toricrisk.distribution.continuous import without_float64
 from toricrisk.distribution.law import as_array, elementwise
@@ -61,7 +62,7 @@ class LogitNormal(Mixing):
         if K is EXACT:
             return normal_mean(K, given, 1)
         slope = float(alpha)
-        width = 1 / math.sqrt(1 + (f.count + 4) * slope**2 / 4)
+        width = 1 / math.sqrt(1 + (f.sharpness + 4) * slope**2 / 4)
         return normal_mean(K, given, width, steep=(float(location) / slope, 6 / slope) if slope else None)
 
     def variance(self, K: Arithmetic) -> Scalar:
@@ -106,6 +107,7 @@ class LogisticPool(Parametrized, BernoulliMixture):
             value = (
                 self.pd if self._is_constant else expit(EXACT, self._location - self.alpha * exact(y, "y"))
             )
+            value = continued(value, (self.pd, 0), (self.pd - 1, 1), (self.asset_correlation - 1,))
             return evaluate(without_float64(lambda K: K.number(value)), chosen)
 
         return elementwise(at, y)

@@ -10,7 +10,7 @@ import numpy as np
 import sympy
 from flint import acb, arb
 
-from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, Scalar
+from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, NeedsMoreDigits, Scalar
 from toricrisk.arithmetic.gauss import Part, concave_tail, gauss, upper
 from toricrisk.arithmetic.integrals import enclosed_integral
 from toricrisk.arithmetic.quadrature import (
@@ -98,6 +98,8 @@ class PoissonLognormalLaw(MixedPoissonLaw):
         if k[-1] > MAX_COUNT:
             raise LimitError(f"This question reaches past {MAX_COUNT:.0e} defaults, which is the limit.")
         K.escalate_if(lambda: k[-1] > _FLOAT64_COUNT)
+        if isinstance(K, Balls) and K.bits < 48 + int(k[-1]).bit_length():  # logarithms of that size cancel
+            raise NeedsMoreDigits
         # The ratio of the two widths. A large count avoids the incomplete gamma function, which is then slow.
         ratios = float(alpha) * np.sqrt((k + 1).astype(float))
         values, by_gamma = K.zeros(len(k)), ratios >= np.where(k < _LARGE_COUNT, 0.5, 0.01)

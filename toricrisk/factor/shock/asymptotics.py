@@ -12,6 +12,7 @@ for each w, Z must exceed the root y(w) of r = x, divided by the slope.
 
 import math
 from collections import defaultdict
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,12 +21,12 @@ from flint import acb, arb
 from scipy import optimize, special
 
 from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, NeedsMoreDigits, Number, Scalar
-from toricrisk.arithmetic.analytic import Unbounded
+from toricrisk.arithmetic.analytic import Box
 from toricrisk.arithmetic.balls import widened
 from toricrisk.arithmetic.gauss import Part, gauss, log_upper
 from toricrisk.arithmetic.integrals import Integrand, stretches
 from toricrisk.arithmetic.normal import NormalQuantile
-from toricrisk.arithmetic.quadrature import normal_density, rough, tolerance_bits
+from toricrisk.arithmetic.quadrature import FLOAT64_BITS, normal_density, rough
 from toricrisk.arithmetic.unevaluated import EnclosedFunction
 from toricrisk.distribution.grid import infinite_sign
 from toricrisk.errors import InputError, shown
@@ -35,6 +36,7 @@ from toricrisk.factor.student import log_shock_constant, shock_constant
 
 _LARGEST_LOGARITHM = 1e4  # float64 keeps eleven digits of a difference of such logarithms
 _NEGLIGIBLE = 1e-40
+_FARTHEST_SCORE = 1e5
 _MOST_SUMMED = 10
 
 
@@ -148,7 +150,7 @@ class Asymptotes:
 
     def __init__(self, K: Arithmetic, book: Book, x: sympy.Expr) -> None:
         self.K, self.book, self.dof, self.slope = K, book, K.number(book.dof), K.number(book.slope)
-        self._x = x
+        self._x, self._origin = x, 0
         self.level, self.rest = K.number(x - book.certain), K.number(book.total - x)
         share = sympy.cancel((x - book.certain) / (book.total - book.certain))
         self.score = K.number(NormalQuantile(share))  # the common score at which the mean loss is x
@@ -163,7 +165,11 @@ class Asymptotes:
         self.barriers = (np.array([*grouped]) if K is FLOAT64 else K.array(grouped)) / K.number(book.noise)
 
     def _formulas(self) -> "Asymptotes":
-        return Asymptotes(EXACT, self.book, self._x)
+        """Return the same in exact arithmetic, with the root measured from the class that it stays near."""
+        exact, order = Asymptotes(EXACT, self.book, self._x), np.argsort(rough(self.barriers))
+        marginal = np.searchsorted(np.cumsum(rough(self.masses)[order])[:-1], rough(self.level))
+        exact._origin = exact.barriers[order[marginal]]
+        return exact
 
     def sf(self) -> Scalar:
         K, dof, scale = self.K, self.dof, self.K.number(self.book.scale)
@@ -209,32 +215,25 @@ class Asymptotes:
         log_rest = float(log_upper(self.rest))
 
         def part(f: Integrand) -> Part:
-            def total(nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+            def total(nodes: np.ndarray, weights: np.ndarray) -> Scalar:
                 rows = zip(weights, map(f.at, nodes), strict=True)
                 return sum(
                     np.array([tail, self._enclosed_excess(K, w, y)]) * (a * b) for a, (b, y, w, tail) in rows
                 )
 
-            def log_size(piece: arb, box: acb) -> Any:
-                region, (y, w, tail) = f.region(piece, box), f.stretch.values
-                try:
-                    size = f.log_weight(region, box) + region.log_size(tail)
-                    if region.is_real:  # the mean loss exceeds x by no more than the rest
-                        return np.array([size, size + log_rest])
-                    y, w = (region.plain(region.of(value)) for value in (y, w))
-                except (Unbounded, NeedsMoreDigits):
-                    return math.inf
-                rates = np.sum(
-                    self.masses * [((y - b * w).imag.abs_upper() ** 2 / 2).exp() for b in self.barriers]
-                )
-                rise = (y.imag.abs_upper() / self.slope) ** 2 / 2
-                excess = rates * rise.exp() * K.normal_cdf(-y.real.lower() / self.slope)
-                return np.array([size, f.log_weight(region, box) + log_upper(excess)])
+            def log_size(region: Box, weight: float) -> np.ndarray:
+                area = weight + region.log_size(f.stretch.values[2])
+                if region.is_real:  # the mean loss exceeds x by no more than the rest
+                    return np.array([area, area + log_rest])
+                y, w = (region.plain(region.of(value)) for value in f.stretch.values[:2])
+                rates = self.masses @ [((y - b * w).imag.abs_upper() ** 2 / 2).exp() for b in self.barriers]
+                excess = rates * self._tail(y.real.lower(), (y.imag.abs_upper() / self.slope) ** 2 / 2)
+                return np.array([area, weight + log_upper(excess)])
 
             def log_tail(start: float) -> np.ndarray:
                 return f.log_tail(start, f.stretch.values[2]) + np.array([0, log_rest])
 
-            return Part(total, log_size, 0, f.stretch.length, log_tail)
+            return Part(total, partial(f.bounded, log_size=log_size), 0, f.stretch.length, log_tail)
 
         area, excess = gauss(
             K, [part(Integrand(K, s)) for s in stretches(formulas, log_w, -sympy.oo, sympy.oo)]
@@ -244,6 +243,8 @@ class Asymptotes:
     def _enclosed_excess(self, K: Balls, w: arb, y: arb) -> arb:
         """Enclose `_excess`, whose variable starts at y and is scaled to the narrower of its two factors."""
         unit, offsets = self.slope.min(arb(1)).mid(), self.barriers * w
+        if y > _FARTHEST_SCORE * self.slope:  # the balls of so far a tail are too vague to integrate
+            return widened(arb(0), self.rest * self._tail(y, 0))
 
         def total(v: np.ndarray, weights: np.ndarray) -> arb:
             u = v * unit + y
@@ -273,9 +274,7 @@ class Asymptotes:
             unit = 1 / (1 + max(y, 0) * (1 + slope**-2) + 1 / (slope + max(-y, 0)))
             # The nodes must reach, and resolve, the last bump that the factor's tail leaves standing.
             places = rough(bumps)
-            last = places[places < math.hypot(max(y, 0), slope * math.sqrt(2 * tolerance_bits(K)))].max(
-                initial=y
-            )
+            last = places[places < math.hypot(max(y, 0), slope * math.sqrt(2 * FLOAT64_BITS))].max(initial=y)
             width = min(width, 2 / (1 + last - y))
             reach = math.log1p((last - y) / unit) / width
 
@@ -286,7 +285,8 @@ class Asymptotes:
         return over_logarithm(K, integrand, width, reach)
 
     def _root(self, w: Scalar) -> Scalar:
-        return break_even(self.K, self.level, self.rest, self.masses, self.barriers * w)
+        offsets = (self.barriers - self._origin) * w
+        return break_even(self.K, self.level, self.rest, self.masses, offsets) + self._origin * w
 
     def _tail(self, y: Any, log_factor: Scalar) -> Any:
         """Return P(slope Z > y) times exp(log_factor); in float64 either alone may be out of range."""
@@ -321,7 +321,7 @@ class Asymptotes:
             roots = np.array([_float_root(level, rest, masses, barriers * w) for w in np.exp(grid)])
             heights = dof * grid + special.log_ndtr(-roots / slope)
             # The tail only falls, so within a step the height gains at most dof times that step.
-            matters = heights + dof * (grid[1] - low) > heights.max() - tolerance_bits(self.K) - 20
+            matters = heights + dof * (grid[1] - low) > heights.max() - FLOAT64_BITS - 20
             low, high = (
                 grid[max(int(np.argmax(heights)) - 1, 0)],
                 grid[min(np.flatnonzero(matters)[-1] + 1, 16)],
