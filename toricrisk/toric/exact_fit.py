@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import sympy
 
-from toricrisk.arithmetic import EXACT, Arithmetic, Kernel, Scalar
+from toricrisk.arithmetic import EXACT, Arithmetic, Kernel, Scalar, Value
+from toricrisk.arithmetic.enclosure import mapped
 from toricrisk.arithmetic.precision import sign
 from toricrisk.distribution import FiniteLaw
 from toricrisk.errors import InputError, LimitError, listed
@@ -19,7 +20,7 @@ from toricrisk.toric.algebra.equations import all_cells
 from toricrisk.toric.algebra.glued import GluedLaw, PartLaw, state_number
 from toricrisk.toric.algebra.parts import decompose
 from toricrisk.toric.calibration.graph_solution import solve_graph
-from toricrisk.toric.exact_solution import ExactMeasure, ExactSolution
+from toricrisk.toric.exact_solution import ExactMeasure, ExactSolution, with_limits
 from toricrisk.toric.firms import FirmGraph
 from toricrisk.toric.fit import ToricFit, ToricLaw
 from toricrisk.toric.loss_grid import LossGrid
@@ -60,6 +61,10 @@ class ExactLaw(ToricLaw):
     """A law whose answers are SymPy values."""
 
     _solved: ExactSolution
+
+    def _evaluate(self, kernel: Kernel) -> Value:
+        result = super()._evaluate(kernel)
+        return mapped(with_limits, result, object) if self._has_symbols else result
 
     def _pds(self, K: Arithmetic) -> np.ndarray:
         return self._measure(K).moments[: len(self._graph)]

@@ -13,11 +13,20 @@ from toricrisk.joint.evidence import Fixed
 from toricrisk.progress import track
 from toricrisk.toric.algebra.design import MAX_SYMBOLIC_FIRMS
 from toricrisk.toric.algebra.glued import GluedLaw, Masses
+from toricrisk.toric.algebra.linear_solve import LinearSolution
 from toricrisk.toric.firms import FirmGraph
 from toricrisk.toric.measure import Measure, SolvedGraph
+from toricrisk.toric.roots.function import FittedRoot
+from toricrisk.toric.roots.limits import ContinuedByLimit
 from toricrisk.toric.state_sums import Weights
 
 _MAX_SUMS = 20_000
+
+
+def with_limits(value: sympy.Expr) -> sympy.Expr:
+    """Let a fraction in fitted roots give its limit at the special values where it is 0/0."""
+    is_exposed = value.free_symbols and not value.has(LinearSolution) and value.has(FittedRoot)
+    return ContinuedByLimit.of(value) if is_exposed else value
 
 
 class ExactMeasure(Measure):
@@ -39,7 +48,7 @@ class ExactMeasure(Measure):
             return {}
         amounts = {} if units is None else {firm: int(unit) for firm, unit in enumerate(units) if unit}
         masses = self._law.masses({**event, **self._given}, amounts)
-        return {loss: mass / self.total for loss, mass in masses.items()}
+        return {loss: with_limits(mass / self.total) for loss, mass in masses.items()}
 
     def chance(self, event: Mapping[int, int]) -> sympy.Expr:
         if (

@@ -272,8 +272,6 @@ def test_a_large_forest_has_short_formulas():
     fit = tr.ToricModel(nx.balanced_tree(2, 7)).fit(p, q)
     assert fit.probability("1" * 255) == p * (q / p) ** 254
     assert sympy.cancel(fit.joint_pd(1, 2) - q**2 / p - (p - q) ** 2 / (1 - p)) == 0
-    with pytest.raises(tr.LimitError, match="whole states"):
-        fit.defaults().sf(3)
 
 
 def test_cardano_takes_the_right_root_inside_and_on_the_boundary():

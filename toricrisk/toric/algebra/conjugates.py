@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import lru_cache
-from itertools import count
+from itertools import count, pairwise
 
 import numpy as np
 from flint import acb, acb_mat, arb, fmpq_mat, fmpz_mat
@@ -85,7 +85,7 @@ class Equations:
         matrix = matrix[rows]
         whole = cls(matrix, list(range(len(near))), mixing, marginals)
         positive, ordered = whole._through(near, budget), sorted(near)
-        if all(high - low > high / 10**20 for low, high in zip(ordered, ordered[1:], strict=False)):
+        if all(high - low > high / 10**20 for low, high in pairwise(ordered)):
             return whole, positive
         whole.refine(positive, 4 * whole.least_bits, budget)
         with working_bits(4 * whole.least_bits):
@@ -154,7 +154,7 @@ class Equations:
             with working_bits(working := (goal + guard + 63) // 64 * 64):
                 target = self._target(point.marginals, working)
                 (step,) = self._solve(point.theta, target, goal - point.bits + guard)
-                size = sum(abs(x) for x in step)
+                size = sum((abs(x) for x in step), arb(0))
                 if not size < 4 * len(step):
                     return False
                 point.theta = [(value + value * x).mid() for value, x in zip(point.theta, step, strict=True)]
@@ -181,21 +181,24 @@ class Equations:
         found = {side: [positive] if side is positive.marginals else [] for side in self._sides}
         for attempt in count():
             with counter("Complex solutions") as advance:
-                fibre.grow((6 if len(self.matrix) < 10 else 2) + 3 * attempt, budget, advance)
+                fibre.grow(2 + 3 * attempt, budget, advance)
             eta, start = fibre.points, fibre.marginals
             if attempt:  # other paths may not stall where the first did
                 start = fibre.random_marginals()
                 eta, arrived = fibre.system.moved(eta, start, budget)
                 eta = eta[arrived]
             unsettled = [
-                (marginals, *path)
+                (marginals, path)
                 for marginals, points in found.items()
                 for path in self._approach(fibre, eta, start, marginals, points, budget)
             ]
             yield (everything := [point for points in found.values() for point in points]), attempt
-            for marginals, *path in track(unsettled, "Paths in high precision"):
+            for marginals, (point, time, direction) in track(unsettled, "Paths in high precision"):
                 self._add(
-                    found[marginals], marginals, self._followed(marginals, *path, fibre, budget), budget
+                    found[marginals],
+                    marginals,
+                    self._followed(marginals, point, time, direction, fibre, budget),
+                    budget,
                 )
             if sum(map(len, found.values())) > len(everything):
                 yield [point for points in found.values() for point in points], attempt

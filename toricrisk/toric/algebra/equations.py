@@ -10,12 +10,6 @@ from toricrisk.toric.algebra.notation import state_symbols
 from toricrisk.toric.firms import FirmGraph
 
 
-def weights(graph: FirmGraph, parameters: Sequence[sympy.Expr]) -> list[sympy.Expr]:
-    """Return the monomials of equation (2), before the division by Z."""
-    columns = design.design(graph)[:-1].T
-    return [sympy.Mul(*(parameters[row] for row in column.nonzero()[0])) for column in columns]
-
-
 def mixed_system(graph: FirmGraph, marginals: Sequence[sympy.Expr]) -> list[sympy.Eq]:
     """Return A_G p = (P_i, P_uv, 1), then T' ln p = 0."""
     p = state_symbols(len(graph))

@@ -12,7 +12,7 @@ SAME = 1e-6
 """Points whose cells agree this closely are one solution."""
 
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
-_BATCH = 1000  # paths that stay in the processor's cache
+_BATCH = 2500  # paths that stay in the processor's cache
 _FEW = 100  # paths that cost little more to track than one
 _PATHS_TO_A_FIBRE = 4
 
@@ -47,22 +47,33 @@ class _Path:
 class Fibre:
     """The solutions found so far for random complex marginals, which are generic.
 
-    A few other fibres are joined to this one by several paths each, and every solution is tracked once on
+    A few other fibres are joined to the first by several paths each, and every solution is tracked once on
     every path. A path is the straight line to the far marginals times a phase, which only turns the cells.
     """
 
     def __init__(self, matrix: np.ndarray, weights: np.ndarray) -> None:
         self.system, self._rng = System(matrix, weights), np.random.default_rng(0)
         first = self._random_point()
-        self.marginals = self.system.marginals(first)
-        self._fibres = [(PointSet(self.system), self.marginals)]
+        self._fibres = [(PointSet(self.system), self.system.marginals(first))]
         self._fibres[0][0].place(first)
         self._paths: list[_Path] = []
         self._quiet = 0
 
+    def _fullest(self) -> tuple[PointSet, np.ndarray]:
+        """A fibre may have a few solutions too near infinity for float64, which another has not."""
+        return max(self._fibres, key=lambda fibre: len(fibre[0].points))
+
+    @property
+    def count(self) -> int:
+        return len(self._fullest()[0].points)
+
     @property
     def points(self) -> np.ndarray:
-        return np.array(self._fibres[0][0].points)
+        return np.array(self._fullest()[0].points)
+
+    @property
+    def marginals(self) -> np.ndarray:
+        return self._fullest()[1]
 
     def _random_point(self) -> np.ndarray:
         size = len(self.system.matrix)
@@ -74,19 +85,21 @@ class Fibre:
         return self.system.marginals(self._random_point())
 
     def grow(self, quiet_paths: int, budget: Budget, advance: Callable[[int], object]) -> None:
-        """Add paths until the last so many have closed loops that brought back nothing new."""
-        found = self._fibres[0][0].points
-        while self._quiet < quiet_paths:
-            known, loops = len(found), 0
-            while loops < max(1, min(quiet_paths - self._quiet, _FEW // known), 2 - len(self._paths)):
+        """Add paths until the last so many have closed loops that brought back nothing new.
+
+        A loop says little when few solutions go round it, so then more are asked for.
+        """
+        while self._quiet < (needed := max(quiet_paths, 30 / self.count)):
+            known, loops = self.count, 0
+            while loops < max(1, min(needed - self._quiet, _FEW // known), 2 - len(self._paths)):
                 if len(self._paths) % _PATHS_TO_A_FIBRE == 0:
                     self._fibres.append((PointSet(self.system), self.random_marginals()))
                 else:
                     loops += 1
                 self._paths.append(_Path(len(self._fibres) - 1, _GOLDEN_ANGLE * len(self._paths)))
             while self._cross(0, budget, advance) + self._cross(1, budget, advance):
-                self._quiet *= len(found) == known
-            self._quiet += loops * (len(found) == known)
+                self._quiet *= self.count == known
+            self._quiet += loops * (self.count == known)
 
     def _cross(self, side: int, budget: Budget, advance: Callable[[int], object]) -> int:
         """Track the points that wait at one end of any path, and return how many there were."""
@@ -97,7 +110,7 @@ class Fibre:
             if number not in path.done[side]
         ]
         for at in range(0, len(waiting), _BATCH):
-            batch, known = waiting[at : at + _BATCH], len(self._fibres[0][0].points)
+            batch, known = waiting[at : at + _BATCH], self.count
             eta = np.array([self._fibres[path.ends[side]][0].points[number] for path, number in batch])
             eta[:, -1] += [(-1j if side else 1j) * path.angle for path, _ in batch]
             targets = np.array([self._fibres[path.ends[1 - side]][1] for path, _ in batch])
@@ -107,5 +120,5 @@ class Fibre:
                 path.done[side].add(number)
                 if arrived:
                     path.done[1 - side].add(self._fibres[path.ends[1 - side]][0].place(point))
-            advance(len(self._fibres[0][0].points) - known)
+            advance(self.count - known)
         return len(waiting)

@@ -7,7 +7,7 @@ import sympy
 from flint import arb, arb_mat
 from sympy.printing.printer import Printer
 
-from toricrisk.arithmetic import Balls
+from toricrisk.arithmetic import Balls, Value, evaluate
 from toricrisk.arithmetic.unevaluated import EnclosedFunction
 from toricrisk.errors import InputError
 
@@ -25,6 +25,17 @@ class LinearSolution(EnclosedFunction):
         size = self._size
         solution = arb_mat(size, size, entries[:-size]).solve(arb_mat(size, 1, entries[-size:]), nonstop=True)
         return solution[int(self.args[0]), 0]
+
+    def _eval_evalf(self, prec: int) -> Value:
+        """The shared method would first search the entries for floats, which takes far longer than the solve."""
+        if self.free_symbols:
+            return None
+        return evaluate(lambda K: K.substituted(self, {}), prec // 3 + 2, spare_bits=600)  # type: ignore[attr-defined]
+
+    def _eval_is_extended_positive(self) -> None:
+        """SymPy would solve the system whenever it wonders about a sign."""
+
+    _eval_is_extended_negative = _eval_is_extended_positive
 
     def _eval_subs(self, old: sympy.Basic, new: sympy.Basic) -> sympy.Expr:
         changed = {entry: entry.subs(old, new) for entry in set(self.args[1:])}

@@ -16,7 +16,6 @@ Steps = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndar
 """Given points, their paths' numbers and their times, return Newton's corrections and the tangents."""
 
 _NEWTON_TOLERANCE = 1e-5
-_MAX_STEPS = 400
 _WORK_BEFORE_COMPILING = 4_000_000  # entries of Jacobians, which take NumPy about as long as loading numba
 
 
@@ -114,8 +113,10 @@ def follow(
         eta, tangent, speed = eta + correction, tangent.copy(), _norm(tangent) * scale.max()
         square, cube = np.zeros_like(eta), np.zeros_like(eta)
         stride = np.minimum(0.1 / speed, 0.05)
-        for _ in range(_MAX_STEPS if not at_rest else 4 * _MAX_STEPS):
-            paths = np.flatnonzero((times < end) & (stride > 1e-7) & (speed > at_rest))
+        # Monodromy can spare a path, since others lead to the same point.
+        least, most = (1e-7, 1600) if at_rest else (1e-5, 300)
+        for _ in range(most):
+            paths = np.flatnonzero((times < end) & (stride > least) & (speed > at_rest))
             if not len(paths):
                 break
             budget.check()

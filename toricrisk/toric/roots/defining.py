@@ -48,9 +48,9 @@ def _is_linear(value: sympy.Expr) -> bool:
 
 def _by_elimination(family: Family, state: int, budget: Budget) -> sympy.Expr:
     if not family.symbols:
-        cells = family.exact_cells(budget)
-        assert cells is not None
-        return cells.number(state).polynomial(X).as_expr()
+        solved = family.exact_cells(budget)
+        assert solved is not None  # constants that are linear are rational
+        return solved.number(state).polynomial(X).as_expr()
     if not (samples := family.samples(1)):
         raise no_samples(family.symbols)
     point = family.at(samples[0])

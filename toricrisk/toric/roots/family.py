@@ -50,6 +50,11 @@ class Family:
     def at(self, values: Mapping[sympy.Expr, sympy.Expr]) -> "Family":
         return Family(self.links, tuple(value.xreplace(values) for value in self.marginals))
 
+    def groups(self) -> dict[sympy.Expr, tuple[int, ...]]:
+        """Return the places of each distinct marginal."""
+        values = self.marginals
+        return {value: tuple(row for row, other in enumerate(values) if other == value) for value in values}
+
     def bits(self, state: int) -> tuple[int, ...]:
         return tuple(state >> shift & 1 for shift in reversed(range(self.firms)))
 
@@ -111,7 +116,9 @@ def _is_zero(value: sympy.Expr) -> bool:
 
 
 def _slacks(family: Family) -> Iterator[tuple[sympy.Expr, list[dict[int, int]]]]:
-    """Yield the probabilities that the marginals fix on each link and each triangle, with their events."""
+    """Yield the probabilities that the marginals fix on each firm, link and triangle, with their events."""
+    for firm, pd in enumerate(family.marginals[: family.firms]):
+        yield from ((pd, [{firm: 1}]), (1 - pd, [{firm: 0}]))
     cells = link_cells(family.links, family.marginals)
     for (u, v, x, y), cell in cells.items():
         yield cell, [{u: x, v: y}]
@@ -158,8 +165,6 @@ def _impossible(family: Family) -> frozenset[int]:
             _refuse_negative(slack)
             zero[slack] = _is_zero(slack)
         events += its_events * zero[slack]
-    for firm, pd in enumerate(family.marginals[: family.firms]):
-        events += [{firm: 1 - int(pd)}] if pd in (0, 1) else []
     found = frozenset(
         w
         for w in states

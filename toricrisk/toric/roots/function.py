@@ -3,9 +3,6 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
-from fractions import Fraction
-from functools import lru_cache
-from itertools import combinations_with_replacement
 from typing import Any
 
 import mpmath
@@ -18,27 +15,18 @@ from sympy.printing.printer import Printer
 
 from toricrisk.arithmetic import Balls, Value, evaluate, exact
 from toricrisk.arithmetic.unevaluated import EnclosedFunction
-from toricrisk.errors import InputError, LimitError
+from toricrisk.errors import InputError
 from toricrisk.toric.algebra import triangle
 from toricrisk.toric.algebra.budget import DEFAULT_SECONDS, Budget
 from toricrisk.toric.firms import FirmGraph
 from toricrisk.toric.roots import taylor
 from toricrisk.toric.roots.defining import X, cell_polynomial
 from toricrisk.toric.roots.family import Family
-from toricrisk.toric.roots.puiseux import puiseux
-from toricrisk.toric.roots.quotient import OnBoundary, Quotient
-from toricrisk.toric.roots.tower import Tower, leaves_of
+from toricrisk.toric.roots.implicit import ImplicitDerivative
+from toricrisk.toric.roots.series import series_terms
+from toricrisk.toric.roots.tower import Tower
 
 _HIGHEST_LEADING_ORDER = 64
-
-
-class _SeriesBudget(Budget):
-    """SymPy's `series` takes no time_limit."""
-
-    def exceeded(self) -> LimitError:
-        return LimitError(
-            f"The series was not finished within {DEFAULT_SECONDS} s. Ask for fewer terms, or give some symbols values."
-        )
 
 
 class FittedRoot(EnclosedFunction):
@@ -101,7 +89,9 @@ class FittedRoot(EnclosedFunction):
             raise InputError("This is a derivative. Take the polynomial of the probability itself.")
         if not isinstance(x, sympy.Symbol) or x in self.free_symbols:
             raise InputError("Give a symbol for the polynomial's variable that the marginals do not use.")
-        powers = sympy.collect(cell_polynomial(family, state, Budget(time_limit, "The polynomial")), X)
+        powers = sympy.collect(
+            cell_polynomial(_decimals(family), state, Budget(time_limit, "The polynomial")), X
+        )
         return sympy.Poly(powers.xreplace({X: x}), x)
 
     def _as_ball(self, K: Balls) -> arb:
@@ -117,7 +107,8 @@ class FittedRoot(EnclosedFunction):
 
         if any(isinstance(x, mpmath.mpf) for x in marginals):
             return mpmath.mpf(one(mpmath.mp.prec, mpmath.mp.dps + 5, *marginals))
-        return np.vectorize(one, otypes=[float])(53, 17, *marginals)[()]
+        with np.errstate(invalid="ignore"):
+            return np.vectorize(one, otypes=[float])(53, 17, *marginals)[()]
 
     def _mpmathcode(self, printer: Printer) -> str:
         convert = printer._module_format("mpmath.mpmathify")
@@ -128,17 +119,18 @@ class FittedRoot(EnclosedFunction):
 
     def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
         family, state, directions = self._parts
-        if family.firms == 3 and not directions:
-            return self._implicit_derivative(symbol)
-        return sympy.Add(
+        chain = sympy.Add(
             *(
                 slope * self.of(family, state, [*directions, rows])
-                for value, rows in _groups(family).items()
+                for value, rows in family.groups().items()
                 if (slope := value.diff(symbol)) != 0
             )
         )
+        if family.firms > 3 or directions:
+            return chain
+        return ImplicitDerivative(*self._implicitly(symbol), chain)
 
-    def _implicit_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
+    def _implicitly(self, symbol: sympy.Symbol) -> tuple[sympy.Expr, sympy.Expr]:
         """The triangle's cubic rises through its root, so the denominator is positive off the boundary."""
         marginals = self._parts[0].marginals
         stand_ins = {value: sympy.Dummy() for value in marginals if not value.is_polynomial()}
@@ -150,7 +142,7 @@ class FittedRoot(EnclosedFunction):
             return sympy.Add(*(sympy.factor(c).xreplace(back) * self**k for k, c in enumerate(powers)))
 
         slopes = (value.diff(symbol) * written(stand_in) for value, stand_in in stand_ins.items())
-        return Quotient(-sympy.Add(written(symbol), *slopes), written(X))
+        return -sympy.Add(written(symbol), *slopes), written(X)
 
     def _eval_rewrite_as_Piecewise(self, *arguments: Any, **hints: Any) -> sympy.Expr | None:
         family, _, directions = self._parts
@@ -165,19 +157,23 @@ class FittedRoot(EnclosedFunction):
         cells = family.exact_cells(Budget(DEFAULT_SECONDS, "The minimal polynomial"))
         return cells and cells.number(state).as_expr()
 
+    def _terms(self, x: sympy.Symbol, order: int) -> dict[sympy.Expr, sympy.Expr]:
+        family, state, directions = self._parts
+        return series_terms(FittedRoot.of, _decimals(family), state, directions, x, order)
+
     def _eval_nseries(self, x: sympy.Symbol, n: Any, logx: Any, cdir: Any = 0) -> sympy.Expr:
         if not self.has(x):
             return self
         if cdir == -1:
             return self.subs(x, -x)._eval_nseries(x, n, logx).removeO().subs(x, -x) + sympy.Order(x**n, x)
-        terms = _series(*self._parts, x, int(sympy.ceiling(n))) if n > 0 else {}
+        terms = self._terms(x, int(sympy.ceiling(n))) if n > 0 else {}
         return sympy.Add(*(c * x**k for k, c in terms.items() if k < n), sympy.Order(x**n, x))
 
     def _eval_as_leading_term(self, x: sympy.Symbol, logx: Any = None, cdir: Any = 0) -> sympy.Expr:
         if cdir == -1:
             return self.subs(x, -x).as_leading_term(x).subs(x, -x)
         order = 1
-        while not (terms := _series(*self._parts, x, order)):
+        while not (terms := self._terms(x, order)):
             if (order := 2 * order) > _HIGHEST_LEADING_ORDER:
                 raise sympy.PoleError(f"{self} has no term below {x}**{_HIGHEST_LEADING_ORDER}.")
         return terms[min(terms)] * x ** min(terms)
@@ -229,12 +225,6 @@ def _read(state: Any, links: Any, directions: Any, *marginals: Any) -> tuple[Fam
     )
 
 
-def _groups(family: Family) -> dict[sympy.Expr, tuple[int, ...]]:
-    """Return the places of each distinct marginal."""
-    values = family.marginals
-    return {value: tuple(row for row, other in enumerate(values) if other == value) for value in values}
-
-
 def _enclosed(K: Balls, family: Family, state: int, directions: taylor.Directions) -> arb:
     return taylor.enclosed_derivative(K, family, state, directions) if directions else family.cells(K)[state]
 
@@ -245,105 +235,20 @@ def _value(family: Family, state: int, directions: taylor.Directions, digits: in
     return evaluate(lambda K: _enclosed(K, family, state, directions), digits)  # type: ignore[arg-type]
 
 
-def _unrounded(family: Family, bits: int) -> Family:
-    """Read floats as decimals, and put a joint PD that rounding alone has moved off its bound back on it."""
-    values = [exact(value, "A marginal") for value in family.marginals]
-    for row, (u, v) in enumerate(family.links, family.firms):
-        for bound, size in ((min(values[u], values[v]), values[row]), (values[u] + values[v] - 1, 1)):
-            if bound >= 0 and abs(values[row] - bound) <= size * sympy.Rational(1, 2 ** (bits - 3)):
-                values[row] = bound
-    return Family(family.links, tuple(values))
-
-
-@lru_cache(maxsize=128)
-def _cached_series(
-    family: Family, state: int, directions: tuple[tuple[int, ...], ...], order: int
-) -> dict[Fraction, sympy.Expr]:
-    """The marginals are polynomials in `_T`."""
-    budget, base = _SeriesBudget(DEFAULT_SECONDS, ""), family.at({_T: sympy.S.Zero})
-    root = FittedRoot.of(family, state, directions)
-    if (
-        not isinstance(root, FittedRoot)
-        or root._parts != (family, state, list(directions))
-        or not root.has(_T)
-    ):
-        return _by_powers(root.series(_T, 0, order).removeO() if root.has(_T) else root)
-    samples = base.samples(3)
-    if samples and all(base.at(sample).impossible() == family.impossible() for sample in samples):
-        return {
-            Fraction(k): c for k, c in enumerate(_taylor(family, state, directions, order, budget)) if c != 0
-        }
-    if directions:
-        raise OnBoundary
-    return puiseux(family, state, _T, Fraction(order), FittedRoot.of(base, state), budget)
-
-
-_T = sympy.Dummy("t", positive=True)
-
-
-def _by_powers(series: sympy.Expr) -> dict[Fraction, sympy.Expr]:
-    terms: dict[Fraction, sympy.Expr] = {}
-    whole = {leaf: sympy.Dummy() for leaf in leaves_of(series) if not (leaf.is_Symbol or leaf.has(_T))}
-    back = {stand_in: leaf for leaf, stand_in in whole.items()}
-    for term in sympy.Add.make_args(sympy.expand(series.xreplace(whole))):
-        c, power = term.xreplace(back).as_coeff_exponent(_T)
-        if c.has(_T) or not power.is_Rational or power < 0:
-            raise InputError(
-                "A marginal has no series in non-negative powers at this point, so the fit has none."
-            )
-        terms[Fraction(power.p, power.q)] = terms.get(Fraction(power.p, power.q), 0) + c
-    return {power: c for power, c in terms.items() if c != 0}
-
-
-def _series(
-    family: Family, state: int, directions: taylor.Directions, x: sympy.Symbol, order: int
-) -> dict[sympy.Expr, sympy.Expr]:
-    """Return the coefficients of the powers of x below `order`.
-
-    The fit is Lipschitz in the marginals, up to the boundary, so their own series may be cut at that order.
-    """
-    expansions = {}
-    for value in _groups(family):
-        moving = value.xreplace({x: _T})
-        cut = moving if moving.is_polynomial(_T) else moving.series(_T, 0, order).removeO()
-        expansions[value] = _by_powers(cut)
-    step = math.lcm(*(power.denominator for terms in expansions.values() for power in terms))
-    moved = tuple(
-        value
-        if not value.has(x)
-        else sympy.Add(*(c * _T ** int(power * step) for power, c in expansions[value].items()))
-        for value in family.marginals
+def _decimals(family: Family) -> Family:
+    """Read each float as the decimal that it prints as, which for a double may have 17 digits."""
+    floats = sympy.Tuple(*family.marginals).atoms(sympy.Float)
+    return family.at(
+        {x: exact(float(x) if x._prec == 53 and float(x) == x else x, "A marginal") for x in floats}
     )
-    terms = _cached_series(Family(family.links, moved), state, tuple(directions), order * step)
-    return {sympy.Rational(power / step): c for power, c in terms.items()}
 
 
-def _taylor(
-    family: Family, state: int, directions: taylor.Directions, order: int, budget: Budget
-) -> list[sympy.Expr]:
-    """Return the coefficients about marginals at which the fit is analytic."""
-    base, powers = family.at({_T: sympy.S.Zero}), {value: _by_powers(value) for value in _groups(family)}
-    if not directions and not base.impossible() and base.is_independent():
-        tower = Tower(family.marginals)
-        moves = [
-            [tower.element(powers[value].get(Fraction(k), sympy.S.Zero)) for value in family.marginals]
-            for k in range(1, order)
-        ]
-        return [
-            cells[state].as_expr() for cells in taylor.about_independence(base, tower).along(moves, budget)
-        ]
-    gaps = {
-        rows: sympy.Poly(value - value.xreplace({_T: 0}), _T)
-        for value, rows in _groups(family).items()
-        if value.has(_T)
-    }
-    terms: list[list[sympy.Expr]] = [[] for _ in range(order)]
-    for degree in range(order):
-        for chosen in combinations_with_replacement(gaps, degree):
-            budget.check()
-            gap = math.prod((gaps[rows] for rows in chosen), start=sympy.Poly(1, _T))
-            slope = FittedRoot.of(base, state, [*directions, *chosen])
-            for (k,), c in gap.terms():
-                if k < order:
-                    terms[k].append(c * slope / math.prod(map(math.factorial, Counter(chosen).values())))
-    return [sympy.Add(*row) for row in terms]
+def _unrounded(family: Family, bits: int) -> Family:
+    """Also put a joint PD that rounding alone has moved past a bound back on it."""
+    values = list(_decimals(family).marginals)
+    for row, (u, v) in enumerate(family.links, family.firms):
+        if all(values[k].is_real for k in (row, u, v)):
+            inside = min(max(values[row], values[u] + values[v] - 1, sympy.S.Zero), values[u], values[v])
+            if abs(values[row] - inside) * 2 ** (bits - 4) <= min(values[u], values[v]):
+                values[row] = inside
+    return Family(family.links, tuple(values))

@@ -190,9 +190,10 @@ class _Branch:
             return
         place, critical = tower.meanings.index(symbols[0]), fmpq_poly([1])
         for polynomial in polynomials:
-            simple = math.prod(factor for factor, _ in polynomial.top.factor_squarefree()[1])
+            factors = (factor for factor, _ in polynomial.top.factor_squarefree()[1])
+            simple = math.prod(factors, start=tower.ring.constant(1))
             ends = by_power(polynomial.top, self._y)
-            norm = simple.discriminant(self._y) * ends[min(ends)] * ends[max(ends)]  # type: ignore[attr-defined]
+            norm = simple.discriminant(self._y) * ends[min(ends)] * ends[max(ends)]
             for slot, relation in reversed(tower.relations.items()):
                 norm = relation.resultant(norm, slot)
             parts = by_power(norm, place)
@@ -239,7 +240,7 @@ class _Branch:
 
 
 def _coefficient(polynomial: sympy.Expr, t: sympy.Symbol, power: Fraction) -> sympy.Expr:
-    return sympy.collect(polynomial, t).coeff(t, sympy.Rational(power))
+    return sympy.Poly(polynomial, t).nth(int(power)) if power.denominator == 1 else sympy.S.Zero
 
 
 def _roots(coefficients: list[Element]) -> list[sympy.Expr]:

@@ -55,7 +55,7 @@ def eliminate(system: list[Terms], unknowns: list[int], points: list[list[Packed
                 return [integer_terms(factor) for factor, _ in min(done, key=len).factor()[1]]
             k, pivot = min(
                 ((k, f) for f in equations for k in unknowns if f.degrees()[k]),
-                key=lambda choice: _cost(*choice, equations),
+                key=lambda choice: _cost(choice[0], choice[1], equations),
             )
             rest = [f for f in equations if f is not pivot]
             equations = [f for f in rest if not f.degrees()[k]]

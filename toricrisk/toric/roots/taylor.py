@@ -11,14 +11,25 @@ import sympy
 from flint import arb_mat
 
 from toricrisk.arithmetic import Balls, Scalar
+from toricrisk.errors import InputError
 from toricrisk.toric.algebra.budget import Budget
 from toricrisk.toric.algebra.lattices import pivots
 from toricrisk.toric.roots.family import Family
-from toricrisk.toric.roots.quotient import OnBoundary
 from toricrisk.toric.roots.tower import Tower
 
 Directions = Sequence[tuple[int, ...]]
 """For each differentiation, the marginals that move together."""
+
+
+class OnBoundary(InputError):
+    """A derivative was asked for where the marginals cannot move freely."""
+
+    def __init__(self, message: str = "") -> None:
+        super().__init__(
+            message
+            or "These marginals lie on the boundary of what is feasible, where this derivative exists at most as a "
+            "limit. Take the series() of the probability there, and differentiate that."
+        )
 
 
 class Expansion:
@@ -34,7 +45,7 @@ class Expansion:
 
     def along(self, moves: Sequence[Sequence[Any]], budget: Budget | None = None) -> list[np.ndarray]:
         """Return the coefficients of t^k, when moves[k - 1] is that of the marginals."""
-        cells, logs = [self._cells], []
+        cells, logs = [self._cells], list[np.ndarray]()
         for order, move in enumerate(moves, 1):
             if budget:
                 budget.check()

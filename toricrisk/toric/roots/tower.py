@@ -1,4 +1,4 @@
-"""Exact arithmetic in rational functions with roots adjoined, on FLINT's polynomials, which are far faster than SymPy's."""
+"""Exact arithmetic in rational functions with roots adjoined, on FLINT's polynomials, for speed."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
