@@ -51,9 +51,9 @@ def expected(correlations):
     ],
 )
 def test_a_matrix_is_aligned_by_name(given):
-    assert joint_pds(tr.FactorModel(BOOK, 0.2, sector_correlation=given)) == expected(
-        [0.07, -0.02, 0.11, 0.2]
-    )
+    model = tr.FactorModel(BOOK, 0.2, sector_correlation=given)
+    assert joint_pds(model) == expected([0.07, -0.02, 0.11, 0.2])
+    assert model.sector_correlation.astype(float).equals(MATRIX)
 
 
 def test_weights_on_several_sectors_are_scaled_to_variance_one():

@@ -22,6 +22,7 @@ BOOKS = {
     "two lumps": ([(60, 1, 0.005, "X"), (1, 12, 1e-3, "Y"), (1, 30, 2e-5, "Z")], 0.15, 0.5),
     "either sector": ([(20, 1, 0.02, "X"), (7, 4, 0.002, "Y"), (12, 2, 0.005, "Z")], 0.5, 0),
     "unequal PDs": ([(5, 1, 0.45, "X"), (60, 1, 1e-3, "Y")], 0.1, -0.5),
+    "a lump and one rare default": ([(1, 20, 2e-4, "X"), (17, 7, 4e-6, "Y"), (34, 1, 1e-6, "Z")], 0.05, 0.2),
     "many large names": ([(30, 1, 0.03, "X"), (40, 9, 2e-4, "Y")], 0.05, 0.4),
 }
 MATRIX = pd.DataFrame([[1, 0.35, -0.1], [0.35, 1, 0.55], [-0.1, 0.55, 1]], list("XYZ"), list("XYZ"))
@@ -220,6 +221,7 @@ def test_books_at_the_edges(book, rho, expected):
         ({"level": 99}, "'99%'"),
         ({"above": -1}, "above is -1"),
         ({"relative_error": 0}, "relative_error is 0"),
+        ({"method": "importance", "samples": 50}, "needs 200"),
         ({"method": "twist"}, "'plain', 'importance'"),
     ],
 )

@@ -33,6 +33,9 @@ MAX_KEPT_BYTES = 2**31
 FEWEST_EFFECTIVE = 100
 """A run stops early only on this many effective samples, since fewer misjudge their own error."""
 
+UNSEEN_HITS = 1.5
+"""A route that was due three hits gets none once in 20 runs, so two standard errors must span three."""
+
 _BATCH_NUMBERS = 2**21
 _MOST_IN_FLIGHT = 256
 

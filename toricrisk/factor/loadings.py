@@ -105,7 +105,7 @@ class Loadings:
 
 
 def _is_non_negative(value: ExactValue) -> bool:
-    return value >= 0 if isinstance(value, Fraction) else bool(value.is_nonnegative)
+    return value >= 0 if isinstance(value, Fraction | int) else bool(value.is_nonnegative)
 
 
 def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

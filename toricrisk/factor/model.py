@@ -12,6 +12,7 @@ import pandas
 import sympy
 
 from toricrisk.arithmetic import (
+    EXACT,
     FLOAT64,
     Arithmetic,
     Number,
@@ -37,7 +38,7 @@ from toricrisk.factor.loadings import of_sectors, of_table
 from toricrisk.factor.sampling.planning import plan
 from toricrisk.factor.sampling.scores import Scores
 from toricrisk.factor.sectors.book import SectorBook
-from toricrisk.factor.sectors.nesting import UnequalCorrelations, nesting_of
+from toricrisk.factor.sectors.nesting import UnequalCorrelationsError, nesting_of
 from toricrisk.factor.shares import ExcessSlopes, FactorJoint
 from toricrisk.factor.student import degrees_of_freedom
 from toricrisk.factor.thresholds import Thresholds
@@ -105,7 +106,11 @@ class FactorModel(BookModel):
     ) -> None:
         super().__init__(portfolio)
         if loadings is not None:
-            if asset_correlation is not None or is_matrix(sector_correlation) or sector_correlation != 1:
+            if (
+                asset_correlation is not None
+                or is_matrix(sector_correlation)
+                or str(sector_correlation) not in ("1", "None")
+            ):
                 raise InputError(
                     "loadings settle every correlation, so leave out asset_correlation and sector_correlation."
                 )
@@ -144,6 +149,14 @@ class FactorModel(BookModel):
         return (
             f"<p>{html.escape(repr(self))}</p>{self.portfolio.to_frame().to_html(max_rows=10, max_cols=20)}"
         )
+
+    @property
+    def sector_correlation(self) -> Any:
+        """The sectors' one correlation, or else their matrix, exactly. It is None if `loadings` were given."""
+        correlation = self._loadings.correlation
+        if self._has_table:
+            return None
+        return correlation.to_frame() if correlation.common is None else EXACT.number(correlation.common)
 
     @cached_property
     def banding(self) -> Banding:
@@ -219,7 +232,7 @@ class FactorModel(BookModel):
     def _joint(self, groups: Groups, precision: Precision) -> Joint:
         try:
             book = self._graded("loss").book
-        except UnequalCorrelations:
+        except UnequalCorrelationsError:
             return MeansOnly(lambda K: groups.total(K, self.portfolio.loss.array(K) * self._settled_pds(K)))
         return FactorJoint(book, partial(self._law, "loss", precision), self.unit, groups)
 
@@ -283,7 +296,7 @@ class FactorModel(BookModel):
             return stressed_pds(K, graded, self._loadings, evidence.factors)
         try:
             return self._graded("defaults").book.pds(K)
-        except UnequalCorrelations:
+        except UnequalCorrelationsError:
             return pds_by_kind(K, self._loadings, evidence, lambda rows: self._counted(rows, evidence))
 
     def _assets(self) -> AssetDraws:

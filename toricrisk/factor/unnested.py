@@ -13,7 +13,7 @@ from toricrisk.factor.book import FactorBook
 from toricrisk.factor.grades import GradedBook
 from toricrisk.factor.latent import Latent
 from toricrisk.factor.loadings import Loadings
-from toricrisk.factor.sectors.nesting import UnequalCorrelations
+from toricrisk.factor.sectors.nesting import UnequalCorrelationsError
 from toricrisk.joint.evidence import Evidence
 from toricrisk.joint.shares import Joint
 
@@ -21,7 +21,7 @@ _MOST_KINDS = 1000
 
 
 def _refuse() -> NoReturn:
-    raise UnequalCorrelations
+    raise UnequalCorrelationsError
 
 
 class MeansOnly(Joint):
@@ -46,7 +46,7 @@ def pds_by_kind(
 ) -> np.ndarray:
     """Return the PDs one kind at a time, since that kind and the evidence may have but one correlation."""
     if len(loadings.weights) > _MOST_KINDS:
-        raise UnequalCorrelations
+        raise UnequalCorrelationsError
     pds, named = K.zeros(len(loadings.kinds)), np.array([row for row, _ in evidence.named], dtype=np.intp)
     for kind in range(len(loadings.weights)):
         rows = np.union1d(np.flatnonzero(loadings.kinds == kind), named)

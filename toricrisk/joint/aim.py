@@ -15,6 +15,8 @@ METHODS = ("plain", "importance")
 USUAL_SAMPLES = 100_000
 USUAL_LEVEL = Fraction(999, 1000)
 
+_FEWEST_WEIGHTED = 200  # fewer may hold none from the body of the law
+
 
 @dataclass(frozen=True)
 class Aim:
@@ -77,8 +79,12 @@ class Request:
         if samples is None:
             most = max(min(10**8, 10**10 // max(len(book), 1)), USUAL_SAMPLES)
             samples = USUAL_SAMPLES if relative_error is None else most
+        if (count := sample_count(samples)) < _FEWEST_WEIGHTED and method in (None, "importance"):
+            if method is not None:
+                raise InputError(f"samples is {count}, but importance sampling needs {_FEWEST_WEIGHTED}.")
+            method = "plain"
         return cls(
-            sample_count(samples),
+            count,
             Aim(None if level is None else exact_level(level, "[)"), above),
             None
             if relative_error is None

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from toricrisk.distribution import Estimate
-from toricrisk.distribution.montecarlo import Seed, batches, seed_sequence
+from toricrisk.distribution.montecarlo import UNSEEN_HITS, Seed, batches, seed_sequence
 from toricrisk.distribution.simulated import SimulatedDistribution
 from toricrisk.distribution.weighted import WeightedDistribution
 from toricrisk.joint.aim import Request
@@ -96,8 +96,8 @@ def simulated_shares(
     places = [k for k in (1, 2, 3) if masses[k] > marks.doubt]
     places += [4] if len(places) < 3 and masses[4] else []
     spreads = np.max([variances(sums[k] / masses[k]) for k in places] or [variances(values)], axis=0)
-    # A part with few losses in the tail has shown little of its spread, so one more default is allowed for.
+    # A part with few losses in the tail has shown little of its spread, so unseen defaults are allowed for.
     unit, losses = float(simulation.unit or 1), simulation.book.loss.floats * (simulation.defaults.most > 0)
     largest = np.ravel(matrix.multiply(losses[:, None] / unit).max(axis=0).toarray())
-    errors = np.sqrt(spreads + (largest * masses[5:].sum() / masses[:2].sum()) ** 2) / tail
+    errors = np.sqrt(spreads + (UNSEEN_HITS * largest * masses[5:].sum() / masses[:2].sum()) ** 2) / tail
     return [Estimate(*pair) for pair in zip((values * unit).tolist(), (errors * unit).tolist(), strict=True)]

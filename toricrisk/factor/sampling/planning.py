@@ -28,6 +28,7 @@ _MOST_ROUNDS = 12
 _FEWEST_BEYOND = 10
 _REACH = 300
 _NARROW = ((-0.1, 0.35), (0.35, 0.35), (0.4, 0.6))  # offsets along a route, and spreads
+_TRADES = ((1.3, 0.5), (-1.0, 1.25))  # offsets, and factors on the twist
 
 
 class Rung(NamedTuple):
@@ -123,10 +124,17 @@ def _mixture(plain: Mixture, rungs: list[Rung], routes: list[list[Route]]) -> tu
             shifted = Component(route.point, direction, (len(tilts) - 1) * bool(route.tilts.any()))
             components.append(shifted)
             kept.append(rung.share * share)
+            if share * rung.share < 0.04 or distance < 0.5:
+                continue
             # Beyond a sharp edge the density falls fast, so a narrow law there gives more even weights.
-            for offset, spread in _NARROW if share * rung.share > 0.04 and distance > 1 else ():
+            for offset, spread in _NARROW:
                 components.append(shifted._replace(centre=route.point + offset * direction, spread=spread))
                 kept.append(0)
+            # A twist suits its own point. Further out less is needed, and nearer in more.
+            for offset, scale in _TRADES if np.any(route.rescaled(0) != route.tilts) else ():
+                tilts.append(route.rescaled(scale))
+                components.append(Component(route.point + offset * direction, direction, len(tilts) - 1))
+                kept.append(rung.share * share / 2)
     # Routes that the search missed, such as pairs of sectors, lie about as far out as those that it found.
     radius = max(np.linalg.norm(component.centre - base.centre) for component in components)
     if len(base.centre):

@@ -48,6 +48,10 @@ class Route(NamedTuple):
     """About the logarithm of its part in the excess loss."""
     is_forced: bool
 
+    def rescaled(self, factor: float) -> np.ndarray:
+        """Return the tilts times a factor. Forced names stay so."""
+        return np.where(self.tilts < _FORCED, _on_grid(self.tilts * factor), _FORCED)
+
 
 class _Goal(NamedTuple):
     """For each start: the loss to twist to, the most that one default counts for, and each class's role."""

@@ -25,7 +25,7 @@ class Nesting(NamedTuple):
     """The site of each obligor asked for."""
 
 
-class UnequalCorrelations(LimitError):
+class UnequalCorrelationsError(LimitError):
     def __init__(self, message: str = "") -> None:
         super().__init__(
             message
@@ -53,12 +53,12 @@ def nesting_of(loadings: Loadings, rows: np.ndarray, levels: Sequence[tuple[int,
         if 1 not in found:
             common = simplest(found[0]) if common is None and found else common
             if any(r != common for r in found) or len(leaders) == MAX_SECTORS:
-                raise UnequalCorrelations
+                raise UnequalCorrelationsError
             leaders.append(kind)
     count = sites.max(initial=0) + 1
     correlation = Fraction(0) if count == 1 or common is None else common
     if correlation == -1 or (count > 2 and EXACT.number(correlation).is_negative):
-        raise UnequalCorrelations
+        raise UnequalCorrelationsError
     values: list[sympy.Expr | None] = [None] * count
     given = list(zip(sites[members[len(rows) :]].tolist(), (level for _, level in levels), strict=True))
     if any(a == b and x != y for (a, x), (b, y) in combinations(given, 2)):

@@ -12,7 +12,15 @@ import sympy
 
 from toricrisk.arithmetic import Number, between, choice
 from toricrisk.distribution import Estimate
-from toricrisk.distribution.montecarlo import Moments, Seed, batch_size_for, moments, sample_count, streams
+from toricrisk.distribution.montecarlo import (
+    UNSEEN_HITS,
+    Moments,
+    Seed,
+    batch_size_for,
+    moments,
+    sample_count,
+    streams,
+)
 from toricrisk.errors import InputError, LimitError, PrecisionError, warn
 from toricrisk.factor.shock.book import Book, FloatBook
 from toricrisk.factor.shock.sampling.cells import CellMixture
@@ -33,8 +41,6 @@ FEWEST_TO_TRUST = 50
 _USUAL_ERROR = Fraction(1, 100)
 _TIE = 1e-14
 _UNEVEN_PDS = 10
-_UNSEEN_HITS = 1.5
-"""A route that was due three hits gets none once in 20 runs, so two standard errors must span three."""
 
 
 @dataclass(frozen=True)
@@ -203,7 +209,7 @@ def _columns(
 def _figure(heaviest: float, step: float | None, found: Moments) -> Estimate:
     """Return the probability, or with a `step` the excess. Its error allows for hits of a weight not yet seen."""
     figure = _probability(found) if step is None else _excess(step, found)
-    unseen = _UNSEEN_HITS * heaviest / found.count / found.mean().value * figure.value
+    unseen = UNSEEN_HITS * heaviest / found.count / found.mean().value * figure.value
     return Estimate(figure.value, math.hypot(figure.standard_error, unseen))
 
 
