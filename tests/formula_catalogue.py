@@ -93,6 +93,10 @@ def shifted(a):
     return tr.MigrationShift(matrix, {("A", "D"): "0.012", ("B", "A"): "-0.04"}).conditional(a)
 
 
+def triangle(p, r):
+    return tr.ToricModel(nx.cycle_graph(3)).fit(p, default_correlation=r)
+
+
 def hub(n, p, r):
     return tr.HubModel(n, pd=p, default_correlation=r, bad_year="0.2")
 
@@ -112,6 +116,8 @@ CATALOGUE = {
     "triangle fit": Formula(
         lambda p, r: tr.ToricModel(nx.cycle_graph(3)).fit(p, default_correlation=r).probability("111")
     ),
+    "triangle given": Formula(lambda p, r: triangle(p, r).given(defaulted=[0, 1]).default_probability(2)),
+    "triangle coupling": Formula(lambda p, r: triangle(p, r).couplings[0, 1], longest=1500),
     "square fit": Formula(
         lambda p, r: tr.ToricModel(nx.cycle_graph(4)).fit(p, default_correlation=r).defaults().sf(2),
         longest=2000,
@@ -173,6 +179,12 @@ CATALOGUE = {
         lambda p, rho, n, level: tr.Vasicek(p, rho).granularity_adjustment(n, level), longest=1100
     ),
     "risk weight": Formula(lambda p, b, a: tr.irb_risk_weight(p, b, a), longest=800),
+    "large book": Formula(
+        lambda p, rho, r: tr.FactorModel(
+            pair(p, "0.02"), rho, sector_correlation=r
+        ).approximate_value_at_risk("0.99"),
+        longest=20_000,
+    ),
     "logistic pd": Formula(lambda p, rho, y: tr.Merton(p, rho).logistic().conditional_pd(y)),
     "beta binomial": Formula(
         lambda n, k, p, r: tr.BernoulliMixture.beta(p, r).defaults(n).pmf(k), ({"r": 1},)

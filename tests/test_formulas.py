@@ -11,7 +11,7 @@ from sympy import Rational
 from sympy.core.symbol import Str
 
 import toricrisk as tr
-from tests.formula_catalogue import CATALOGUE, EDGES, ORDINARY, symbol
+from tests.formula_catalogue import CATALOGUE, EDGES, ORDINARY, symbol, three_states
 
 pytestmark = pytest.mark.filterwarnings("ignore::toricrisk.ToricRiskWarning")
 
@@ -131,9 +131,33 @@ def check_special_values(case):
     assert not faults, faults
 
 
+def test_a_formula_with_edges_reads_and_simplifies_as_the_plain_one():
+    a, b, n = sympy.symbols("a b n")
+    formula = three_states(a, b).default_probability("A", n)
+    plain = 1 - (a * (1 - b) ** n - b * (1 - a) ** n) / (a - b)
+    assert sympy.simplify(formula - plain) == 0
+    assert sympy.simplify(sympy.sympify(str(1 - 2 * formula**2)) - (1 - 2 * plain**2)) == 0
+    assert sympy.latex(a * formula) == rf"a \left({sympy.latex(formula)}\right)"
+    assert sympy.expand(formula.diff(a, 2).subs(b, a).subs(n, 3)) == -2 * a
+    assert formula.subs({a: 0.2, b: 0.2, n: 2}) == pytest.approx(0.04)
+    assert formula.evalf(subs={a: 0.2, b: 0.2, n: 2}) == pytest.approx(0.04)
+    assert sympy.simplify(formula.subs(n, 2).series(a, 0, 2).removeO()) == a * b
+    hawkes = tr.SelfExciting(1, a, tr.ExponentialMemory("0.5")).mean(n)
+    with pytest.raises(tr.InputError, match="no value there"):
+        hawkes.diff(a).subs(a, 1)
+
+
+def test_a_lambdified_integral_keeps_a_narrow_peak():
+    rho = symbol("rho")
+    mass = sympy.lambdify(rho, tr.Merton("0.01", rho).binomial_mixture(900, 270))
+    expected = tr.Merton("0.01", "0.2").binomial_mixture(900, 270).evalf(15)
+    assert mass(0.2) == pytest.approx(float(expected), rel=1e-12, abs=0)
+
+
 CHECKS = [check for name, check in list(globals().items()) if name.startswith("check_")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CATALOGUE)
 def test_formulas_are_good_citizens(name):
     case = Case(name)

@@ -377,6 +377,7 @@ def test_bad_input_is_named(call, message):
 def test_limits_are_met_before_the_work():
     for call in (
         lambda: from_pmf(TABLE).moment(10**6),
+        lambda: tr.PoissonLognormal(3, "1.4").defaults().expect(sympy.sqrt(x)),
         lambda: from_pmf(TABLE).rvs(10**12),
         lambda: from_pmf({0: "0.5", 10**9: "0.5"}, precision="exact").pgf("0.9"),
         lambda: (negative_binomial("float64") + from_pmf({0: "0.5", "1e-9": "0.5"})).sf(1),

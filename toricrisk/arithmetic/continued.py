@@ -40,7 +40,7 @@ class Transparent(sympy.Expr):
         return self.args[0].as_leading_term(x, logx=logx, cdir=cdir)
 
     def _eval_is_extended_real(self) -> bool | None:
-        return self.args[0].is_extended_real  # type: ignore[no-any-return]
+        return self.args[0].is_extended_real
 
     def _sympystr(self, printer: Printer) -> Any:
         return printer._print(self.args[0])
@@ -84,4 +84,4 @@ class Continued(Transparent):
 
 def continued(result: T, *cases: tuple[Any, ...]) -> T:
     """Return a result as it is, unless it is a formula: then with these cases of `Continued`."""
-    return Continued(result, *cases) if getattr(result, "free_symbols", None) else result  # type: ignore[return-value]
+    return Continued(result, *cases) if getattr(result, "free_symbols", None) else result

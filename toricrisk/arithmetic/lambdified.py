@@ -63,7 +63,7 @@ class Evaluated:
 @lru_cache(maxsize=64)
 def _unpacked(packed: bytes) -> tuple[sympy.Expr, list[sympy.Symbol]]:
     """Only code that `Evaluated` printed passes bytes here."""
-    return pickle.loads(packed)  # type: ignore[no-any-return]
+    return pickle.loads(packed)
 
 
 def _evaluated(packed: bytes, numbers: Sequence[Any], digits: int, modules: str) -> Any:

@@ -13,8 +13,8 @@ def _terms(expression: sympy.Basic, known: dict[sympy.Basic, int]) -> int:
     """Bound the number of terms of the expansion, or of any expansion inside it."""
     if expression not in known:
         counts = [_terms(part, known) for part in expression.args]
-        if expression.is_Pow and expression.exp.is_Rational:  # type: ignore[attr-defined]
-            power = min(math.ceil(abs(expression.exp)), _MOST_TERMS)  # type: ignore[attr-defined]
+        if expression.is_Pow and expression.exp.is_Rational:
+            power = min(math.ceil(abs(expression.exp)), _MOST_TERMS)
             count = math.comb(counts[0] + power - 1, power)
         else:
             count = math.prod(counts) if expression.is_Mul else max(sum(counts), 1)

@@ -29,7 +29,7 @@ from toricrisk.distribution.grid import infinite_sign
 from toricrisk.distribution.law import Law, as_array, elementwise
 from toricrisk.distribution.moments import cumulants_from_moments
 from toricrisk.distribution.normal_means import estimated_mean, formula_mean
-from toricrisk.errors import InputError, ToricRiskError, shown
+from toricrisk.errors import InputError, PrecisionError, ToricRiskError, shown
 from toricrisk.plotting import plot_tail
 
 if TYPE_CHECKING:
@@ -222,6 +222,13 @@ class ContinuousDistribution(Law):
         if formula is not None:
             try:
                 return self._constant(self._mean_of(formula, f.x))
+            except PrecisionError as error:
+                if not may_estimate:
+                    raise PrecisionError(
+                        "The mean of f could not be proved: it may be 0, infinite or undefined. A float64 law "
+                        "estimates it if f is a Python function.",
+                        error.enclosure,
+                    ) from error
             except ToricRiskError:
                 if not may_estimate:
                     raise

@@ -2,22 +2,38 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from fractions import Fraction
 
 import numpy as np
 import sympy
 
-from toricrisk.arithmetic import FLOAT64, Arithmetic, Precision, Scalar
+from toricrisk.arithmetic import (
+    EXACT,
+    FLOAT64,
+    Arithmetic,
+    Balls,
+    NeedsMoreDigits,
+    Precision,
+    Scalar,
+    working_bits,
+)
 from toricrisk.distribution.functions import USE_SYMPY, UserFunction, eventual_form, majorant, undefined_at
 from toricrisk.distribution.grid import float_points
-from toricrisk.distribution.integer_laws import MAX_ORDER, IntegerLaw, endless_sum, is_possible
+from toricrisk.distribution.integer_laws import (
+    MAX_ORDER,
+    MAX_SUMMED_POINTS,
+    IntegerLaw,
+    endless_sum,
+    is_possible,
+)
 from toricrisk.distribution.moments import require_no_underflow, signed_sum, weighted_sum
-from toricrisk.errors import InputError, LimitError, PrecisionError
+from toricrisk.errors import InputError, LimitError, PrecisionError, ToricRiskError
 from toricrisk.progress import track
 
-MAX_EXACT_CALLS = 200_000
+MAX_EXACT_CALLS = MAX_SUMMED_POINTS
 _CHECKED_POINTS = 50
-_MOST_ESTIMATED_POINTS = 2**20
+_FLOAT64_BITS = 96
 _NEGLIGIBLE = 1e-16
 
 Kernel = Callable[[Arithmetic], Scalar]
@@ -28,7 +44,7 @@ class Expectation:
 
     def __init__(self, law: IntegerLaw, unit: Fraction, f: UserFunction) -> None:
         self._law, self._unit, self._f = law, unit, f
-        self._values: dict[int, sympy.Expr] = {}
+        self._formula = None if f.is_python else f.formula
 
     def kernel(self, precision: Precision) -> Kernel:
         """Return the kernel of the mean. Only in float64 may it be an estimate, and only for a Python function."""
@@ -39,11 +55,12 @@ class Expectation:
             if may_estimate:
                 values = self._floats(k)
                 return lambda K: self._sum_of_floats(K, k, values)
-            formula = None if f.is_python else f.formula
+            formula = self._formula
             if formula is None or self._closed_part(formula) != (formula.expand(), 0):
                 return lambda K: self._sum(K, k)
             return lambda K: self._polynomial_mean(K, formula)
         formula = f.confirmed(point * self._unit for point in law.points(0, _CHECKED_POINTS).tolist())
+        self._formula = formula
         kernel = None if formula is None else self._without_end(formula, precision)
         if kernel is not None:
             return kernel
@@ -73,16 +90,27 @@ class Expectation:
         _require_calls(len(k))
         masses, values = self._law.mass(K, k), K.zeros(len(k))
         for i, point in enumerate(track(k.tolist(), "Calling f")):
-            if K is not FLOAT64 and masses[i] == 0:
-                continue
-            if point not in self._values:
-                at = point * self._unit
-                self._values[point] = self._f.exactly(at) - less.xreplace({self._f.x: sympy.Rational(at)})
-            if self._values[point] is not sympy.nan:
-                values[i] = K.number(self._values[point])
-            elif is_possible(K, masses[i]):
-                raise undefined_at(point * self._unit)
+            if K is FLOAT64 or not masses[i] == 0:  # noqa: SIM201
+                value = self._value(K, point * self._unit, less)
+                if value is not None:
+                    values[i] = value
+                elif is_possible(K, masses[i]):
+                    raise undefined_at(point * self._unit)
         return weighted_sum(K, masses, values)
+
+    def _value(self, K: Arithmetic, point: Fraction, less: sympy.Expr) -> Scalar | None:
+        """Return f less a formula, or None if it has no value. Balls are quick; exact values settle ties and zeros."""
+        x, formula = self._f.x, self._formula
+        if formula is not None and K is not EXACT:
+            bits = K.bits if isinstance(K, Balls) else _FLOAT64_BITS
+            with working_bits(bits) as balls, suppress(ToricRiskError, NeedsMoreDigits):
+                known = {x: balls.number(point)}
+                ball = balls.substituted(formula, known) - balls.substituted(less, known)
+                is_narrow = ball.is_finite() and ball.rel_accuracy_bits() > bits - 32
+                if ball.is_zero() or (is_narrow and (K is not FLOAT64 or 1e-300 < abs(ball) < 1e300)):
+                    return float(ball) if K is FLOAT64 else ball
+        value = self._f.exactly(point) - less.xreplace({x: sympy.Rational(point)})
+        return None if value is sympy.nan else K.number(value)
 
     def _closed_part(self, formula: sympy.Expr) -> tuple[sympy.Expr, sympy.Expr]:
         """Return the terms that are powers of x, and those that are constants to the power x."""
@@ -153,17 +181,20 @@ class Expectation:
 
     def _estimate(self, K: Arithmetic) -> Scalar:
         """Double the points until the law is spent and the last half adds nothing."""
-        law, total, size, start = self._law, K.number(0), 0.0, 0
-        while start < _MOST_ESTIMATED_POINTS:
-            k = law.points(start, max(2 * start, 32))
-            values = self._floats(k)
-            total = total + self._sum_of_floats(K, k, values)
-            added = float(self._sum_of_floats(K, k, np.abs(values)))
-            size, start, left = size + added, start + len(k), float(law.above(K, k[-1:])[0])
-            if left == 0 or (left < _NEGLIGIBLE and added < _NEGLIGIBLE * size):
-                return total
+        law, total, size, start, stop = self._law, K.number(0), 0.0, 0, 32
+        while stop <= MAX_SUMMED_POINTS:
+            left = float(law.above(K, law.points(stop - 1, stop))[0])
+            if left < _NEGLIGIBLE:
+                k = law.points(start, stop)
+                values = self._floats(k)
+                added = float(self._sum_of_floats(K, k, np.abs(values)))
+                total, size, start = total + self._sum_of_floats(K, k, values), size + added, stop
+                if left == 0 or added < _NEGLIGIBLE * size:
+                    return total
+            stop *= 2
         raise PrecisionError(
-            f"The mean of f has not settled after {start:,} points, and may be infinite. {USE_SYMPY}."
+            f"The mean of f does not settle within {MAX_SUMMED_POINTS:,} points, and may be infinite. "
+            "Use a larger unit, or average over rvs()."
         )
 
 

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterable
 from fractions import Fraction
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import sympy
@@ -14,7 +15,7 @@ from sympy.logic.boolalg import Boolean
 from toricrisk.arithmetic import exact
 from toricrisk.errors import InputError, listed, shown
 
-Function = Callable[..., object] | sympy.Basic
+Function: TypeAlias = Callable[..., object] | sympy.Basic
 
 _TYPED_DIGITS = 10  # a float with more has been computed, and so rounded
 _UNDEFINED = (sympy.nan, sympy.zoo, sympy.oo, -sympy.oo)

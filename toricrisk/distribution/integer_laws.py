@@ -15,7 +15,7 @@ from toricrisk.distribution.moments import cumulants_from_moments, moments_from_
 from toricrisk.errors import InputError, LimitError
 
 MAX_ORDER = 200
-MAX_SUMMED_POINTS = 2**17
+MAX_SUMMED_POINTS = 2**18
 _MAX_DIFFERENTIATED = 8
 
 # One minus a float64 sum keeps nine digits only down to about here.
@@ -90,9 +90,11 @@ class IntegerLaw(ABC):
 
     def moments(self, K: Arithmetic, order: int) -> list[Scalar]:
         """Return E[N^0] to E[N^order]."""
+        if order == 0:
+            return [K.number(1)]
         if order <= 2:
-            mean = self.mean(K) if order else None
-            return [K.number(1), mean, self.variance(K) + mean * mean if order == 2 else None][: order + 1]
+            mean = self.mean(K)
+            return [K.number(1), mean] + ([self.variance(K) + mean * mean] if order == 2 else [])
         if order > _MAX_DIFFERENTIATED:
             raise LimitError(f"This law has moments up to order {_MAX_DIFFERENTIATED}, not {order}.")
         z = sympy.Dummy("z", positive=True)
@@ -123,18 +125,27 @@ def endless_sum(
 ) -> Scalar:
     """Add ``terms(points)`` over a law without a last point; ``rest(k, P(N > k))`` bounds those after k."""
     tolerance = K.number(2) ** -(K.bits - 32) if isinstance(K, Balls) else 1e-13
-    total, start = K.number(0), 0
-    while start < MAX_SUMMED_POINTS and fewest <= MAX_SUMMED_POINTS:
-        k = law.points(start, max(2 * start, fewest, 16))
-        total, start, tail = total + terms(k), start + len(k), law.above(K, k[-1:])[0]
+
+    def left(count: int) -> tuple[Scalar, bool]:
+        """Return the bound after so many points, and whether this arithmetic can see a smaller one."""
+        last = law.points(count - 1, count)
+        tail = law.above(K, last)[0]
         if isinstance(K, Balls):
-            error = rest(int(k[-1]), tail.abs_upper())
-            if error <= tolerance * abs(total.mid()) or tail.contains(0):  # the latter needs more bits
+            return rest(int(last[0]), tail.abs_upper()), not tail.contains(0)
+        return rest(int(last[0]), max(tail, 1e-290)), tail > 1e-290
+
+    # No sum exceeds the bound on all of it, so a tail that is too long shows before any term is computed.
+    total, size, start, stop = K.number(0), rest(-1, K.number(1)), 0, max(fewest, 16)
+    while stop <= MAX_SUMMED_POINTS:
+        error, is_seen = left(stop)
+        if error <= tolerance * size or not is_seen:
+            total, start = total + terms(law.points(start, stop)), stop
+            if error <= tolerance * abs(total.mid() if isinstance(K, Balls) else total):
+                return widened(total, error) if isinstance(K, Balls) else total
+            if not is_seen:
+                K.escalate()
                 return widened(total, error)
-        elif rest(int(k[-1]), max(tail, 1e-290)) <= tolerance * abs(total):
-            return total
-        else:
-            K.escalate_if(lambda: tail < 1e-290)  # noqa: B023
+        stop *= 2
     raise LimitError(
         f"This sum over the law needs more than {MAX_SUMMED_POINTS:,} points, which is the limit. "
         "Ask for fewer digits, or use a larger unit."

@@ -144,27 +144,29 @@ class Law(ABC):
     def plot(self, ax: "Axes | None" = None, label: str | None = None) -> "Axes":
         """Draw the tail on a logarithmic scale, and return the Matplotlib axes."""
 
+    @abstractmethod
     def support(self) -> tuple[Value, Value]:
         """Return the least and the greatest possible value, which may be infinite."""
-        raise NotImplementedError
 
+    @abstractmethod
     def _expect(self, f: UserFunction) -> Value:
-        raise NotImplementedError
+        """Return E[f(L)]."""
 
+    @abstractmethod
     def _moment(self, order: int, central: bool) -> Value:
         """Return a moment: about 0 from order 2 on, or about the mean from order 3 on."""
-        raise NotImplementedError
 
+    @abstractmethod
     def _cumulant(self, order: int) -> Value:
         """Return a cumulant of order 3 or more."""
-        raise NotImplementedError
 
+    @abstractmethod
     def _constant(self, value: int) -> Value:
         """Return a number in the form that answers have."""
-        raise NotImplementedError
 
+    @abstractmethod
     def _draw(self, generator: np.random.Generator, count: int) -> np.ndarray:
-        raise NotImplementedError
+        """Return this many independent values."""
 
     def _pgf(self, z: sympy.Expr) -> Value:
         if z.is_nonpositive:

@@ -55,4 +55,6 @@ def estimated_mean(function: Callable[[np.ndarray], np.ndarray]) -> float:
             return float(total)
         if len(starts) > _MOST_PANELS:
             break
-    raise PrecisionError("The mean of f does not settle, and may be infinite. Give f as a SymPy expression.")
+    raise PrecisionError(
+        "The mean of f does not settle, and may be infinite. Check f for a pole, or for fast growth."
+    )

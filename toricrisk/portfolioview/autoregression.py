@@ -95,7 +95,8 @@ class Autoregression:
 
     def after(self, other: "Autoregression") -> "Autoregression":
         """Return a process that responds to a shock as this one does when it is driven by the other."""
-        product = np.convolve(*(np.array([1, *(-a for a in x.lags)], dtype=object) for x in (self, other)))
+        first, second = (np.array([1, *(-a for a in x.lags)], dtype=object) for x in (self, other))
+        product = np.convolve(first, second)
         return Autoregression(sympy.S.Zero, tuple(tidy(-a) for a in product[1:]))
 
     def from_start(self, lag: int) -> "Autoregression":

@@ -157,7 +157,8 @@ class PassageLaw(IntegerLaw):
         P = K.zeros(moves.shape)
         P[moves] = chain.values(K)[moves] * z
         ending = P[:, list(self._targets)].sum(axis=1)
-        for k in track([*(k for k in np.flatnonzero(remaining) if k != start), start], "Removing the states"):
+        order: list[int] = [*(k for k in np.flatnonzero(remaining).tolist() if k != start), start]
+        for k in track(order, "Removing the states"):
             remaining[k], pivot = False, 1 - P[k, k]
             if checked:
                 require_convergence(K, pivot)

@@ -163,10 +163,8 @@ def matrix_function(matrix: np.ndarray, kind: str, t: sympy.Expr = sympy.S.One) 
     result, distinct = np.empty(matrix.shape, dtype=object), sum(factor.degree() for factor, _ in factors)
     for i, j in np.ndindex(matrix.shape):
         numerator = sympy.Poly.from_list([layer[i][j] for layer in layers], z, domain=P.domain)
-        result[i, j] = sympy.Add(*(residues(numerator, *factor) for factor in factors))
-        if any(
-            x.exp.is_negative and x.free_symbols & entries.free_symbols for x in result[i, j].atoms(sympy.Pow)
-        ):
+        result[i, j] = entry = sympy.Add(*(residues(numerator, *factor) for factor in factors))
+        if any(x.exp.is_negative and x.free_symbols & entries.free_symbols for x in entry.atoms(sympy.Pow)):
             parts = Str(kind), t, sympy.Integer(i * len(matrix) + j), sympy.Integer(distinct), entries
-            result[i, j] = sympy.Expr.__new__(SpectralEntry, result[i, j], *parts)
+            result[i, j] = sympy.Expr.__new__(SpectralEntry, entry, *parts)
     return result
