@@ -36,6 +36,7 @@ INTERNAL = {
     "Portfolio.with_fixed_lgds",
     "Portfolio.with_pds",
     "Portfolio.with_sectors_alone",
+    "Reading.left_out",
     "Series",
     "Vector",
 }

@@ -1,13 +1,33 @@
-"""Progress bars for long work: silent unless the caller asks for them."""
+"""Long work: its progress bars, silent unless the caller asks for them, and its deadline."""
 
+import math
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
+from toricrisk.errors import LimitError
+
 T = TypeVar("T")
 
 _delay: ContextVar[float | None] = ContextVar("progress_delay", default=None)
+_deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)
+
+
+@contextmanager
+def deadline(seconds: float) -> Iterator[None]:
+    """Within this block, long work raises `LimitError` once it has taken this much processor time."""
+    token = _deadline.set(min(_deadline.get(), time.process_time() + seconds))
+    try:
+        yield
+    finally:
+        _deadline.reset(token)
+
+
+def check_deadline(steps: int = 0) -> None:
+    if (end := _deadline.get()) < math.inf and time.process_time() > end:
+        raise LimitError("The work was not finished within its time limit. Raise time_limit.")
 
 
 @contextmanager
@@ -25,7 +45,7 @@ def counter(label: str, total: int | None = None) -> Iterator[Callable[[int], ob
     """Yield a function to call with the number of steps just finished."""
     delay = _delay.get()
     if delay is None:
-        yield lambda steps: None
+        yield check_deadline
         return
     from tqdm import tqdm
 
@@ -33,7 +53,7 @@ def counter(label: str, total: int | None = None) -> Iterator[Callable[[int], ob
     with tqdm(
         desc=label, total=total, delay=delay, leave=False, position=0, mininterval=0.5, unit=" steps"
     ) as bar:
-        yield bar.update
+        yield lambda steps: (check_deadline(), bar.update(steps))  # type: ignore[func-returns-value]
 
 
 def track(items: Iterable[T], label: str, total: int | None = None) -> Iterator[T]:

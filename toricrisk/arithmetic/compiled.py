@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from toricrisk.progress import check_deadline
+
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first call, and keep the machine code on disk if there is anywhere to write it."""
@@ -20,6 +22,7 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
 
 def interruptibly(kernel: Callable[..., Any], *arguments: Any) -> Any:
     """Run ``kernel(*arguments, stop)`` while Ctrl-C is heard. The kernel returns once ``stop[0]`` is set."""
+    check_deadline()
     stop, outcome = np.zeros(1, dtype=np.int64), Future[Any]()
 
     def run() -> None:
@@ -31,7 +34,7 @@ def interruptibly(kernel: Callable[..., Any], *arguments: Any) -> Any:
     try:
         threading.Thread(target=run, daemon=True).start()
         while not wait([outcome], 0.2).done:  # Windows hears no signal in a wait without an end
-            pass
+            check_deadline()
     finally:
         stop[0] = 1
     return outcome.result()

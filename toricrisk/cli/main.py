@@ -5,6 +5,7 @@ import pkgutil
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from importlib import import_module
 from typing import Annotated, Any
 
@@ -50,7 +51,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if arguments is None and isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may not exist in the console's code page
     try:
-        with warnings.catch_warnings(), show_progress():
+        with warnings.catch_warnings(), show_progress() if sys.stderr.isatty() else nullcontext():
             warnings.simplefilter("default", ToricRiskWarning)
             warnings.showwarning = _print_warning
             _application()(args=arguments, prog_name="toricrisk")

@@ -17,6 +17,14 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON, with computed nu
 Plot = Annotated[
     Path | None, typer.Option("--plot", metavar="FILE", help="Save a picture (png, svg or pdf).")
 ]
+Reports = Annotated[
+    list[Path] | None,
+    typer.Option(
+        "--report",
+        metavar="FILE",
+        help="Save the report as an html page, an xlsx workbook or csv; repeatable.",
+    ),
+]
 Levels = Annotated[
     list[str] | None,
     typer.Option(

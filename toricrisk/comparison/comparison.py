@@ -1,5 +1,6 @@
 """`compare`, and the `Comparison` that it returns."""
 
+import math
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
@@ -7,9 +8,17 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from toricrisk.arithmetic import FLOAT64, Number, Precision, between, choice, rational, resolve_precision
-from toricrisk.comparison import factor_models
-from toricrisk.comparison.page import page, tables
+from toricrisk.arithmetic import (
+    FLOAT64,
+    Number,
+    Precision,
+    between,
+    choice,
+    positive,
+    rational,
+    resolve_precision,
+)
+from toricrisk.comparison import factor_models, report
 from toricrisk.comparison.results import MODELS, Results
 from toricrisk.comparison.task import Matched, Task
 from toricrisk.comparison.toric_model import toric
@@ -20,6 +29,7 @@ from toricrisk.errors import InputError
 from toricrisk.factor.copula import Copula
 from toricrisk.joint.correlations import SectorCorrelation
 from toricrisk.portfolio import Portfolio
+from toricrisk.reports.page import bullets, page, table
 from toricrisk.toric.book.links import book_graph
 
 _TOTAL_UNITS = 100_000
@@ -30,10 +40,10 @@ class Comparison(Results):
 
     def to_html(self, title: str = "Portfolio") -> str:
         """Return one self-contained page with the inputs, figures, plot, conventions and warnings."""
-        return page(self, title)
+        return page(report.report(self, title))
 
     def _repr_html_(self) -> str:
-        return tables(self)
+        return table(report.risk(self)) + table(report.matching(self)) + bullets(report.refusals(self))
 
 
 def compare(
@@ -51,6 +61,7 @@ def compare(
     samples: int = 200_000,
     rng: Seed = 0,
     precision: Precision | None = None,
+    time_limit: Number = 15,
 ) -> Comparison:
     """Put one portfolio through independent defaults, the toric model, CreditRisk+, Merton and the t-copula.
 
@@ -76,6 +87,8 @@ def compare(
     samples, rng
         For a model that has to simulate this book.
     precision : "float64" or int
+    time_limit : number or None
+        In float64, a law that takes more processor seconds than this to sum is simulated instead.
     """
     if not isinstance(portfolio, Portfolio):
         raise InputError(f"Expected a Portfolio, but got {type(portfolio).__name__}. See read_portfolio.")
@@ -106,7 +119,20 @@ def compare(
             'Rounding a loss down would take its PD above 1. Use rounding="up", or a smaller unit.'
         )
     sectors = None if sector_correlation is None else _sectors(portfolio, sector_correlation)
-    task = Task(portfolio, banding, target, rho, sectors, checked, sample_count(samples), seed_sequence(rng))
+    labels = [level_label(exact_level(level)) for level in as_array(levels).flat]
+    seconds = math.inf if time_limit is None else float(positive(time_limit, "time_limit"))
+    task = Task(
+        portfolio,
+        banding,
+        target,
+        rho,
+        sectors,
+        checked,
+        sample_count(samples),
+        seed_sequence(rng),
+        labels,
+        seconds,
+    )
     builders: dict[str, Callable[[Task], Matched]] = {
         "independent": factor_models.independent,
         "toric": partial(toric, graph=None if links is None else book_graph(portfolio, links)),
@@ -114,8 +140,7 @@ def compare(
         "merton": factor_models.merton,
         "t_copula": partial(factor_models.t_copula, dof=dof),
     }
-    labels = [level_label(exact_level(level)) for level in as_array(levels).flat]
-    return Comparison(task, labels, {key: build for key, build in builders.items() if key in chosen})
+    return Comparison(task, {key: build for key, build in builders.items() if key in chosen})
 
 
 def _sectors(book: Portfolio, given: Any) -> SectorCorrelation:

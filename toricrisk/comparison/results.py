@@ -1,7 +1,6 @@
 """The laws and risk figures of several models on one book."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,9 +8,10 @@ import pandas as pd
 
 from toricrisk.comparison.task import Matched, Task
 from toricrisk.distribution import Distribution, Law
-from toricrisk.errors import PrecisionError, ToricRiskError, recorded_warnings, warn
+from toricrisk.errors import ToricRiskError, recorded_warnings, warn
 from toricrisk.plotting import axes
 from toricrisk.progress import track
+from toricrisk.reports.book import Figures, risk_figures
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,20 +45,20 @@ class Results:
         The rounding of the losses that all models share.
     """
 
-    def __init__(self, task: Task, levels: list[str], builders: dict[str, Callable[[Task], Matched]]) -> None:
+    def __init__(self, task: Task, builders: dict[str, Callable[[Task], Matched]]) -> None:
         self.banding, self.default_correlation, self.precision = (
             task.banding,
             task.default_correlation,
             task.precision,
         )
         self.asset_correlation, self._sectors = task.asset_correlation, task.sectors
-        self._levels, self._figures = levels, dict[str, dict[str, Any]]()
+        self.portfolio, self.levels, self._figures = task.portfolio, task.levels, dict[str, Figures]()
         self.laws, self.refused, rows = dict[str, Law](), dict[str, str](), {}
         with recorded_warnings() as self.warnings:
             for key in track(builders, "Comparing models"):
                 try:
                     matched = builders[key](task)
-                    self._figures[key] = self._risk(key, matched.law)
+                    self._figures[key] = risk_figures(matched.law, task.levels, MODELS[key])
                 except ToricRiskError as error:
                     self.refused[key] = str(error)
                     continue
@@ -75,20 +75,6 @@ class Results:
         """The number or the matrix that was given, or None."""
         sectors = self._sectors
         return sectors and (sectors.to_frame() if sectors.common is None else sectors.common)
-
-    def _risk(self, key: str, law: Law) -> dict[str, Any]:
-        questions: dict[str, Callable[[], Any]] = {"mean": law.mean, "std": law.std}
-        for level in self._levels:
-            questions[f"value_at_risk {level}"] = partial(law.value_at_risk, level)
-            questions[f"expected_shortfall {level}"] = partial(law.expected_shortfall, level)
-        figures = {}
-        for name, question in questions.items():
-            try:
-                figures[name] = question()
-            except PrecisionError as error:  # a tail that was not sampled; the other figures stand
-                figures[name] = None
-                warn(f"{MODELS[key]}, {name}: {error}")
-        return figures
 
     def to_frame(self, *, numeric: bool = False) -> pd.DataFrame:
         """Return the risk figures, a column for each model; `numeric` turns them into floats."""

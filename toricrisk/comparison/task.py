@@ -1,5 +1,7 @@
 """What every model is asked to match, and what each gives back."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -14,6 +16,7 @@ from toricrisk.factor.correlation import default_correlations
 from toricrisk.joint.correlations import SectorCorrelation
 from toricrisk.joint.model import BookModel
 from toricrisk.portfolio import Banding, Portfolio
+from toricrisk.progress import deadline
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,9 @@ class Task:
     precision: Precision
     samples: int
     rng: np.random.SeedSequence
+    levels: Sequence[str]
+    seconds: float
+    """How long a law may take to sum."""
 
     @cached_property
     def book(self) -> Portfolio:
@@ -95,8 +101,9 @@ class Task:
     def law(self, model: BookModel) -> Law:
         """Simulate a book that is too large to sum, unless digits were asked for."""
         try:
-            law = model.losses(precision=self.precision)
-            law.sf(0)  # laws are lazy, and a limit may show only now
+            with deadline(self.seconds if self.precision == "float64" else math.inf):
+                law = model.losses(precision=self.precision)
+                law.expected_shortfall(list(self.levels))  # laws are lazy, and a limit may show only now
         except LimitError:
             if self.precision != "float64":
                 raise

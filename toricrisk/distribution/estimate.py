@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from statistics import NormalDist
 
 from toricrisk.arithmetic import Number, between
+from toricrisk.figures import grouped
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Estimate:
         place = math.floor(math.log10(error)) - 1
         if -8 <= place <= 10:
             return " \N{PLUS-MINUS SIGN} ".join(
-                f"{round(x, -place):.{max(-place, 0)}f}" for x in (self.value, error)
+                grouped(f"{round(x, -place):.{max(-place, 0)}f}") for x in (self.value, error)
             )
         digits = min(max(math.floor(math.log10(max(abs(self.value), error))) - place, 1), 15)
         return f"{self.value:.{digits}e} \N{PLUS-MINUS SIGN} {error:.1e}"

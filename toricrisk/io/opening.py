@@ -5,7 +5,9 @@ import csv
 import io
 import os
 import re
+import sys
 from collections.abc import Callable
+from contextlib import nullcontext
 from itertools import groupby
 from pathlib import Path
 
@@ -33,14 +35,16 @@ def read_sheet(
 ) -> Sheet:
     """Read a CSV, TSV or xlsx file, compressed or not. The content decides which it is, not the name.
 
+    The path "-" is standard input.
     `fits` is shown the start of each sheet of a workbook, and says whether it is the kind that is wanted.
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Expected the path of a file, but got {type(path).__name__}.")
-    name = Path(path).name or os.fspath(path)
+    is_piped = os.fspath(path) == "-"
+    name = "standard input" if is_piped else Path(path).name or os.fspath(path)
     try:
-        with open(path, "rb") as file:
-            if os.fstat(file.fileno()).st_size > MAX_BYTES:
+        with nullcontext(sys.stdin.buffer) if is_piped else open(path, "rb") as file:
+            if not is_piped and os.fstat(file.fileno()).st_size > MAX_BYTES:
                 raise too_large(name, MAX_BYTES)
             data = read_capped(file, name, MAX_BYTES)
     except OSError as error:

@@ -64,7 +64,7 @@ def write_table(frame: "pd.DataFrame", path: FilePath) -> None:
         _WRITERS[suffix](rows, scratch)
 
 
-def _write_csv(rows: list[Any], path: Path) -> None:
+def write_csv(rows: list[Any], path: Path) -> None:
     import csv
 
     def inert(value: Any) -> Any:
@@ -73,6 +73,11 @@ def _write_csv(rows: list[Any], path: Path) -> None:
 
     with open(path, "w", newline="", encoding="utf-8-sig") as file:
         csv.writer(file).writerows([inert(value) for value in row] for row in rows)
+
+
+def workbook_text(value: object) -> str:
+    """Replace the characters that a workbook cannot hold."""
+    return re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]", "\ufffd", str(value))
 
 
 def _write_xlsx(rows: list[Any], path: Path) -> None:
@@ -87,7 +92,7 @@ def _write_xlsx(rows: list[Any], path: Path) -> None:
     def cell(value: Any) -> Any:
         if value is None or isinstance(value, int | float):
             return value
-        text = WriteOnlyCell(sheet, re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", "\ufffd", str(value)))
+        text = WriteOnlyCell(sheet, workbook_text(value))
         text.data_type = "s"  # openpyxl would take a leading = for a formula
         return text
 
@@ -96,4 +101,4 @@ def _write_xlsx(rows: list[Any], path: Path) -> None:
     book.save(path)
 
 
-_WRITERS: Mapping[str, Any] = {".csv": _write_csv, ".xlsx": _write_xlsx}
+_WRITERS: Mapping[str, Any] = {".csv": write_csv, ".xlsx": _write_xlsx}

@@ -40,21 +40,26 @@ class Reading:
     assumed: tuple[str, ...] = ()
     offers: Mapping[Hashable, str] = field(default_factory=dict)
 
+    @property
+    def left_out(self) -> str:
+        """The columns and rows that were not used, in words."""
+        left = [f"columns {listed(self.unused, 24)}"] * bool(self.unused)
+        for why in dict.fromkeys(self.skipped.values()):
+            rows = [row for row, reason in self.skipped.items() if reason == why]
+            left.append(f"row{'s' * (len(rows) > 1)} {listed(rows)} ({why})")
+        return "; ".join(left) or "nothing"
+
     def __repr__(self) -> str:
         roles = "; ".join(
             f"{role} = {listed(heading) if isinstance(heading, list) else shown(heading)}"
             for role, heading in self.columns.items()
         )
-        left = [f"columns {listed(self.unused, 24)}"] * bool(self.unused)
-        for why in dict.fromkeys(self.skipped.values()):
-            rows = [row for row, reason in self.skipped.items() if reason == why]
-            left.append(f"row{'s' * (len(rows) > 1)} {listed(rows)} ({why})")
         offers = ", ".join(f"--column {role}={heading}" for heading, role in self.offers.items())
         offers = f" To use more, pass columns= ({offers})." * bool(offers)
         assumed = f" Assumed: {'; '.join(self.assumed)}." * bool(self.assumed)
         return (
             f"{self.source}: read {len(self.rows):,} row{'s' * (len(self.rows) != 1)}: {roles}.{assumed}\n"
-            f"Not used: {'; '.join(left) or 'nothing'}.{offers}"
+            f"Not used: {self.left_out}.{offers}"
         )
 
     def _repr_html_(self) -> str:

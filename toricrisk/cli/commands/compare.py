@@ -1,6 +1,5 @@
 """`toricrisk compare`."""
 
-import math
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -43,9 +42,7 @@ def compare(
             help="The t-copula's degrees of freedom. Default: the least of 4, 8, 16, ... that fits.",
         ),
     ] = None,
-    report: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Save one self-contained HTML page.")
-    ] = None,
+    report: options.Reports = None,
     plot: options.Plot = None,
     level: options.Levels = None,
     digits: options.Digits = None,
@@ -57,6 +54,9 @@ def compare(
     samples: Annotated[
         int, typer.Option(metavar="N", help="For a model that has to simulate the book.")
     ] = 200_000,
+    time_limit: Annotated[
+        str, typer.Option(metavar="SECONDS", help="Simulate a model whose law takes longer to sum.")
+    ] = "15",
     seed: Annotated[int, typer.Option(metavar="N", help="The seed of those samples.")] = 0,
     pd_by_rating: options.PdByRating = None,
     column: options.Columns = None,
@@ -68,26 +68,22 @@ def compare(
 ) -> None:
     """Put one book through every model, at the same PDs and default correlation."""
     from toricrisk.arithmetic import choice
-    from toricrisk.comparison import comparison, wording
+    from toricrisk.cli import books
+    from toricrisk.comparison import comparison
+    from toricrisk.comparison import report as tables
     from toricrisk.comparison.results import MODELS
-    from toricrisk.io import output
-    from toricrisk.io.graph_file import read_links
     from toricrisk.io.portfolio_file import read_portfolio
 
     precision, levels = options.precision_of(digits), options.levels_of(level)
     if (default_correlation is None) == (asset_correlation is None):
         raise InputError("Give one of --default-correlation and --asset-correlation.")
     left_out = [choice(key.lower().replace("-", "_"), "--without", list(MODELS)) for key in without or ()]
-    for target, suffixes in ((report, (".html", ".htm")), (plot, output.PICTURE_SUFFIXES)):
-        if target is not None:
-            output.check_target(target, suffixes)
+    books.check_targets(book, report, plot)
     reading = options.file_options(column, percent, decimal, sheet, encoding, delimiter)
     with recorded_warnings() as about_files:
         portfolio = read_portfolio(book, pd_by_rating=pd_by_rating, **reading)
-        pds = (
-            {} if links is None else dict(zip(map(str, portfolio.names), portfolio.require_pd(), strict=True))
-        )
-        graph = None if links is None else read_links(links, pds, decimal=decimal, encoding=encoding)
+        render.print_readings(portfolio.reading)
+        graph = None if links is None else books.links_of(links, portfolio, reading)
         sectors = options.sector_correlation_of(sector_correlation, reading)
     result = comparison.compare(
         portfolio,
@@ -103,46 +99,26 @@ def compare(
         samples=samples,
         rng=seed,
         precision=precision,
+        time_limit=time_limit,
     )
     result.warnings[:0] = about_files
-    if report is not None:
-        with output.written_whole(report) as scratch:
-            scratch.write_text(result.to_html(book.name), encoding="utf-8", errors="replace")
-    if plot is not None:
-        with output.picture(plot) as figure:
-            result.plot(figure.add_subplot())
-    render.print_readings(portfolio.reading, *([] if graph is None else graph.graph["reading"].values()))
+    if report or plot:
+        books.write_outputs(
+            tables.report(result, portfolio.reading.source if portfolio.reading else ""), report, plot
+        )
     if json:
         render.print_json(_document(result))
         return
-    print("\n".join(f"{name}: {value}" for name, value in wording.inputs(result)), end="\n\n")
-    render.print_table(*wording.matching(result))
-    render.print_table(*wording.risk(result))
-    for refusal in wording.refusals(result):
+    render.print_sections(tables.inputs(result), tables.matching(result), tables.risk(result))
+    for refusal in tables.refusals(result):
         print(render.printable(refusal))
 
 
 def _document(result: Any) -> dict[str, Any]:
-    def text(value: Any) -> str | None:
-        return (
-            None
-            if value is None or (isinstance(value, float) and math.isnan(value))
-            else render.number_text(value)
-        )
-
-    def nested(figures: Any, part: str) -> dict[str, Any]:
-        tree: dict[str, Any] = {}
-        for name, value in figures.items():
-            measure, _, level = name.partition(" ")
-            branch = tree.setdefault(measure, {}) if level else tree
-            branch[level or measure] = text(getattr(value, part, value))
-        return tree
-
     models = {}
     for key, figures in result.to_frame().items():
-        matched = {name: text(value) for name, value in result.matched.loc[key].items()}
-        errors = None if matched["method"] == "computed" else nested(figures, "standard_error")
-        models[key] = {**matched, **nested(figures, "value"), "standard_errors": errors}
+        matched = {name: render.text_or_none(value) for name, value in result.matched.loc[key].items()}
+        models[key] = matched | render.figures_json(figures, matched["method"] != "computed")
     return {
         "obligors": len(result.banding.units),
         "default_correlation": render.amount_text(result.default_correlation),

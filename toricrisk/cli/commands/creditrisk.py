@@ -7,7 +7,7 @@ from typing import Annotated, Any, cast
 import typer
 
 from toricrisk.cli import options, render
-from toricrisk.errors import InputError, LimitError, listed
+from toricrisk.errors import InputError, LimitError
 
 _MODEL = "The model"
 _NEGLIGIBLE = 1e-30
@@ -91,6 +91,7 @@ def creditrisk(
 ) -> None:
     """Give the CreditRisk+ loss law of a book, and its risk contributions."""
     from toricrisk.arithmetic import choice
+    from toricrisk.cli.books import by_sector
     from toricrisk.creditrisk.model import CreditRiskPlus
     from toricrisk.io import output
     from toricrisk.io.portfolio_file import read_portfolio
@@ -108,8 +109,8 @@ def creditrisk(
     reading = options.file_options(column, percent, decimal, sheet, encoding, delimiter)
     portfolio = read_portfolio(book, sectors=sector or None, pd_by_rating=pd_by_rating, **reading)
     factors = {
-        "variance": _by_sector(variance, "--variance", portfolio.sectors),
-        "volatility": _by_sector(volatility, "--volatility", portfolio.sectors),
+        "variance": by_sector(variance, "--variance", portfolio.sectors),
+        "volatility": by_sector(volatility, "--volatility", portfolio.sectors),
     }
     if spreadsheet_1997:
         original = CreditRiskPlus.spreadsheet_1997(portfolio, **factors, precision=precision)
@@ -136,27 +137,6 @@ def creditrisk(
         render.print_json(document)
     else:
         _print(model, law, original, levels, document)
-
-
-def _by_sector(items: list[str] | None, flag: str, sectors: tuple[Any, ...]) -> Any:
-    """Read SECTOR=V items; a bare V serves every sector that is not named."""
-    from toricrisk.portfolio.sector_columns import sector_of
-
-    pairs = [item.rpartition("=") for item in items or []]
-    values = {name if mark else None: value for name, mark, value in pairs}
-    if len(values) < len(pairs):
-        raise InputError(f"{flag} is given twice for one sector. Keep one.")
-    rest = values.pop(None, None)
-    if rest is None or not values:
-        return values or rest
-    spellings = {name: {str(name).casefold(), (sector_of(name) or "").casefold()} for name in values}
-    known = {sector.casefold() for sector in sectors}
-    if unknown := [name for name in values if not spellings[name] & known]:  # or the bare V would hide a slip
-        raise InputError(
-            f"{flag} names {listed(unknown)}, but the book's sectors are {listed(sectors) or 'none'}."
-        )
-    named = set().union(*spellings.values())
-    return {sector: rest for sector in sectors if sector.casefold() not in named} | values
 
 
 def _document(model: Any, law: Any, levels: list[str]) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""Reports for people: tables of figures, as text or as one page."""
