@@ -52,7 +52,7 @@ class Hierarchy(Design):
 
     @cached_property
     def terms(self) -> list[Term]:
-        closed = {(position,) for position in range(len(self.shape))}
+        closed: set[Term] = {(position,) for position in range(len(self.shape))}
         for term in self._interactions:
             closed.update(part for size in range(2, len(term) + 1) for part in combinations(term, size))
         return sorted(closed, key=lambda term: (len(term), term))

@@ -15,7 +15,8 @@ from toricrisk.toric.algebra.matrix import Design
 
 MAX_PART_CELLS = 256
 MAX_SPREAD = 100
-_QUIET_LOOPS = 16
+_QUIET_LOOPS = range(2, 17)
+_QUIET_PATHS = 6_000
 
 
 class MLDegree(int):
@@ -54,8 +55,11 @@ def _count(design: Design, budget: Budget) -> int:
     matrix = design.matrix if isinstance(design, Hierarchy) else _small_matrix(design.matrix)
     fibre = Fibre(matrix, np.ones(design.size, dtype=np.int64))
     with counter("Complex solutions") as advance:
-        fibre.grow(_QUIET_LOOPS, budget, advance)
-    return len(fibre.points)
+        for loops in _QUIET_LOOPS:  # a loop that many solutions survive says more than one of a few
+            fibre.grow(loops, budget, advance)
+            if loops * fibre.count >= _QUIET_PATHS:
+                break
+    return fibre.count
 
 
 def _small_matrix(matrix: np.ndarray) -> np.ndarray:
