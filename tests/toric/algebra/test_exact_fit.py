@@ -238,7 +238,7 @@ def test_formulas_survive_diff_and_subs(graph):
     formulas, digits = model.fit(model.pd_symbols, model.joint_symbols), both_fits(graph)[1]
     values, state = substitution(model, PD[: len(graph)], JOINT), "1011".ljust(len(graph), "0")
     formula = formulas.probability(state)
-    assert formula.is_rational_function() == nx.is_forest(graph)
+    assert bool(formula.is_rational_function()) == nx.is_forest(graph)
     assert_same(formula.xreplace(values), digits.probability(state))
     assert_same(
         formula.diff(model.joint_symbols[0, 1]).xreplace(values), digits.derivatives(state).joint[0, 1]

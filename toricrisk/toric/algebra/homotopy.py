@@ -91,7 +91,9 @@ class Fibre:
         """
         while self._quiet < (needed := max(quiet_paths, 30 / self.count)):
             known, loops = self.count, 0
-            while loops < max(1, min(needed - self._quiet, _FEW // known), 2 - len(self._paths)):
+            # Every solution found later goes down all these paths, so their number at most doubles.
+            wanted = max(1, min(needed - self._quiet, _FEW // known, len(self._paths) or 2))
+            while loops < wanted:
                 if len(self._paths) % _PATHS_TO_A_FIBRE == 0:
                     self._fibres.append((PointSet(self.system), self.random_marginals()))
                 else:
