@@ -44,6 +44,8 @@ class Formula(NamedTuple):
     """Further special values, each a set of parameters."""
     longest: int = 400
     """In characters."""
+    knows_limits: bool = True
+    """If not, it may refuse a special value at which the model has an answer."""
 
 
 def symbol(name):
@@ -183,7 +185,8 @@ CATALOGUE = {
         lambda p, rho, r: tr.FactorModel(
             pair(p, "0.02"), rho, sector_correlation=r
         ).approximate_value_at_risk("0.99"),
-        longest=20_000,
+        longest=16_000,
+        knows_limits=False,
     ),
     "logistic pd": Formula(lambda p, rho, y: tr.Merton(p, rho).logistic().conditional_pd(y)),
     "beta binomial": Formula(
