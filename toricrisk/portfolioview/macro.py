@@ -10,7 +10,7 @@ risk management, part 5.
 """
 
 import html
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -34,7 +34,7 @@ from toricrisk.distribution.continuous import ContinuousDistribution
 from toricrisk.distribution.grid import infinite_sign
 from toricrisk.distribution.law import as_array, elementwise, level_label
 from toricrisk.errors import InputError, listed, shown
-from toricrisk.portfolioview.autoregression import Autoregression
+from toricrisk.portfolioview.coefficients import read_factor, read_index, read_sector
 from toricrisk.portfolioview.covariance import read_covariance
 from toricrisk.portfolioview.dynamics import Dynamics, MacroSampler
 from toricrisk.portfolioview.economy import Economy
@@ -43,10 +43,7 @@ from toricrisk.portfolioview.logit_normal import logit_normal
 from toricrisk.portfolioview.macro_fit import MacroEstimates
 from toricrisk.portfolioview.names import (
     INTERCEPT,
-    MAX_LAGS,
-    exact_list,
     for_each,
-    lag_terms,
     named,
     periods,
     position,
@@ -101,14 +98,14 @@ class MacroModel(Economy):
             raise InputError(
                 f"{listed(both)} cannot be a factor, as a sector or the intercept has that name."
             )
-        rows, own_lags = zip(*(self._read_sector(*item) for item in betas.items()), strict=True)
+        rows, own_lags = zip(*(read_sector(self.factors, *item) for item in betas.items()), strict=True)
         beta = np.array(rows, dtype=object)
         lagged = [name for name, lags in zip(self.sectors, own_lags, strict=True) if lags]
         pasts, self._dates = read_history(history, (*self.factors, *lagged))
-        self._processes = tuple(_read_factor(name, gamma, pasts.get(name)) for name, gamma in gammas.items())
+        self._processes = tuple(read_factor(name, gamma, pasts.get(name)) for name, gamma in gammas.items())
         shocks = read_covariance(covariance, self.sectors + self.factors, "covariance")
         indices = tuple(
-            self._read_index(name, row, lags, pasts.get(name))
+            read_index(self._processes, name, row, lags, pasts.get(name))
             for name, row, lags in zip(self.sectors, rows, own_lags, strict=True)
         )
         self._free = Dynamics(indices, beta[:, 1:], self._processes, shocks, ((),) * len(gammas))
@@ -118,46 +115,6 @@ class MacroModel(Economy):
             self._mean_pds = [
                 between(x, f"The mean_pd of {shown(name)}", 0, 1, ends="()") for name, x in given
             ]
-
-    def _read_sector(self, name: Hashable, beta: Any) -> tuple[list[sympy.Expr], tuple[sympy.Expr, ...]]:
-        """Return the intercept with the factors' weights, and the weights of the sector's own lags."""
-        what, terms, lags = f"Sector {shown(name)}", (INTERCEPT, *self.factors), []
-        if isinstance(beta, Mapping | pd.Series):
-            beta = {**dict.fromkeys(self.factors, 0), **named(beta, what, "")}
-            own = [None if term in terms else term for term in lag_terms(MAX_LAGS)]
-            order = max((k for k, term in enumerate(own, 1) if term is not None and term in beta), default=0)
-            lags = exact_list([beta.pop(term, 0) for term in own[:order]], f"{what}: the lags")
-            beta = for_each(beta, terms, f"{what}: the coefficient", "term")
-        values = exact_list(beta, what)
-        if len(values) != len(terms):
-            raise InputError(
-                f"{what} has {len(values)} coefficients, but needs one for each of {listed(terms)}."
-            )
-        return values, tuple(lags)
-
-    def _read_index(
-        self,
-        name: Hashable,
-        beta: list[sympy.Expr],
-        lags: tuple[sympy.Expr, ...],
-        rates: list[sympy.Expr] | None,
-    ) -> Autoregression:
-        index = Autoregression(beta[0], lags)
-        if not lags:
-            return index
-        if rates is not None:
-            checked = (between(x, f"A past default rate of {shown(name)}", 0, 1, ends="()") for x in rates)
-            return _started(index, name, [sympy.log(x / (1 - x)) for x in checked])
-        drivers = [
-            (weight, factor) for weight, factor in zip(beta[1:], self._processes, strict=True) if weight != 0
-        ]
-        if any(each.is_stationary is False for each in (index, *(factor for _, factor in drivers))):
-            raise InputError(
-                f"Sector {shown(name)} is non-stationary, so it has no long-run mean to start from. Give its "
-                "latest default rates with history=."
-            )
-        level = (beta[0] + sum(weight * factor.long_run_mean for weight, factor in drivers)) / (1 - sum(lags))
-        return _started(index, name, [level] * len(lags))
 
     def _dynamics(self, stress: Any) -> Dynamics:
         if stress is None:
@@ -407,26 +364,3 @@ def _entry(path: Any, period: int, K: Arithmetic) -> Scalar:
 
 def _formula(formula: Any, sector: int, horizon: sympy.Expr | None, K: Arithmetic) -> Scalar:
     return K.number(formula(sector, horizon))
-
-
-def _read_factor(name: Hashable, gamma: Any, past: list[sympy.Expr] | None) -> Autoregression:
-    values = exact_list(gamma, f"Factor {shown(name)}")
-    if not values:
-        raise InputError(
-            f"Factor {shown(name)} has no coefficients. Give its constant, then one for each lag."
-        )
-    process = Autoregression(values[0], tuple(values[1:]))
-    if past is None:
-        if process.is_stationary is False:
-            raise InputError(
-                f"Factor {shown(name)} is non-stationary, so it has no long-run mean to start from. Give its "
-                "latest values with history=."
-            )
-        past = [process.long_run_mean] * len(process.lags)
-    return _started(process, name, past)
-
-
-def _started(process: Autoregression, name: Hashable, past: list[sympy.Expr]) -> Autoregression:
-    if len(past) < (order := len(process.lags)):
-        raise InputError(f"The history of {shown(name)} is too short: its {order} lags need {order} values.")
-    return replace(process, recent=tuple(past[::-1][:order]))
