@@ -41,6 +41,8 @@ from .portfolioview.panel import PanelLogit as PanelLogit
 from .portfolioview.shift import MigrationShift as MigrationShift
 from .pricing.basket import Basket as Basket
 from .progress import show_progress as show_progress
+from .storage.file import load as load
+from .storage.file import save as save
 from .toric.book.model import ToricBook as ToricBook
 from .toric.hub import HubModel as HubModel
 from .toric.like_firms import LikeFirms as LikeFirms

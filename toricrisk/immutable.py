@@ -2,8 +2,10 @@
 
 from typing import Any
 
+from toricrisk.tracing import Traced
 
-class Immutable:
+
+class Immutable(Traced):
     """Each public attribute is set once."""
 
     def __setattr__(self, name: str, value: Any) -> None:

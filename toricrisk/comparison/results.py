@@ -1,7 +1,8 @@
 """The laws and risk figures of several models on one book."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from fractions import Fraction
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pandas as pd
 from toricrisk.comparison.task import Matched, Task
 from toricrisk.distribution import Distribution, Law
 from toricrisk.errors import ToricRiskError, recorded_warnings, warn
+from toricrisk.joint.correlations import SectorCorrelation
 from toricrisk.plotting import axes
 from toricrisk.progress import track
 from toricrisk.reports.book import Figures, risk_figures
@@ -26,6 +28,10 @@ MODELS = {
 """The key of each model, and its name in print."""
 
 _PLOTTED_TAIL = 1e-5
+_STORED = (
+    *("portfolio", "levels", "precision", "default_correlation", "asset_correlation"),
+    *("laws", "refused", "matched", "warnings"),
+)
 
 
 class Results:
@@ -69,6 +75,25 @@ class Results:
                         f"{MODELS[key]}: the mean default correlation over all pairs is {mean:.4g}, not {target:.4g}."
                     )
         self.matched = pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
+
+    def stored(self) -> dict[str, Any]:
+        """Return what was found, and what it was found from."""
+        contents = {name: getattr(self, name) for name in _STORED}
+        grid = {"unit": self.banding.unit, "rounding": self.banding.rounding}
+        return contents | grid | {"figures": self._figures, "sector_correlation": self.sector_correlation}
+
+    @classmethod
+    def restored(
+        cls, unit: Fraction, rounding: str, figures: Any, sector_correlation: Any, **contents: Any
+    ) -> Self:
+        results = cls.__new__(cls)
+        vars(results).update({name: contents[name] for name in _STORED}, _figures=figures)
+        book = results.portfolio
+        results.banding = book.band(unit, rounding)
+        results._sectors = (
+            None if sector_correlation is None else SectorCorrelation(sector_correlation, book.sectors)
+        )
+        return results
 
     @property
     def sector_correlation(self) -> Any:

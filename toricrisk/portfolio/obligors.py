@@ -21,6 +21,8 @@ from toricrisk.tables.reading import Reading
 class Obligors(Immutable):
     """What a `Portfolio` holds, apart from how its arguments are read."""
 
+    _lists_its_inputs = True
+
     names: pandas.Index
     exposure: Vector
     lgd: Vector

@@ -48,11 +48,12 @@ from toricrisk.toric.exact_sums import GatheredLaw
 from toricrisk.toric.loss_grid import LossGrid
 from toricrisk.toric.marginals import Marginals, Members
 from toricrisk.toric.measure import Measure, Solved, step_payoff
+from toricrisk.tracing import Traced
 
 MAX_SAMPLED = 10**9
 
 
-class FittedLaw(ABC):
+class FittedLaw(Traced, ABC):
     """The loss laws, their shares and their derivatives.
 
     Attributes

@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from functools import cached_property, partial
 from typing import Any, cast
 
+import networkx as nx
 import sympy
 
 from toricrisk.arithmetic import Number, Precision, choice, resolve_precision
@@ -39,6 +40,17 @@ class ToricModel(GraphStatistics):
     >>> model.fit(pd={1: "0.1", 2: "0.2", 3: "0.3"}, joint=joint, precision=25).probability("111")
     0.04212296514240164245217373
     """
+
+    _lists_its_inputs = True
+
+    def stored(self) -> dict[str, nx.Graph]:
+        """Return the graph, with its attributes as they were."""
+        graph, firms = nx.Graph(), self._graph.firms
+        graph.add_nodes_from(zip(firms, self._graph.firm_data, strict=True))
+        graph.add_edges_from(
+            (*link, data) for link, data in zip(self.links, self._graph.link_data, strict=True)
+        )
+        return {"graph": graph}
 
     @property
     def firms(self) -> tuple[Hashable, ...]:

@@ -6,6 +6,7 @@ proves nothing: infeasibility and the boundary are found by rounding the step an
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
 
@@ -43,8 +44,12 @@ class _OnSmallerFace(Exception):
     pass
 
 
-def approximate(problem: MomentProblem) -> Approximation:
-    """Find the face that the targets lie on, and eta within it."""
+def approximate(problem: MomentProblem, start: np.ndarray | None = None) -> Approximation:
+    """Find the face that the targets lie on, and eta within it. A `start` counts only if it is all but there."""
+    if start is not None:
+        with suppress(NeedsMoreDigits, _OnSmallerFace), np.errstate(all="ignore"):
+            if (found := _Descent(problem, FLOAT64, start).run(iterations=_PATIENCE)).error < _SETTLED:
+                return found
     while True:
         try:
             return _approximate_on_face(problem)

@@ -15,9 +15,10 @@ from toricrisk.joint.evidence import Fixed
 from toricrisk.toric.calibration.certificate import Box, certify, stiffness
 from toricrisk.toric.calibration.engine import Engine, Evaluation
 from toricrisk.toric.calibration.newton import Approximation, approximate
-from toricrisk.toric.calibration.numerics import centres, log2_size, on_balls
+from toricrisk.toric.calibration.numerics import as_balls, centres, log2_size, on_balls
 from toricrisk.toric.calibration.problem import MomentProblem
 from toricrisk.toric.measure import Solved
+from toricrisk.tracing import begin_solution
 
 # A float64 fit whose log probabilities may be further off than this is polished in balls.
 _FLOAT64_ERROR = math.log2(5e-10)
@@ -120,9 +121,19 @@ class Solution(Summed):
         self.problem = problem
         self._near: Approximation | None = None
         self._box: Box | None = None
+        start = begin_solution(self)
+        self._start = (
+            as_balls(np.asarray(start))
+            if start is not None and len(start) == len(problem.marginals)
+            else None
+        )
+
+    def stored(self) -> np.ndarray | None:
+        """Return the best parameters so far. They only save a later fit its steps: it checks and proves its own."""
+        return self._box.centre if self._box else self._near and self._near.eta
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_near": None, "_box": None}
+        return {**super().__getstate__(), "_near": None, "_box": None, "_start": None}
 
     @property
     def engine(self) -> Engine:
@@ -135,13 +146,16 @@ class Solution(Summed):
     def settle(self) -> Approximation | None:
         """Find the solution, or raise if there is none."""
         if self._near is None:
-            self._near = approximate(self.problem)
+            self._near = approximate(self.problem, None if self._start is None else self._start.astype(float))
         return self._near
 
     def _prove(self, bits: int) -> Box:
         near = self.settle()
         assert near is not None
-        self._box = certify(self.problem, near, near.eta if self._box is None else self._box.centre, bits)
+        start = near.eta if self._box is None else self._box.centre
+        if self._box is None and self._start is not None and log2_size(self._start - as_balls(start)) < -30:
+            start = self._start
+        self._box = certify(self.problem, near, start, bits)
         return self._box
 
     def _is_rough(self) -> bool:

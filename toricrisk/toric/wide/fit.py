@@ -23,6 +23,7 @@ from toricrisk.toric.keyed import Keyed
 from toricrisk.toric.marginals import Marginals
 from toricrisk.toric.wide.law import WeightedLaw, estimate, too_rare
 from toricrisk.toric.wide.weighting import FEWEST_EFFECTIVE, WIDTH, Weighted, effective, weighted_fit
+from toricrisk.tracing import Traced
 
 MAX_FEATURES = 3_000
 _USUAL_SAMPLES = 200_000
@@ -53,7 +54,7 @@ def simulated_fit(
     )
 
 
-class SimulatedFit:
+class SimulatedFit(Traced):
     """A fit on weighted samples. Every answer is an `Estimate`, whose error includes that of the fit.
 
     Attributes
