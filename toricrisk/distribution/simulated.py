@@ -273,9 +273,14 @@ class SimulatedDistribution(Law):
             if start.value >= self._high[-1]:
                 raise self._unsampled(what)
             excess, tail = self._excess(start.value, math.inf, what), float(1 - share)
-            return self._amounts(Estimate(start.value + excess.value / tail, excess.standard_error / tail))
+            return self._amounts(
+                Estimate(start.value + excess.value / tail, self._shortfall_error(excess, tail))
+            )
 
         return elementwise(at, level)
+
+    def _shortfall_error(self, excess: Estimate, tail: float) -> float:
+        return excess.standard_error / tail
 
     def mean_excess(self, x: Number) -> Value:
         def at(x: Number) -> Estimate:

@@ -48,7 +48,9 @@ class WeightedDistribution(SimulatedDistribution):
         if not np.all(self.scales[0] * first + self.scales[1] * second >= 0):
             self.scales, self._spread = (1 / mean / n, 0.0), 0.0
         self._masses = self.scales[0] * first + self.scales[1] * second
-        self._first, self._second = (first, second) if self._spread else (first / mean, second / mean**2)
+        divisor = 1.0 if self._spread else mean
+        self._first: np.ndarray = first / divisor
+        self._second: np.ndarray = second / divisor**2
 
     def __repr__(self) -> str:
         return f"<SimulatedDistribution of {self.quantity}: {self.samples:,} weighted samples>"
@@ -130,9 +132,24 @@ class WeightedDistribution(SimulatedDistribution):
         unseen = self._one_more(slice(max(cell - 5, 0), cell + 6))
         return Estimate(float(self._masses[cell] * is_hit), math.hypot(error, unseen))
 
+    def _possible_cells(self, tail: float) -> tuple[int, int]:
+        """Return the first and last cells that the tails' errors leave possible for a quantile, at 95%."""
+        tails, errors = self._tails
+        cell, is_ruled_out = int(np.argmax(tails <= tail)), np.abs(tails - tail) > _USUAL_SCORE * errors
+        high = cell + np.flatnonzero(is_ruled_out[cell:]).min(initial=len(tails) - 1 - cell)
+        return np.flatnonzero(is_ruled_out[:cell]).max(initial=-1) + 1, high
+
+    def _shortfall_error(self, excess: Estimate, tail: float) -> float:
+        """The true value at risk may be a step lower, where the excess is less certain."""
+        lowest = self._centre[self._possible_cells(tail)[0]]
+        return (
+            max(excess.standard_error, self._average(np.maximum(self._centre - lowest, 0)).standard_error)
+            / tail
+        )
+
     def _quantile(self, level: Fraction) -> Estimate:
-        """Return the quantile. Its error spans every loss that the tails' own errors leave possible at 95%."""
-        (tails, errors), tail = self._tails, float(1 - level)
+        """Return the quantile. Its 95% interval spans the possible cells."""
+        tails, tail = self._tails[0], float(1 - level)
         cell, cells = int(np.argmax(tails <= tail)), np.arange(len(tails))
         if not tail and self._high[-1] < self._bounds[1]:
             raise PrecisionError(
@@ -142,9 +159,7 @@ class WeightedDistribution(SimulatedDistribution):
         self._require_worth(1.0 * side, f"at the level {level_label(level)}", tail or 1)
         width = self._high[cell] - self._low[cell]
         value = self._high[cell] - width * min((tail - tails[cell]) / (self._masses[cell] or 1), 1)
-        is_ruled_out = np.abs(tails - tail) > _USUAL_SCORE * errors
-        low = np.flatnonzero(is_ruled_out[:cell]).max(initial=-1) + 1
-        high = cell + np.flatnonzero(is_ruled_out[cell:]).min(initial=len(tails) - 1 - cell)
+        low, high = self._possible_cells(tail)
         reach = max(value - self._low[low], self._high[high] - value)
         return Estimate(float(value if self._unit is None else round(value)), float(reach / _USUAL_SCORE))
 
