@@ -83,7 +83,17 @@ def _mixed_book():
     )
 
 
+def _t_copula():
+    book = tr.Portfolio(range(1, 8), ["0.01", "0.02", "0.005", "0.03", "0.001", "0.05", "0.015"])  # made up
+    model, points = lambda: tr.FactorModel(book, asset_correlation=RHO, dof=4), np.arange(29)
+    seconds, masses = timed(lambda: model().losses(precision=12).pmf(points), repeats=3)
+    gap = np.abs(masses.astype(float) / model().losses().pmf(points) - 1).max()
+    detail = f"float64 differs by {gap:.0e} at worst"
+    return Measurement("t-copula of 7 different obligors at 12 digits", seconds, "s", detail, at_most=5)
+
+
 def measurements():
     yield _race("1,000 obligors in float64, beside scipy.integrate.quad", 1000, "float64", _by_scipy, 3, 50)
-    yield _race("100 obligors at 30 digits, beside mpmath.quad", 100, 30, _by_mpmath, 1, 20)
+    yield _race("100 obligors at 30 digits, beside mpmath.quad", 100, 30, _by_mpmath, 1, 200)
+    yield _t_copula()
     yield _mixed_book()

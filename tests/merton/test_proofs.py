@@ -138,3 +138,10 @@ def test_the_bounds_on_the_binomial_law_hold_off_the_real_line():
                     np.log(special.comb(40, k)) + k * np.log(abs(points)) + (40 - k) * np.log(abs(1 - points))
                 )
                 assert (logs <= BinomialSizes(40)(p, 1 - p) + 1e-9).all()
+
+
+@pytest.mark.slow
+def test_a_steep_book_gives_a_probability_far_below_its_others():
+    book, rho = tr.Portfolio([1, 2], ["0.001", "0.3"]), "0.9999"
+    safe_alone = tr.Merton(asset_correlation=rho).losses(book, precision=10).pmf(1)
+    assert_digits(safe_alone, tr.Copula(asset_correlation="-0.9999").cdf("0.001", "0.7", precision=15), 10)

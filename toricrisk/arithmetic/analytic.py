@@ -111,6 +111,9 @@ class Region(ABC):
                 value = self._node(expression)
                 if not value.ball.is_finite():
                     raise Unbounded
+                low = self._brackets[expression][0] if expression in self._brackets else None
+                if self.is_real and low is not None and not value.ball.real > 0 and self.sign(low) == 1:
+                    raise Unbounded
             except (Unbounded, NeedsMoreDigits):
                 if expression not in self._brackets or not self.is_real:
                     raise Unbounded from None

@@ -35,6 +35,8 @@ At: TypeAlias = Callable[[np.ndarray, Scalar, Scalar], np.ndarray]
 
 _SIGNED_BITS = 24  # a mean is often that far below its bound
 _STEEP = 20
+_EVEN_NODES = 200_000
+_PIECE_BUDGET = 2e10  # nodes times bits squared: some seconds
 _SPLITS = (0.1, 0.3, 0.5, 0.7, 0.9)
 
 
@@ -73,11 +75,16 @@ class ProvedMean:
         """Would an even grid spend nearly all its nodes where every PD is 0 or 1?"""
         return not math.sqrt(self._curvature) < _STEEP * (np.sqrt(self.sizes).sum() + 1)
 
-    def over_factor(self, at: At, w: arb, enough: Scalar = 0) -> np.ndarray:
-        """Return the mean given W. An absolute error of `enough` does not matter."""
+    def over_factor(self, at: At, w: arb, enough: Scalar | None = None) -> np.ndarray:
+        """Return the mean given W. In an inner integral, an absolute error of `enough` does not matter."""
         bound, most = self.bound * (1 + w), min(self.max_nodes, MAX_NODES)
+        is_inner, enough = enough is not None, 0 if enough is None else enough
         if self._is_steep:
-            return self._in_pieces(at, w, bound, enough)
+            # Pieces resolve no entry far below the bound. The even grid does, if it can be afforded.
+            sums = self._in_pieces(at, w, bound, enough)
+            is_sharp = all(value.is_zero() or value.rel_accuracy_bits() > self._bits / 2 for value in sums)
+            if is_inner or is_sharp or not self._even_nodes() < min(most, _EVEN_NODES):
+                return sums
         return proved_normal_mean(
             self.K,
             lambda z, weights: at(weights, z, w),
@@ -105,8 +112,8 @@ class ProvedMean:
         part = Part(
             total, log_size, -math.inf, math.inf, lambda z: log_bound + log_upper(normal_tail(arb(abs(z))))
         )
-        floor = np.maximum(log_bound - 2 * self._bits * math.log(2), log_upper(enough * arb(1)))
-        sums = gauss(K, [part], log_floor=floor, max_nodes=self.max_nodes)
+        floor = np.maximum(log_bound - (2 * self._bits + 32) * math.log(2), log_upper(enough * arb(1)))
+        sums = gauss(K, [part], log_floor=floor, max_nodes=min(self.max_nodes, _PIECE_BUDGET / K.bits**2))
         is_zero = [value.is_zero() for value in at(K.ones(1), np.array([arb(0, 1)]), w)]  # and so everywhere
         return np.where(is_zero, K.zeros(1), sums)
 
@@ -174,7 +181,10 @@ class ProvedMean:
         """Count roughly the nodes of `over_factor`."""
         if self._is_steep:
             return self._bits * (20 + 2 * float(np.sqrt(self.sizes).sum()))
-        return 2.2 * self._reach / normal_rule(self._curvature, self._bits).step
+        return self._even_nodes()
+
+    def _even_nodes(self) -> float:
+        return 0.35 * self._reach**2 * math.sqrt(self._curvature)
 
     def shock_nodes(self, dof: arb) -> float:
         """Count roughly the nodes of `over_shock`, in W."""

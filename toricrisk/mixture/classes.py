@@ -111,6 +111,12 @@ class Classes:
             law[0] = weights.sum()
         elif K is FLOAT64 and len(columns) == len(sizes) == 1 and sizes[0] <= _LOGARITHMS_UP_TO:
             law[:: losses[0]] = self._by_logarithms(weights, p[:, 0], q[:, 0])
+        elif (
+            isinstance(K, Balls)
+            and len(columns) == len(sizes) == 1
+            and all(x.rel_accuracy_bits() > 30 and x > 0 for x in q.flat)
+        ):
+            law[:: losses[0]] = _by_blocks(K, int(sizes[0]), weights, p[:, 0], q[:, 0])
         elif K is FLOAT64 and (self._is_large or cut):
             from toricrisk.mixture.banded import add_laws
 
@@ -180,6 +186,21 @@ def _binomial_coefficients(n: int) -> list[int]:
     return coefficients
 
 
+def _ways(K: Arithmetic, n: int) -> np.ndarray:
+    if n < 2048:
+        return K.array(_binomial_coefficients(n))
+    # As whole numbers they would take n^2 bits.
+    return np.cumprod(np.append(K.ones(1), K.array(np.arange(n, 0, -1)) / K.array(np.arange(1, n + 1))))
+
+
+def _by_blocks(K: Balls, n: int, weights: np.ndarray, p: np.ndarray, q: np.ndarray) -> np.ndarray:
+    """Write the odds to the power a m + b as a product, so that Arb sums over the nodes in one matrix product."""
+    m, odds = math.isqrt(n) + 1, p / q
+    coarse = _powers(K, odds**m, n // m) * (weights * q**n)[:, np.newaxis]
+    sums = flint.arb_mat(coarse.T.tolist()) * flint.arb_mat(_powers(K, odds, m - 1).tolist())
+    return _ways(K, n) * sums.entries()[: n + 1]
+
+
 def _by_rows(
     K: Arithmetic, sizes: list[int], losses: Laws, weights: np.ndarray, p: np.ndarray, q: np.ndarray
 ) -> np.ndarray:
@@ -200,12 +221,7 @@ def _by_rows(
             logs = np.array([math.log(count) for count in _binomial_coefficients(n)])
             binomial = np.exp(logs + xlogy(k, p[:, [j]]) + xlogy(n - k, q[:, [j]]))
         else:
-            # As whole numbers they would take n^2 bits.
-            steps = K.array(np.arange(n, 0, -1)) / K.array(np.arange(1, n + 1))
-            counts = (
-                K.array(_binomial_coefficients(n)) if n < 2048 else np.cumprod(np.append(K.ones(1), steps))
-            )
-            binomial = counts * _powers(K, p[:, j], n) * _powers(K, q[:, j], n)[:, ::-1]
+            binomial = _ways(K, n) * _powers(K, p[:, j], n) * _powers(K, q[:, j], n)[:, ::-1]
         grown = K.zeros((len(rows), rows.shape[1] + n * loss))
         if j == 0:
             grown[:, ::loss] = rows * binomial
