@@ -139,6 +139,8 @@ class Balls(Arithmetic):
             index, low, high = value.limits[-1]
             if -1 <= high - low < MAX_TERMS:
                 return self._term_by_term(value, index, range(low, high + 1), known)
+        if base := next((base for base in type(value).__mro__ if base in RULES), None):
+            return RULES[base](*(self.substituted(part, known) for part in value.args))
         if type(value) in ENCLOSERS:
             return ENCLOSERS[type(value)](self, value)
         if (plainer := rewritten(value)) != value and not plainer.has(value):

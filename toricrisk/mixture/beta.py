@@ -9,6 +9,7 @@ from sympy import Expr
 from sympy.printing.printer import Printer
 
 from toricrisk.arithmetic import Balls
+from toricrisk.arithmetic.binomial import binomial
 from toricrisk.arithmetic.sums import FiniteSum
 from toricrisk.arithmetic.unevaluated import EnclosedFunction
 from toricrisk.distribution.formula import index
@@ -67,7 +68,7 @@ def beta_binomial(pd: Expr, correlation: Expr, n: Expr, k: Expr) -> Expr:
     some = pd * RisingRatio(bad + r, 1, r, k - 1) * RisingRatio(good, 1 + (k - 1) * r, r, n - k)
     none = (1 - pd) * RisingRatio(good + r, 1, r, n - 1)
     return sympy.Piecewise(
-        (sympy.binomial(n, k) * some, (k >= 1) & (k <= n)),
+        (binomial(n, k) * some, (k >= 1) & (k <= n)),
         (none, sympy.Eq(k, 0) & (n >= 1)),
         (1, sympy.Eq(k, 0)),
         (0, True),
