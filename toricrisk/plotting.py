@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from toricrisk.figures import figure_text
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -42,11 +44,49 @@ def plot_tail(
     ax.plot(x, visible, label=None if label is None else plain_text(label))
     if np.any(tail > 0):
         ax.set_yscale("log")
-    if steps and np.all(x == np.round(x)):
-        ax.xaxis.set_major_locator(MaxNLocator(nbins="auto", steps=[1, 2, 5, 10], integer=True))
-    ax.set_xlabel(f"{quantity}, x")
-    ax.set_ylabel(f"P({quantity} > x)")
+    is_large = x.max(initial=0) >= 1e5
+    if is_large or (steps and np.all(x == np.round(x))):
+        ax.xaxis.set_major_locator(
+            MaxNLocator(nbins=5 if is_large else "auto", steps=[1, 2, 5, 10], integer=True)
+        )
+    if is_large and x.max() < 1e15:
+        ax.xaxis.set_major_formatter("{x:,.0f}")
+    ax.set_xlabel(f"{plain_text(quantity)}, x")
+    ax.set_ylabel(f"P({plain_text(quantity)} > x)")
     ax.grid(True, alpha=0.3)
     if label is not None:
         ax.legend()
     return ax
+
+
+def frame_tail(ax: "Axes", quantity: str, least: float) -> None:
+    """Give a tail a title, and show it down to `least`; a tail that starts lower shows four decades."""
+    if not ax.get_title():
+        ax.set_title(f"The tail of the {plain_text(quantity)}")
+    tails = np.concatenate([np.asarray(line.get_ydata(), dtype=float) for line in ax.lines])
+    if len(tails := tails[tails > 0]):
+        top = tails.max()
+        ax.set_ylim(max(tails.min() / 2, min(least, top / 1e4)), min(top * 2, 1.3))
+
+
+def mark_risk(ax: "Axes", figures: list[float], level: float, with_amounts: bool) -> None:
+    """Mark the value at risk and the shortfall of the last curve, at the height of their level."""
+    colour, labels = ax.lines[-1].get_color(), ax.get_legend_handles_labels()[1]
+    for name, marker, x in zip(("Value at risk", "Expected shortfall"), "oD", figures, strict=True):
+        label = f"{name}, {100 * level:.10g}%"
+        if with_amounts:
+            label += f": {figure_text(float(round(x) if abs(x) >= 1e5 else f'{x:.6g}'))}"
+        elif label not in labels:
+            ax.scatter([], [], marker=marker, color="0.4", s=30, label=label)
+        style: dict[str, Any] = {
+            "marker": marker,
+            "color": colour,
+            "edgecolors": "white",
+            "s": 50,
+            "zorder": 3,
+        }
+        ax.scatter([x], [1 - level], label=label if with_amounts else None, **style)
+    handles, labels = ax.get_legend_handles_labels()
+    ax.legend(
+        *zip(*sorted(zip(handles, labels, strict=True), key=lambda x: x[0] not in ax.lines), strict=True)
+    )

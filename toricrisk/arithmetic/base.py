@@ -124,12 +124,12 @@ class cached(Generic[T]):
 
     def __init__(self, function: Callable[[Any], T]) -> None:
         self._function = function
-        self._values: dict[Arithmetic, T] = {}
+        self.known: dict[Arithmetic, T] = {}
 
     def __call__(self, K: Arithmetic) -> T:
-        if K not in self._values:
-            self._values[K] = self._function(K)
-        return self._values[K]
+        if K not in self.known:
+            self.known[K] = self._function(K)
+        return self.known[K]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_function": self._function, "_values": {}}
+        return {"_function": self._function, "known": {}}

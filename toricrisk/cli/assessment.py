@@ -98,7 +98,7 @@ class Assessment:
     def _draw(self, ax: "Axes") -> None:
         ax = axes(ax)
         for name, law in self._laws.items():
-            law.plot(ax, None if len(self._laws) == 1 else name.replace("Loss", "Base"))
+            law.plot(ax, None if len(self._laws) == 1 else name.replace("Loss", "Base"), level=self._level)
 
     def report(self, title: str, given: dict[str, Any], stress: str, warnings: Sequence[str]) -> Report:
         rows = [("Model", MODELS[self._key]), ("Obligors", f"{len(self._book):,}")]

@@ -113,14 +113,11 @@ class Results:
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the tails together, down to 1e-5, and return the Matplotlib axes."""
         ax = axes(ax)
+        ax.set_title("The tail of the loss under each model")
+        level = max(self.levels, key=Fraction, default=None)
         for key, law in self.laws.items():
-            law.plot(ax, label=MODELS[key] + ("" if isinstance(law, Distribution) else " (simulated)"))
-        ends = [
-            np.asarray(line.get_xdata())[np.asarray(line.get_ydata()) >= _PLOTTED_TAIL] for line in ax.lines
-        ]
-        if farthest := max((end.max(initial=0) for end in ends), default=0):
-            ax.set_xlim(0, 1.02 * farthest)
-            ax.set_ylim(_PLOTTED_TAIL, 1.2)
+            label = MODELS[key] + ("" if isinstance(law, Distribution) else " (simulated)")
+            law.plot(ax, label, level=level, down_to=_PLOTTED_TAIL)
         return ax
 
     def __repr__(self) -> str:

@@ -326,8 +326,8 @@ class ContinuousDistribution(Law):
         columns = {"pdf": law.pdf(x), "cdf": law.cdf(x), "sf": law.sf(x)}
         return pd.DataFrame(columns, index=pd.Index(x, name=self.quantity))
 
-    def plot(self, ax: "Axes | None" = None, label: str | None = None) -> "Axes":
+    def _curve(self, ax: "Axes | None", label: str | None, least: Fraction) -> "Axes":
         law = self._in_float64()
-        x = np.linspace(0, 1, 300) ** 2 * (law.value_at_risk(_TABLE_LEVELS[-1]) - float(self._law.low))
+        x = np.linspace(0, 1, 300) ** 2 * (law.value_at_risk(1 - least) - float(self._law.low))
         x += float(self._law.low)
         return plot_tail(x, law.sf(x), quantity=self.quantity, steps=False, ax=ax, label=label)

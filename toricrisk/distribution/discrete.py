@@ -35,11 +35,12 @@ from toricrisk.distribution.grid import (
     integer_array,
     position,
 )
-from toricrisk.distribution.integer_laws import IntegerLaw
+from toricrisk.distribution.integer_laws import FiniteLaw, IntegerLaw
 from toricrisk.distribution.law import Law, as_array, elementwise, exact_level, is_array
 from toricrisk.distribution.moments import moments_from_cumulants, weighted_sum
 from toricrisk.distribution.quantile import FLOAT64_TAIL, ends, inverse_tail, quantile
 from toricrisk.distribution.sums import Term, independent_sum
+from toricrisk.distribution.tables import StoredLaw, restore_tables, written_tables
 from toricrisk.errors import InputError, LimitError, shown
 from toricrisk.plotting import plot_tail
 
@@ -52,6 +53,7 @@ _SHOWN_LEVEL = 1 - Fraction(1, 10**6)
 _EXACT_ROWS = 10
 MAX_ROWS = 10_000_000
 _PLOTTED_POINTS = 4000
+_PLOTTED_WHOLE = 30
 _MAX_POWER_BITS = 2_000_000
 _MAX_POLYNOMIAL_TERMS = 100_000
 
@@ -70,6 +72,8 @@ class Distribution(Law):
     unit : fractions.Fraction
         Every possible value is a whole multiple of this.
     """
+
+    _is_lazy = True
 
     def __init__(
         self,
@@ -361,14 +365,51 @@ class Distribution(Law):
         frame = pd.DataFrame(columns, index=pd.Index(values, name=self.quantity))
         return frame.map(self._plain_float) if numeric and self.precision != "float64" else frame
 
+    def tables(self) -> list[dict[str, Any]]:
+        """Return the masses that have been computed."""
+        return written_tables(self._law)
+
+    def restore(self, stored: list[dict[str, Any]]) -> None:
+        restore_tables(self._law, stored)
+
+    def stored(self) -> dict[str, Any] | None:
+        """Return a finite law apart from its model, and have all its masses among its `tables`."""
+        if not isinstance(law := self._law, FiniteLaw):
+            return None
+        points = law.points(0, law.size or 0)
+        self._evaluate(lambda K: law.above(K, points))
+        total = None if self._exposures is None else sum(self._exposures)
+        return {
+            "points": points,
+            "precision": self.precision,
+            "unit": self.unit,
+            "quantity": self.quantity,
+            "exposure": total,
+        }
+
+    @classmethod
+    def restored(
+        cls,
+        points: np.ndarray,
+        precision: Precision,
+        unit: Fraction,
+        quantity: str,
+        exposure: Fraction | None,
+    ) -> "Distribution":
+        law = cls(StoredLaw(points), precision, unit=unit, quantity=quantity)
+        law._exposures = None if exposure is None else [exposure]
+        return law
+
     def _plain_float(self, value: Any) -> float:
         if isinstance(self.precision, Enclosed):
             value = value.inf
         return evaluate(lambda K: K.number(value), "float64") if self.precision == "exact" else float(value)
 
-    def plot(self, ax: "Axes | None" = None, label: str | None = None) -> "Axes":
+    def _curve(self, ax: "Axes | None", label: str | None, least: Fraction) -> "Axes":
         law = self._law
-        count = law.size or law.count_up_to(quantile(law, _SHOWN_LEVEL, "float64"))
+        is_short = law.size is not None and law.size <= _PLOTTED_WHOLE
+        count = law.size if law.size and is_short else law.count_up_to(quantile(law, 1 - least, "float64"))
+        count = min(max(count + 1, 2), law.size or count + 2)
         rows = np.unique(np.linspace(0, count - 1, _PLOTTED_POINTS).astype(int))
         if count > (law.size or MAX_ROWS):  # a tail this long falls slowly, and each point costs an integral
             rows = np.unique(np.geomspace(1, count, _PLOTTED_POINTS // 100).astype(int)) - 1

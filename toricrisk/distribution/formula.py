@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from fractions import Fraction
 from functools import cache
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -142,7 +143,7 @@ class FormulaLaw(Law):
     def to_frame(self, *, numeric: bool = False) -> "pd.DataFrame":
         self._refuse("A table needs points")
 
-    def plot(self, ax: "Axes | None" = None, label: str | None = None) -> "Axes":
+    def _curve(self, ax: "Axes | None", label: str | None, least: Fraction) -> "Axes":
         self._refuse("A plot needs numbers")
 
     def _draw(self, generator: np.random.Generator, count: int) -> np.ndarray:

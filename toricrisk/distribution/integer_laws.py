@@ -230,6 +230,14 @@ class FiniteLaw(IntegerLaw):
     def _reaching(self, K: Arithmetic, k: np.ndarray) -> Sums:
         return self._sums(K)
 
+    def tabulated(self) -> list[tuple[Arithmetic, Sums]]:
+        return list(self._sums.known.items())
+
+    def restore(self, K: Arithmetic, masses: np.ndarray, rest: tuple[Scalar, Scalar] | None) -> None:
+        """Take masses that were computed before. With a `rest`, they are only the first ones."""
+        if rest is None and len(masses) == self.size:
+            self._sums.known[K] = Sums.of(K, self._points, masses)
+
     def points(self, start: int, stop: int) -> np.ndarray:
         return self._points[start:stop]
 

@@ -4,6 +4,7 @@ import html
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from decimal import Context
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -17,6 +18,9 @@ from toricrisk.distribution.grid import is_percentage
 from toricrisk.distribution.integer_laws import MAX_ORDER
 from toricrisk.distribution.montecarlo import seed_sequence
 from toricrisk.errors import InputError, LimitError, ToricRiskError, shown
+from toricrisk.figures import figure_text
+from toricrisk.plotting import frame_tail, mark_risk
+from toricrisk.tracing import Traced
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -80,7 +84,7 @@ def _order(order: Number, lowest: int) -> int:
     return n
 
 
-class Law(ABC):
+class Law(Traced, ABC):
     """The law of a number of defaults, a loss or a time. Arguments may be single values or arrays.
 
     For the loss of a book, an amount such as "3%" is that share of the book's total exposure.
@@ -140,11 +144,35 @@ class Law(ABC):
     def to_frame(self, *, numeric: bool = False) -> "pd.DataFrame":
         """Return the law as a table; `numeric` turns its values into floats."""
 
-    @abstractmethod
-    def plot(self, ax: "Axes | None" = None, label: str | None = None) -> "Axes":
-        """Draw the tail on a logarithmic scale, and return the Matplotlib axes."""
+    def _curve(self, ax: "Axes | None", label: str | None, least: Fraction) -> "Axes":
+        """Draw the tail, at least as far down as `least`."""
+        raise NotImplementedError
 
-    @abstractmethod
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        label: str | None = None,
+        *,
+        level: Number = "0.99",
+        down_to: Number = "1e-6",
+    ) -> "Axes":
+        """Draw the tail on a logarithmic scale, and return the Matplotlib axes.
+
+        The value at risk and the shortfall at `level` are marked, unless it is None.
+        """
+        least = rational(between(down_to, "down_to", 0, 1, ends="()"), "down_to")
+        share = None if level is None else exact_level(level)
+        least = least if share is None else min(least, (1 - share) / 10)
+        ax = self._curve(ax, label, least)
+        frame_tail(ax, self.quantity, float(least))
+        if share is not None:
+            with suppress(ToricRiskError):  # the level may lie beyond the samples, or beyond the law's end
+                figures = [
+                    self._plain_float(ask(share)) for ask in (self.value_at_risk, self.expected_shortfall)
+                ]
+                mark_risk(ax, figures, float(share), with_amounts=label is None)
+        return ax
+
     def support(self) -> tuple[Value, Value]:
         """Return the least and the greatest possible value, which may be infinite."""
 
@@ -258,7 +286,8 @@ class Law(ABC):
         except ToricRiskError:  # symbols have no quantiles; the plain repr still shows
             return None
         rows = "".join(
-            f"<tr><th>{name}</th><td>{html.escape(str(value))}</td></tr>" for name, value in figures.items()
+            f"<tr><th>{name}</th><td>{html.escape(figure_text(value, on_grid='value_at_risk' in name))}</td></tr>"
+            for name, value in figures.items()
         )
         return f"<table><caption>{html.escape(repr(self))}</caption>{rows}</table>"
 

@@ -17,6 +17,7 @@ from toricrisk.errors import LimitError
 from toricrisk.portfolioview.fan import BANDS, band_levels, plot_fan
 from toricrisk.portfolioview.names import labels, position
 from toricrisk.portfolioview.transitions import Transitions
+from toricrisk.tracing import Traced
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +29,7 @@ class ScenarioDistribution(SimulatedDistribution):
     discarded = 0
 
 
-class Scenarios:
+class Scenarios(Traced):
     """Simulated paths of an economy.
 
     Attributes

@@ -27,6 +27,7 @@ from toricrisk.arithmetic import (
     evaluate,
     resolve_precision,
 )
+from toricrisk.arithmetic.continued import continued
 from toricrisk.arithmetic.inputs import ExactValue
 from toricrisk.arithmetic.quadrature import normal_density
 from toricrisk.arithmetic.vectors import Listed, group_sums, objects
@@ -270,7 +271,11 @@ class LargeBook:
 
         def at(level: Number) -> Value:
             terms = self._asked(measure, level)
-            return evaluate(lambda K: terms(K).sum(), chosen, spare_bits=SPARE_BITS)
+            value = evaluate(lambda K: terms(K).sum(), chosen, spare_bits=SPARE_BITS)
+            if not getattr(value, "free_symbols", None):
+                return value
+            shares = {*self._book.require_pd().take(self._live).exact, *self._rho.exact}
+            return continued(value, *((x * (1 - x),) for x in sorted(shares, key=str)))
 
         return elementwise(at, level)
 

@@ -169,5 +169,5 @@ class WeightedLaw(Law):
         tails = np.array([law.to_frame()["sf"] for law in self._laws[1:]])
         return frame.assign(standard_error=standard_errors(tails.T))
 
-    def plot(self, ax: "Axes | None" = None, label: str | None = None) -> "Axes":
-        return self._laws[0].plot(ax, label)
+    def _curve(self, ax: "Axes | None", label: str | None, least: Fraction) -> "Axes":
+        return self._laws[0]._curve(ax, label, least)
