@@ -57,6 +57,29 @@ def test_the_t_copula_of_seven_obligors_keeps_its_mean_and_matches_float64():
     np.testing.assert_allclose(masses.astype(float), model.losses().pmf(np.arange(29)), rtol=1e-10)
 
 
+@pytest.mark.slow
+def test_the_t_copulas_contributions_conditioning_and_sensitivities_have_digits():
+    model = tr.FactorModel(tr.Portfolio([1, 2, 4], ["0.08", "0.02", "0.6"]), asset_correlation="0.3", dof=6)
+    for ask in (
+        lambda precision: model.contributions("expected_shortfall", level="0.9", precision=precision),
+        lambda precision: model.given(defaulted=0).default_probabilities(precision=precision),
+    ):
+        np.testing.assert_allclose(np.array(ask(10), dtype=float), ask("float64"), rtol=2e-9)
+    proved, rough = (
+        model.sensitivities("expected_shortfall", level="0.9", precision=p) for p in (10, "float64")
+    )
+    for name in ("pd", "dependence"):
+        found, expected = (np.array(getattr(each, name), dtype=float) for each in (proved, rough))
+        np.testing.assert_allclose(found, expected, rtol=2e-9)
+
+
+@pytest.mark.slow
+def test_the_exact_law_of_like_obligors_below_one_degree_of_freedom():
+    model = tr.FactorModel(tr.Portfolio([1, 1], "0.3"), asset_correlation="0.4", dof="0.6")
+    both = tr.Copula(asset_correlation="0.4", dof="0.6").cdf("0.3", "0.3", precision=15)
+    assert_digits(model.defaults(precision="exact").pmf(2).evalf(6), both, 6)
+
+
 def test_the_exact_t_copula_and_its_derivative_have_proved_digits():
     rho, point = sympy.Symbol("rho", positive=True), R(3, 10)
     both = tr.FactorModel(tr.Portfolio([1, 2], ["0.02", "0.1"]), asset_correlation=rho, dof=5).losses().pmf(3)

@@ -136,11 +136,11 @@ class PartialMoment(EnclosedFunction):
         return _enclosed(K, order, m)
 
     def on_box(self, K: Balls, order: acb, m: acb) -> acb:
-        """It falls as m rises, and off the real line it grows no faster than the normal density."""
+        """Off the real line it grows no faster than the normal density. From order 0 on, it falls as m rises."""
         if not (order.imag.is_zero() and order.rad() < 1e-6):
             raise Unbounded
         with working_bits(64) as coarse:
-            highest = _enclosed(coarse, order.real, m.real.lower())
+            highest = _enclosed(coarse, order.real, m.real.lower() if order.real >= 0 else m.real)
         return disc(highest * (m.imag.abs_upper() ** 2 / 2).exp(), m)
 
     def brackets(self) -> dict[sympy.Expr, tuple[sympy.Expr, sympy.Expr]]:
