@@ -21,7 +21,7 @@ ATTRIBUTE_CLASSES = ("Finding", "Reading", "SecondMode")
 
 _MEMORY_HOOKS = ("at", "decay", "draw", "growth", "lag_sum", "pair_sum")
 INTERNAL = {
-    "free_symbols",
+    *("free_symbols", "restore", "restored", "stored", "tables"),
     *(f"{kind}Memory.{hook}" for kind in ("Exponential", "Power") for hook in _MEMORY_HOOKS),
     "Banding.is_coarse",
     "Banding.rescaled",

@@ -12,7 +12,9 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cached_property, wraps
 from numbers import Integral
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
+
+T = TypeVar("T")
 
 _WORTH_KEEPING = 0.1  # seconds
 _KEPT_ANSWERS, _KEPT_LAZY = 32, 4
@@ -134,9 +136,8 @@ def _keep(trace: Trace, call: Call, result: Any) -> None:
     else:
         answer = Answer(call, snapshot(result))
     lazy = [x for x in trace.answers if x.answers is not None][:-_KEPT_LAZY]
-    trace.answers[:] = [x for x in trace.answers if not any(x is old for old in lazy)][-_KEPT_ANSWERS:] + [
-        answer
-    ]
+    kept = [x for x in trace.answers if not any(x is old for old in lazy)]
+    trace.answers[:] = [*kept[-_KEPT_ANSWERS:], answer]
 
 
 def _recalled(parent: object, trace: Trace, name: str, arguments: dict[str, Any]) -> list[Any]:
@@ -204,6 +205,12 @@ def _recording(function: Callable[..., Any], owner: type, kind: str) -> Callable
 
     recorded.is_recorded = True  # type: ignore[attr-defined]
     return recorded
+
+
+def with_recorded_fields(cls: type[T]) -> type[T]:
+    """Record a dataclass's constructor, which does not exist yet when its class is made."""
+    cls.__init__ = _recording(cls.__init__, cls, "new")  # type: ignore[method-assign]
+    return cls
 
 
 class Traced:

@@ -15,6 +15,7 @@ from toricrisk.distribution.law import elementwise, exact_level, level_label
 from toricrisk.joint.groups import Groups
 from toricrisk.joint.model import BookModel
 from toricrisk.portfolio import Portfolio
+from toricrisk.tracing import Traced
 
 LEVELS = ("0.5", "0.75", "0.95", "0.975", "0.99", "0.995", "0.9975", "0.999")
 
@@ -27,7 +28,7 @@ def spreadsheet_unit(book: Portfolio) -> int:
     return max(math.ceil(Fraction(largest) / 100), 1)
 
 
-class Spreadsheet:
+class Spreadsheet(Traced):
     """Percentiles and risk contributions as the 1997 spreadsheet gives them.
 
     Attributes

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from contextlib import closing
 from fractions import Fraction
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -30,6 +30,7 @@ FEWEST_BEYOND = 10
 
 _EXACT_SUMS = 2**53
 _PLOTTED_POINTS = 4000
+_CELLS = ("low", "high", "count", "total", "weights")
 
 
 def in_whole_units(amounts: Iterable[Fraction], copies: int = 1) -> tuple[np.ndarray, Fraction | None]:
@@ -96,6 +97,8 @@ class SimulatedDistribution(Law):
         The number of samples behind every answer.
     """
 
+    _lists_its_inputs = True
+
     def __init__(
         self,
         tally: Tally,
@@ -107,9 +110,28 @@ class SimulatedDistribution(Law):
         if not np.isfinite(tally.total).all():
             raise ToricRiskError("A simulated value is not finite. The inputs are too extreme for float64.")
         self.quantity, self.samples = quantity, int(tally.count.sum())
-        self._unit, self._bounds = unit, bounds
+        self._tally, self._unit, self._bounds = tally, unit, bounds
         self._low, self._high, self._count = tally.low, tally.high, tally.count
         self._centre, self._ranks = tally.centres(), np.cumsum(tally.count)
+
+    def stored(self) -> dict[str, Any]:
+        """Return the cells of the sample, and the arguments that go with them."""
+        cells = {name: getattr(self._tally, name) for name in _CELLS}
+        total = None if self._exposures is None else sum(self._exposures)
+        return cells | {
+            "quantity": self.quantity,
+            "unit": self._unit,
+            "bounds": self._bounds,
+            "exposure": total,
+        }
+
+    @classmethod
+    def restored(cls, quantity: str, exposure: Fraction | None, **contents: Any) -> Self:
+        tally = Tally()
+        vars(tally).update({name: contents.pop(name) for name in _CELLS})
+        law = cls(tally, **contents)
+        law.quantity, law._exposures = quantity, None if exposure is None else [exposure]
+        return law
 
     def __repr__(self) -> str:
         return f"<SimulatedDistribution of {self.quantity}: {self.samples:,} samples>"
@@ -393,7 +415,7 @@ class SimulatedDistribution(Law):
             "standard_error": errors,
         }
 
-    def plot(self, ax: "Axes | None" = None, label: str | None = None) -> "Axes":
+    def _curve(self, ax: "Axes | None", label: str | None, least: Fraction) -> "Axes":
         """Draw the tail on a logarithmic scale, within a band of two standard errors; return the axes."""
         frame = self.to_frame()
         if len(frame) > _PLOTTED_POINTS:

@@ -3,6 +3,7 @@
 import math
 from fractions import Fraction
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -40,7 +41,7 @@ class WeightedDistribution(SimulatedDistribution):
     ) -> None:
         super().__init__(tally, unit=unit, bounds=bounds)
         (first, second), n, self._reach = tally.weights, self.samples, reach
-        mean = first.sum() / n
+        mean, self._has_mean_one = first.sum() / n, has_mean_one
         self._spread = second.sum() - n * mean**2
         slope = n * (1 - mean) / self._spread if has_mean_one and self._spread > 1e-6 * n else math.nan
         self.scales = (1 - slope * mean) / n, slope / n
@@ -51,6 +52,9 @@ class WeightedDistribution(SimulatedDistribution):
         divisor = 1.0 if self._spread else mean
         self._first: np.ndarray = first / divisor
         self._second: np.ndarray = second / divisor**2
+
+    def stored(self) -> dict[str, Any]:
+        return super().stored() | {"has_mean_one": self._has_mean_one, "reach": self._reach}
 
     def __repr__(self) -> str:
         return f"<SimulatedDistribution of {self.quantity}: {self.samples:,} weighted samples>"

@@ -28,7 +28,6 @@ from toricrisk.portfolio.sector_columns import chosen_weights
 from toricrisk.portfolio.weights import from_labels, from_weights, sparse_weights
 from toricrisk.portfolio.years import yearly_arguments
 from toricrisk.tables.frame import FrameTable
-from toricrisk.tables.reading import Reading
 from toricrisk.tables.summaries import SUMMARY_WORD, Label, label_kind, summing_rows
 from toricrisk.tables.table import Table
 from toricrisk.tables.timeline import are_row_numbers
@@ -175,29 +174,19 @@ class Portfolio(Obligors):
         )
 
     def stored(self) -> dict[str, Any]:
-        """Return arguments that give this book, loan by loan, and what was read."""
+        """Return arguments that give this book, loan by loan."""
         loans = self.loans
         shared = {"pd": self.pd, "pd_std": self.pd_std, "rating": self.rating, "sector": self.sector}
-        columns = {name: None if x is None else x.take(loans.owners) for name, x in shared.items()}
+        columns: dict[str, Any] = {
+            name: None if x is None else x.take(loans.owners) for name, x in shared.items()
+        }
         columns |= {name: getattr(loans, name) for name in ("exposure", "lgd", "lgd_std", "maturity")}
-        columns["names" if self._first_rows is None else "obligor"] = self.names[loans.owners]
+        is_joined = self._first_rows is not None
+        columns |= {"obligor": self.names[loans.owners].tolist()} if is_joined else {"names": self.names}
         weights = (
             {name: x.take(loans.owners) for name, x in self.weights.items()} if self.sector is None else {}
         )
-        return {name: x for name, x in columns.items() if x is not None} | {
-            "weights": weights or None,
-            "reading": self.reading,
-        }
-
-    @classmethod
-    def restored(
-        cls, reading: Reading | None, names: Any = None, obligor: Any = None, **columns: Any
-    ) -> "Portfolio":
-        if obligor is not None:
-            columns["obligor"] = objects(obligor)
-        book = cls(**columns, names=names)
-        vars(book).update(reading=reading)
-        return book
+        return {name: x for name, x in (columns | {"weights": weights or None}).items() if x is not None}
 
     def in_order(self, names: Sequence[Hashable]) -> "Portfolio":
         """Return the losses alone, for the same obligors in another order."""

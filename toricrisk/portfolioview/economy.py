@@ -276,6 +276,6 @@ class Economy(Immutable, ABC):
                 tally.add(*distinct)
                 discarded += dropped
         self._note_discards(discarded, count * sampler.horizon)
-        law = ScenarioDistribution(tally, quantity=quantity, unit=book.unit, bounds=book.bounds)
-        law.discarded = discarded
-        return law
+        return ScenarioDistribution(
+            tally, quantity=quantity, unit=book.unit, bounds=book.bounds, discarded=discarded
+        )

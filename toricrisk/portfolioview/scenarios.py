@@ -24,9 +24,19 @@ if TYPE_CHECKING:
 
 
 class ScenarioDistribution(SimulatedDistribution):
-    """A simulated law that also counts, in `discarded`, the draws that had a PD above 1 and were redrawn."""
+    """A simulated law that also counts, in `discarded`, the draws that had a PD above 1 and were redrawn.
 
-    discarded = 0
+    Attributes
+    ----------
+    discarded : int
+    """
+
+    def __init__(self, tally: Tally, *, discarded: int = 0, **options: Any) -> None:
+        super().__init__(tally, **options)
+        self.discarded = discarded
+
+    def stored(self) -> dict[str, Any]:
+        return super().stored() | {"discarded": self.discarded}
 
 
 class Scenarios(Traced):

@@ -21,8 +21,9 @@ _UNEVALUATED = (
 )
 _STRUCTURES = (
     *("Tuple", "Sum", "Product", "Integral", "Derivative", "Subs", "Lambda", "And", "Or", "Not", "Interval"),
-    *("FiniteSet", "Union", "Indexed", "IndexedBase", "Idx", "UnevaluatedExpr", "Order"),
+    *("FiniteSet", "Union", "Indexed", "IndexedBase", "Idx", "UnevaluatedExpr", "Order", "Dict"),
 )
+_OF_STATS = ("RandomSymbol", "SingleContinuousPSpace", "SingleFinitePSpace")
 OWN_HEADS = {
     "AssetCorrelation": "factor.correlation",
     "BreakEven": "factor.shock.asymptotics",
@@ -72,7 +73,11 @@ def _head(name: str, is_own: bool) -> Any:
         return getattr(import_module(f"toricrisk.{OWN_HEADS[name]}"), name)
     if name == "ExprCondPair":
         return ExprCondPair
-    head = getattr(sympy if name in _UNEVALUATED + _STRUCTURES else sympy.functions, name)
+    if name in _OF_STATS or (name.endswith("Distribution") and name[0].isupper()):
+        modules = (import_module(f"sympy.stats.{module}") for module in ("rv", "crv_types", "frv_types"))
+        head = next((getattr(module, name) for module in modules if hasattr(module, name)), None)
+    else:
+        head = getattr(sympy if name in _UNEVALUATED + _STRUCTURES else sympy.functions, name)
     if not (isinstance(head, type) and issubclass(head, sympy.Basic)):
         raise KeyError(name)
     return head

@@ -21,26 +21,53 @@ from toricrisk.storage.values import PLAIN_READERS, Json, Unsavable, write_plain
 from toricrisk.tracing import Answer, Call, trace_of, traced
 
 KINDS = {
-    "Basis": "toric.algebra.binomial",
-    "Comparison": "comparison.comparison",
-    "Copula": "factor.copula",
-    "Distribution": "distribution.discrete",
-    "Estimate": "distribution.estimate",
-    "Finding": "verification.report",
-    "MarkovBasis": "toric.algebra.markov",
-    "Portfolio": "portfolio.book",
-    "Reading": "tables.reading",
-    "Report": "verification.report",
-    "SecondMode": "toric.modes",
-    "SimulatedDistribution": "distribution.simulated",
-    "ToricModel": "toric.model",
-    "WeightedDistribution": "distribution.weighted",
+    name: module
+    for module, names in {
+        "comparison.comparison": "Comparison",
+        "distribution.discrete": "Distribution",
+        "distribution.estimate": "Estimate",
+        "distribution.simulated": "SimulatedDistribution",
+        "distribution.weighted": "WeightedDistribution",
+        "factor.copula": "Copula",
+        "factor.histories.memory_test": "MemoryTest",
+        "factor.shock.sampling.estimation": "TailEstimate",
+        "migration.finite.process": "Check",
+        "migration.matrices.matrix": "MigrationMatrix",
+        "portfolio.book": "Portfolio",
+        "portfolioview.scenarios": "ScenarioDistribution",
+        "tables.reading": "Reading",
+        "toric.algebra.binomial": "Basis Binomial",
+        "toric.algebra.markov": "MarkovBasis",
+        "toric.algebra.membership": "BinomialCheck Condition",
+        "toric.algebra.ml_degree": "MLDegree",
+        "toric.bounds": "TailCertificate TailCertificates",
+        "toric.model": "ToricModel",
+        "toric.modes": "SecondMode",
+        "toric.statistics.conditional": "ExactTest",
+        "toric.statistics.result": "LikelihoodRatioTest",
+        "verification.report": "Finding Report",
+    }.items()
+    for name in names.split()
 }
-"""The module of each class that is stored by its contents: its `stored()`, or else its fields."""
+"""The module of each class that can be stored by its contents: its `stored()`, or else its fields."""
 
 
 def _kind(name: str) -> Any:
     return getattr(import_module(f"toricrisk.{KINDS[name]}"), name)
+
+
+def _is_listed(item: object) -> bool:
+    return (name := type(item).__name__) in KINDS and _kind(name) is type(item)
+
+
+def _contents(item: Any) -> tuple[str, dict[str, Any]] | None:
+    name = "Distribution" if isinstance(item, Distribution) else type(item).__name__
+    if name != "Distribution" and not _is_listed(item):
+        return None
+    if hasattr(item, "stored"):
+        return None if (contents := item.stored()) is None else (name, contents)
+    fields = item._fields if isinstance(item, tuple) else [field.name for field in dataclasses.fields(item)]
+    return name, {field: getattr(item, field) for field in fields}
 
 
 class Writer:
@@ -56,7 +83,7 @@ class Writer:
         elif isinstance(value, SectorCorrelation):
             value = value.to_frame() if value.common is None else value.common
         is_formula = isinstance(value, sympy.Basic | sympy.MatrixBase)
-        if not is_formula and not tracing.is_ours(value):
+        if not is_formula and not tracing.is_ours(value) and not _is_listed(value):
             return write_plain(value, self.value)
         if is_formula and getattr(value, "is_Number", False):
             return write_formula(value, self.value)
@@ -89,33 +116,24 @@ class Writer:
         return written
 
     def _object(self, item: Any) -> Json:
+        """By its origin if that can be saved, and else by its contents."""
         name, trace = type(item).__name__, trace_of(item)
-        origin = trace and trace.origin
-        is_listed = name in KINDS and _kind(name) is type(item)
-        if isinstance(item, Distribution):
-            node = self._law(item, origin)
-        elif is_listed:
-            fields = dataclasses.fields(item) if dataclasses.is_dataclass(item) else ()
-            contents = {x.name: getattr(item, x.name) for x in fields} if fields else item.stored()
-            node = {"type": "contents", "kind": name, "contents": self._named(contents, f"a {name}")}
-        elif origin is not None:
-            node = self._call(origin)
-        elif isinstance(item, Mapping):
+        refusal = Unsavable(f"This {name} cannot be saved alone. Save the object that it came from.")
+        node: Json = None
+        if trace and trace.origin:
+            try:
+                node = self._call(trace.origin)
+            except Unsavable as error:
+                refusal = error
+        if node is None and (found := _contents(item)) is not None:
+            node = {"type": "contents", "kind": found[0], "contents": self._named(found[1], f"a {found[0]}")}
+        if node is None and isinstance(item, Mapping):
             return write_plain(item, self.value)
-        else:
-            raise Unsavable(f"This {name} cannot be saved alone. Save the object that it came from.")
+        if node is None:
+            raise refusal
+        if getattr(item, "__dict__", {}).get("reading") is not None:
+            node["reading"] = self.value(item.reading)
         return node | self._work(item, trace.answers if trace else [])
-
-    def _law(self, law: Distribution, origin: Call | None) -> Json:
-        """A law whose model cannot be saved is still a table."""
-        try:
-            if origin is None:
-                raise Unsavable("This law has no last point, and came from no call that can be saved.")
-            return self._call(origin)
-        except Unsavable:
-            if (contents := law.stored()) is None:
-                raise
-            return {"type": "contents", "kind": "Distribution", "contents": self._named(contents, "a law")}
 
     def _call(self, call: Call, has_parent: bool = True) -> Json:
         node: Json = {"type": "call", "name": call.name}
@@ -162,7 +180,7 @@ class Writer:
         return {key: x for key, x in work.items() if x}
 
     def _answer(self, answer: Answer) -> Json:
-        if tracing.is_ours(answer.value) and type(answer.value).__name__ not in KINDS:
+        if tracing.is_ours(answer.value) and not _is_listed(answer.value):
             raise Unsavable("")
         return self.value(answer.value)
 
@@ -219,6 +237,8 @@ class Reader:
             tracing.starts.reset(token)
 
     def _with_work(self, item: Any, node: Json) -> Any:
+        if "reading" in node:
+            vars(item)["reading"] = self.value(node["reading"])
         if isinstance(item, Distribution):
             item.restore(self.value(node.get("tables", [])))
         for answer in node.get("answers", []):

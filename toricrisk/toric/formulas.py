@@ -17,9 +17,10 @@ from toricrisk.distribution.symbolic_loss import Multiple
 from toricrisk.errors import InputError, listed, shown
 from toricrisk.toric.arguments import by_name, sector_amounts
 from toricrisk.toric.stated import Stated
+from toricrisk.tracing import Traced
 
 
-class Formulas(ABC):
+class Formulas(Traced, ABC):
     """A law of like firms. Every answer is a SymPy expression, which stays right under substitution."""
 
     _size: Expr

@@ -36,6 +36,7 @@ from toricrisk.toric.calibration.faces import basis
 from toricrisk.toric.calibration.matrix_problem import MatrixProblem, MatrixSolution
 from toricrisk.toric.cells import Cells, parameter_name
 from toricrisk.toric.keyed import Keyed
+from toricrisk.tracing import Traced
 
 MAX_EXACT_CELLS = 256
 _ASK_FOR_DIGITS = "For proved digits instead, pass a number such as precision=50."
@@ -53,7 +54,7 @@ def solve_table(
     return MatrixSolution(MatrixProblem(design.matrix[rows], means, names), occupied)
 
 
-class LogLinearFit:
+class LogLinearFit(Traced):
     """The one law of a `LogLinearModel` with given margins; on the boundary, the limit of such laws.
 
     Attributes

@@ -28,6 +28,7 @@ from toricrisk.factor.time_series.likelihood import log_mean, normal_draws, warn
 from toricrisk.factor.time_series.memory import ExponentialMemory, PowerMemory
 from toricrisk.factor.time_series.process import poisson_counts
 from toricrisk.plotting import axes
+from toricrisk.tracing import Traced
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,7 +43,7 @@ _LAG_CELLS, _ALPHA_CELLS = 20, 15
 _MOST_NUMBERS = 50_000_000
 
 
-class MemoryFit:
+class MemoryFit(Traced):
     """The posterior under exponential and under power memory, as `DefaultHistory.fit_memory` gives it.
 
     Attributes

@@ -17,9 +17,10 @@ from toricrisk.factor.histories.likelihood import FAMILIES, Logit
 from toricrisk.factor.limits.logistic import LogitNormal
 from toricrisk.factor.merton import Merton
 from toricrisk.mixture.custom import BernoulliMixture
+from toricrisk.tracing import Traced
 
 
-class MixtureFit:
+class MixtureFit(Traced):
     """What `DefaultHistory.fit` gives. A correlation of NaN means that the counts say nothing of it.
 
     Attributes

@@ -40,10 +40,12 @@ from toricrisk.factor.student import degrees_of_freedom
 from toricrisk.factor.thresholds import Probabilities, Thresholds
 from toricrisk.mixture.rounding import banded, warn_if_rounded
 from toricrisk.portfolio import Portfolio
+from toricrisk.tracing import Traced, with_recorded_fields
 
 
+@with_recorded_fields
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class CommonShock:
+class CommonShock(Traced):
     """Classes of obligors whose latent variables share a factor Z and are divided by one shock W.
 
     An obligor defaults when (loading Z + sqrt(1 - loading^2) eta) / W exceeds its threshold times `scale`,

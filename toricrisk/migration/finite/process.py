@@ -18,6 +18,7 @@ from toricrisk.migration.frames import labels, table_html
 from toricrisk.migration.matrices.cells import MAX_STATES
 from toricrisk.migration.matrices.chain import Chain
 from toricrisk.migration.matrices.matrix import MigrationMatrix, from_chain
+from toricrisk.tracing import Traced
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -67,7 +68,7 @@ class Check:
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class FiniteProcess:
+class FiniteProcess(Traced):
     """A process with finitely many paths, each a sequence of states at times 0, 1, 2, ...
 
     Parameters

@@ -13,6 +13,7 @@ from toricrisk.distribution.law import is_array
 from toricrisk.errors import InfeasibleError, InputError, LimitError, listed, shown
 from toricrisk.migration.finite.outcomes import are_equal, at_precision, outcome_weights, ratio
 from toricrisk.migration.frames import table_html
+from toricrisk.tracing import Traced
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,7 +22,7 @@ MAX_LISTED_EVENTS = 16
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
-class Terraces:
+class Terraces(Traced):
     """Named events on a finite space.
 
     Parameters

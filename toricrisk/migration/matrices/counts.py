@@ -22,6 +22,7 @@ from toricrisk.errors import InputError, listed, shown
 from toricrisk.migration.frames import labels, square_frame, table_html
 from toricrisk.migration.matrices.layout import Layout
 from toricrisk.tables.grades import means_withdrawn
+from toricrisk.tracing import Traced
 
 COUNT_RULES = ("proportional", "stay", "keep")
 
@@ -31,7 +32,7 @@ def empty_log() -> pd.DataFrame:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MoveCounts:
+class MoveCounts(Traced):
     """Counts of moves, and what both methods do with them."""
 
     _counts: np.ndarray

@@ -20,13 +20,14 @@ from toricrisk.errors import listed
 from toricrisk.migration.frames import square_frame, table_html
 from toricrisk.migration.matrices.chain import Chain
 from toricrisk.migration.matrices.embedding import Rates
+from toricrisk.tracing import Traced
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RateTable:
+class RateTable(Traced):
     """What a `Generator` holds, apart from its matrix.
 
     Attributes

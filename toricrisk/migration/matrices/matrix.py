@@ -36,6 +36,7 @@ from toricrisk.migration.matrices.layout import Layout
 from toricrisk.migration.matrices.passage import PassageLaw
 from toricrisk.migration.states import position_of
 from toricrisk.tables.reading import Reading
+from toricrisk.tracing import Traced
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -66,7 +67,7 @@ class CohortFit(Cohorts):
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class MigrationMatrix:
+class MigrationMatrix(Traced):
     """One period's probabilities of moving from the state of each row to the state of each column.
 
     Parameters
@@ -136,6 +137,20 @@ class MigrationMatrix:
         return CohortFit(
             *checked_counts(Layout.of(counts, states, "The table of counts"), default, withdrawn)
         )
+
+    def stored(self) -> dict[str, Any] | None:
+        """Return arguments that give this matrix, unless it holds more than its entries."""
+        default = False if self.default is None else self.default
+        is_plain = self.precision is None and self._rates is None and not self._repaired
+        return (
+            {"probabilities": self.entries.tolist(), "states": self.states, "default": default}
+            if is_plain
+            else None
+        )
+
+    @classmethod
+    def restored(cls, **arguments: Any) -> "MigrationMatrix":
+        return cls(**arguments, withdrawn="keep")
 
     def __repr__(self) -> str:
         repair = f", repair={self.repair!r}" if self._repaired else ""

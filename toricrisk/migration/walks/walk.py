@@ -37,6 +37,7 @@ from toricrisk.migration.walks import horizon as walk_horizon
 from toricrisk.migration.walks import laws as walk_laws
 from toricrisk.migration.walks.chain import WalkChain
 from toricrisk.migration.walks.steps import Steps
+from toricrisk.tracing import Traced, with_recorded_fields
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,8 +46,9 @@ if TYPE_CHECKING:
 _PLOTTED_GRADES = 200
 
 
+@with_recorded_fields
 @dataclass(frozen=True, repr=False)
-class RatingWalk:
+class RatingWalk(Traced):
     """A walk on grades 0 (default) to `top`.
 
     Parameters

@@ -29,6 +29,13 @@ class Binomial:
     vector: tuple[int, ...]
     _table: Shape = field(default=(), compare=False)
 
+    def stored(self) -> dict[str, Any]:
+        return {"vector": self.vector, "levels": self._table}
+
+    @classmethod
+    def restored(cls, vector: tuple[int, ...], levels: Shape) -> "Binomial":
+        return cls(vector, levels)
+
     @property
     def degree(self) -> int:
         """The total degree, which is the larger of the two monomials' if they differ."""
@@ -76,6 +83,9 @@ class Basis(Sequence[Binomial]):
 
     def __init__(self, vectors: np.ndarray, kind: str, shape: Shape) -> None:
         self._vectors, self._kind, self._shape = vectors, kind, shape
+
+    def stored(self) -> dict[str, Any]:
+        return {"vectors": self._vectors, "kind": self._kind, "shape": self._shape}
 
     def __len__(self) -> int:
         return len(self._vectors)

@@ -57,6 +57,10 @@ class MarkovBasis(Basis):
         super().__init__(vectors, kind, shape)
         self._orbit_sizes, self.max_degree = orbit_sizes, max_degree
 
+    def stored(self) -> dict[str, object]:
+        orbits = {"orbit_sizes": self._orbit_sizes, "max_degree": self.max_degree}
+        return {"vectors": self._vectors, "shape": self._shape, **orbits}
+
     @property
     def complete(self) -> bool:
         """Whether the binomials are known to generate the ideal, and so to connect every fibre."""

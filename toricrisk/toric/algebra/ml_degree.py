@@ -29,6 +29,9 @@ class MLDegree(int):
         degree.proved = proved
         return degree
 
+    def stored(self) -> dict[str, int]:
+        return {"value": int(self), "proved": self.proved}
+
     def __repr__(self) -> str:
         return f"{self} ({'proved' if self.proved else 'counted numerically'})"
 

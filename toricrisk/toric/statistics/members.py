@@ -10,9 +10,10 @@ from toricrisk.toric.algebra.budget import DEFAULT_SECONDS
 from toricrisk.toric.statistics.conditional import DEFAULT_STEPS, ExactTest, Question
 from toricrisk.toric.statistics.likelihood import Likelihood
 from toricrisk.toric.statistics.result import ToricEstimate
+from toricrisk.tracing import Traced
 
 
-class Statistics(ABC):
+class Statistics(Traced, ABC):
     """Estimates and tests from observations or counts."""
 
     @abstractmethod

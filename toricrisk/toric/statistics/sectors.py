@@ -32,6 +32,7 @@ from toricrisk.toric.statistics.conditional import DEFAULT_STEPS, ExactTest, Que
 from toricrisk.toric.statistics.likelihood import Likelihood
 from toricrisk.toric.statistics.result import ToricEstimate
 from toricrisk.toric.statistics.sample import Sample, read_sample
+from toricrisk.tracing import Traced
 
 Links = list[tuple[int, int]]
 Solve = Callable[[Marginals], Solution]
@@ -127,7 +128,7 @@ class CohortMoments(SectorLikelihood):
         return product(influences, influences.T) / (periods * (periods - 1))
 
 
-class SectorStatistics(ABC):
+class SectorStatistics(Traced, ABC):
     """The members of `SectorModel` that take data."""
 
     @abstractmethod
