@@ -38,6 +38,8 @@ INTERNAL = {
     "Portfolio.with_sectors_alone",
     "Reading.left_out",
     "Series",
+    "Symbol",
+    "binomial",
     "Vector",
 }
 """Classes and members that other parts of the package use, and that are no promise to users."""

@@ -17,6 +17,7 @@ from typing import Any, ClassVar, TypeVar
 T = TypeVar("T")
 
 _WORTH_KEEPING = 0.1  # seconds
+_LARGEST_KEPT = 200_000  # numbers
 _KEPT_ANSWERS, _KEPT_LAZY = 32, 4
 _OF_STORAGE = ("stored", "restored", "tables", "restore")
 _OPERATORS = ("__add__", "__radd__", "__matmul__", "__pow__")
@@ -190,7 +191,10 @@ def _recording(function: Callable[..., Any], owner: type, kind: str) -> Callable
         finally:
             _running.reset(token)
         made = parent if kind == "new" else result
-        is_slow = kind == "method" and time.perf_counter() - began > _WORTH_KEEPING
+        is_small = all(
+            getattr(x, "size", 0) <= _LARGEST_KEPT for x in (result, *given[1:]) if hasattr(x, "ndim")
+        )
+        is_slow = kind == "method" and time.perf_counter() - began > _WORTH_KEEPING and is_small
         if not (is_slow or _needs_origin(made)):
             return result
         if kind != "attribute":

@@ -29,7 +29,7 @@ MODELS = {
 
 _PLOTTED_TAIL = 1e-5
 _STORED = (
-    *("portfolio", "levels", "precision", "default_correlation", "asset_correlation"),
+    *("portfolio", "banding", "levels", "precision", "default_correlation", "asset_correlation"),
     *("laws", "refused", "matched", "warnings"),
 )
 
@@ -79,17 +79,13 @@ class Results:
     def stored(self) -> dict[str, Any]:
         """Return what was found, and what it was found from."""
         contents = {name: getattr(self, name) for name in _STORED}
-        grid = {"unit": self.banding.unit, "rounding": self.banding.rounding}
-        return contents | grid | {"figures": self._figures, "sector_correlation": self.sector_correlation}
+        return contents | {"figures": self._figures, "sector_correlation": self.sector_correlation}
 
     @classmethod
-    def restored(
-        cls, unit: Fraction, rounding: str, figures: Any, sector_correlation: Any, **contents: Any
-    ) -> Self:
+    def restored(cls, figures: Any, sector_correlation: Any, **contents: Any) -> Self:
         results = cls.__new__(cls)
         vars(results).update({name: contents[name] for name in _STORED}, _figures=figures)
         book = results.portfolio
-        results.banding = book.band(unit, rounding)
         results._sectors = (
             None if sector_correlation is None else SectorCorrelation(sector_correlation, book.sectors)
         )

@@ -37,6 +37,7 @@ from toricrisk.joint.shares import Joint, each, level_of, shares
 from toricrisk.joint.simulated_shares import simulated_shares
 from toricrisk.joint.simulation import Defaults, Sampler, Simulation
 from toricrisk.portfolio import Portfolio
+from toricrisk.tracing import Traced
 
 SPARE_BITS = 1600
 """Each rise in precision redoes a fit or an integral, so a value is declared indistinguishable from 0 early."""
@@ -62,7 +63,7 @@ class Slopes(NamedTuple):
     """The PDs in which there is none."""
 
 
-class Sensitivities:
+class Sensitivities(Traced):
     """The derivatives of a risk figure, each with all else held fixed."""
 
     def __init__(self, to_pds: Callable[[], pd.Series], to_dependence: Callable[[], pd.Series]) -> None:

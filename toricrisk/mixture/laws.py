@@ -56,6 +56,15 @@ class LongLaw(MixedLaw):
     def first_probe(self, K: Arithmetic) -> int:
         return self.usual_cut - 1 if K is FLOAT64 and self.usual_cut else super().first_probe(K)
 
+    def tabulated(self) -> list[tuple[Arithmetic, Sums]]:
+        return super().tabulated() + ([(FLOAT64, self._head)] if self._head and not self._is_whole else [])
+
+    def restore(self, K: Arithmetic, masses: np.ndarray, rest: tuple[Scalar, Scalar] | None) -> None:
+        super().restore(K, masses, rest)
+        if K is FLOAT64 and rest is not None:
+            self._head = Sums.of(K, self._points[: len(masses)], masses, rest)
+        self._is_whole |= K is FLOAT64 and rest is None
+
     def _reaching(self, K: Arithmetic, k: np.ndarray) -> Sums:
         if K is not FLOAT64 or self._is_whole or self.usual_cut is None:
             return self._sums(K)

@@ -44,6 +44,13 @@ class Banding:
     rescaled: np.ndarray
     """Which losses moved in the mean."""
 
+    def stored(self) -> dict[str, object]:
+        return {"portfolio": self.portfolio, "unit": self.unit, "rounding": self.rounding}
+
+    @staticmethod
+    def restored(portfolio: Obligors, unit: Fraction, rounding: str) -> "Banding":
+        return band(portfolio, unit, rounding, None)
+
     @cached_property
     def pd(self) -> Vector:
         """The PDs, rescaled so that each expected loss is kept. Rounding down can take one above 1."""

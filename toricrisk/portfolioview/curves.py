@@ -13,6 +13,7 @@ from toricrisk.migration import plots
 from toricrisk.migration.matrices.curves import KINDS
 from toricrisk.portfolioview.names import labels, position
 from toricrisk.portfolioview.transitions import Transitions
+from toricrisk.tracing import Traced
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,7 +40,7 @@ def curve_moments(pds: np.ndarray, transitions: Transitions | None) -> Moments:
     return sum(parts[1:], parts[0])
 
 
-class DefaultCurves:
+class DefaultCurves(Traced):
     """PDs by period, sector and starting grade, averaged over scenarios.
 
     A `kind` is "cumulative", "marginal" (default in just that period), "conditional" (the same, for those who

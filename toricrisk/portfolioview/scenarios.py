@@ -117,7 +117,7 @@ class Scenarios(Traced):
         return plot_fan(quantiles, names[place], is_pd=place < sectors, ax=ax, label=label)
 
 
-class MeanMigration:
+class MeanMigration(Traced):
     """Each sector's migration matrix over a horizon, averaged over scenarios.
 
     Attributes

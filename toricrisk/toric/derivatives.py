@@ -14,6 +14,7 @@ from toricrisk.joint.evidence import Fixed
 from toricrisk.toric.keyed import Keyed
 from toricrisk.toric.marginals import Members
 from toricrisk.toric.measure import Solved
+from toricrisk.tracing import Traced
 
 Event: TypeAlias = Callable[[Arithmetic], tuple[Scalar, np.ndarray]]
 """Gives an event's probability and E[T; event]."""
@@ -23,7 +24,7 @@ _MOMENT_ERROR = 1e-14
 
 
 @dataclass(frozen=True)
-class Derivatives:
+class Derivatives(Traced):
     """The derivatives of one probability in each marginal, the other PDs and joint probabilities held fixed.
 
     Attributes

@@ -46,12 +46,13 @@ from toricrisk.toric.keyed import Keyed
 from toricrisk.toric.loss_grid import LossGrid
 from toricrisk.toric.measure import Measure
 from toricrisk.toric.modes import SecondMode, find_second_mode, warn_of_second_mode
+from toricrisk.tracing import Traced
 
 _TOTAL_UNITS = 10_000
 
 
 @dataclass(frozen=True)
-class BookParameters:
+class BookParameters(Traced):
     """The parameters of a `ToricBook`.
 
     Attributes
