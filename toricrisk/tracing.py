@@ -200,7 +200,7 @@ def _recording(function: Callable[..., Any], owner: type, kind: str) -> Callable
         if kind != "attribute":
             call.arguments = snapshot(named(given, keywords))
             call.is_random = _is_random(call.arguments, signatures[0].parameters)
-        if kind != "new" or not made._is_lazy:  # a law that is built by hand is its table
+        if kind != "new" or not getattr(made, "_is_lazy", False):  # a law that is built by hand is its table
             _adopt(made, call)
         is_kept = getattr(made, "_is_lazy", False) or (is_slow and not isinstance(made, Traced))
         if kind == "method" and is_kept and not call.is_random and "ax" not in signatures[0].parameters:

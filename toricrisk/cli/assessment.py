@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
@@ -10,7 +10,7 @@ from toricrisk.arithmetic import FLOAT64, Precision, choice
 from toricrisk.arithmetic.vectors import readable
 from toricrisk.cli import render
 from toricrisk.comparison.results import MODELS
-from toricrisk.distribution import Law
+from toricrisk.distribution import Distribution, Law
 from toricrisk.errors import InputError, LimitError, warn
 from toricrisk.figures import grouped
 from toricrisk.joint.groups import Groups
@@ -93,7 +93,7 @@ class Assessment:
 
     @property
     def _unit(self) -> str | None:
-        return str(readable(self._models["Loss"].unit)) if self._samples is None else None
+        return str(readable(cast(Distribution, self._laws["Loss"]).unit)) if self._samples is None else None
 
     def _draw(self, ax: "Axes") -> None:
         ax = axes(ax)

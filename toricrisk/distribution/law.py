@@ -144,9 +144,9 @@ class Law(Traced, ABC):
     def to_frame(self, *, numeric: bool = False) -> "pd.DataFrame":
         """Return the law as a table; `numeric` turns its values into floats."""
 
+    @abstractmethod
     def _curve(self, ax: "Axes | None", label: str | None, least: Fraction) -> "Axes":
         """Draw the tail, at least as far down as `least`."""
-        raise NotImplementedError
 
     def plot(
         self,
@@ -173,6 +173,7 @@ class Law(Traced, ABC):
                 mark_risk(ax, figures, float(share), with_amounts=label is None)
         return ax
 
+    @abstractmethod
     def support(self) -> tuple[Value, Value]:
         """Return the least and the greatest possible value, which may be infinite."""
 

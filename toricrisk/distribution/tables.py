@@ -49,4 +49,4 @@ class StoredLaw(FiniteLaw):
                 "This law was saved without its model, so it has no more digits than it had then."
             )
         masses: Scalar = known[max(balls, key=lambda own: own.bits)]
-        return masses.astype(K.dtype)  # type: ignore[no-any-return]
+        return masses.astype(K.dtype)

@@ -86,7 +86,7 @@ def group_section(book: Portfolio, by: str, shares: pd.Series | None = None, hea
     """List the obligors, sectors or ratings, largest first by their `shares` of a figure or by expected loss."""
     groups, pds = Groups(book, by), book.require_pd().floats
     exposures, losses = (groups.total(FLOAT64, x) for x in (book.exposure.floats, book.loss.floats * pds))
-    columns = {
+    columns: dict[str, Iterable[Figure]] = {
         "Exposure": (Figure(x, "exposure") for x in exposures),
         "Of all": (share(x, exposures.sum()) for x in exposures),
     }

@@ -52,6 +52,8 @@ KINDS = {
 }
 """The module of each class that can be stored by its contents: its `stored()`, or else its fields."""
 
+_PUBLIC: list[str] = vars(toricrisk)["__all__"]
+
 
 def _kind(name: str) -> Any:
     return getattr(import_module(f"toricrisk.{KINDS[name]}"), name)
@@ -67,7 +69,7 @@ def _contents(item: Any) -> tuple[str, dict[str, Any]] | None:
         return None
     if hasattr(item, "stored"):
         return None if (contents := item.stored()) is None else (name, contents)
-    fields = item._fields if isinstance(item, tuple) else [field.name for field in dataclasses.fields(item)]
+    fields = getattr(item, "_fields", None) or [field.name for field in dataclasses.fields(item)]
     return name, {field: getattr(item, field) for field in fields}
 
 
@@ -139,9 +141,9 @@ class Writer:
     def _call(self, call: Call, has_parent: bool = True) -> Json:
         node: Json = {"type": "call", "name": call.name}
         if isinstance(call.parent, type):
-            if (
-                public := next((x for x in toricrisk.__all__ if x == call.parent.__name__), None)
-            ) is None or getattr(toricrisk, public) is not call.parent:
+            if (public := next((x for x in _PUBLIC if x == call.parent.__name__), None)) is None or getattr(
+                toricrisk, public
+            ) is not call.parent:
                 raise Unsavable(
                     f"A {call.parent.__name__} is not one of toricrisk's models, so it cannot be saved."
                 )
@@ -224,7 +226,7 @@ class Reader:
         """Only what could have been recorded is called: a public member of one of our own classes."""
         name = node["name"]
         if "class" in node:
-            parent = getattr(toricrisk, toricrisk.__all__[toricrisk.__all__.index(node["class"])])
+            parent = getattr(toricrisk, _PUBLIC[_PUBLIC.index(node["class"])])
         elif parent is None:
             parent = self.value(node["of"])
         is_class = isinstance(parent, type) and issubclass(parent, tracing.Traced)

@@ -9,7 +9,7 @@ chain whose state is all that the later sectors depend on:
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -92,8 +92,10 @@ class BookLosses:
             severities,
         )
         self._eta, self._classes = eta, classes
-        self._couplings = {pair: eta[feature] for pair, feature in layout.features.items()}
-        self._between: Scalar = self._couplings.get(BETWEEN, K.number(0))
+        self._couplings: dict[Hashable, Scalar] = {
+            pair: eta[feature] for pair, feature in layout.features.items()
+        }
+        self._between: Scalar = eta[-1] if BETWEEN in self._couplings else K.number(0)
         self._is_mixture = not layout.is_matrix and bool(self._between > 0 or self._between == 0)
         self._sectors = list(self._cut(np.where(classes < 0, -1, layout.groups[classes]), states))
         self._widths = np.array([1.0 + severities.highest[x.rows].sum() for x in self._sectors])
@@ -178,7 +180,7 @@ class BookLosses:
     def _weights(self, s: int) -> np.ndarray:
         """Return the weight of each count of a sector, with the part of its coupling that is its own."""
         W, n, group = self._W, self._defaults(s), self._sectors[s].group
-        own = self._couplings.get((group, group))  # type: ignore[arg-type]
+        own = self._couplings.get((group, group))
         weights = self._tables[s].weights
         return weights if own is None else W.times(weights, W.exp(n * (n - 1) // 2 * (own - self._between)))
 
@@ -314,7 +316,7 @@ class BookLosses:
             for s, (sector, table) in enumerate(zip(self._sectors, self._tables, strict=True)):
                 n, within = self._defaults(s), (sector.group, sector.group)
                 if (inner := within if within in pairs else BETWEEN) in pairs:
-                    pairs[inner] += (by_count[s] * table.laws).sum(axis=1) @ (n * (n - 1) // 2)  # type: ignore[index]
+                    pairs[inner] += (by_count[s] * table.laws).sum(axis=1) @ (n * (n - 1) // 2)
                 defaults[sector.rows], losses[sector.rows] = table.effects(by_count[s])
                 advance(len(sector.rows))
         return Effects(defaults, losses, np.array(list(pairs.values()), dtype=K.dtype))

@@ -130,7 +130,7 @@ class Solution(Summed):
 
     def stored(self) -> np.ndarray | None:
         """Return the best parameters so far. They only save a later fit its steps: it checks and proves its own."""
-        return self._box.centre if self._box else self._near and self._near.eta
+        return self._box.centre if self._box else self._near.eta if self._near else None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_near": None, "_box": None, "_start": None}
