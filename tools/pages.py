@@ -16,8 +16,8 @@ from toricrisk.verification.claim import KINDS
 DOCS = Path(__file__).parent.parent / "docs"
 _NOTICE = "This page is written from the code by `python run.py docs`."
 
-ATTRIBUTE_CLASSES = ("Finding", "Reading", "SecondMode")
-"""Classes that users reach through an attribute, and so through no return annotation."""
+ATTRIBUTE_CLASSES = ("Finding", "Reading", "SecondMode", "SimulatedFit", "TailCertificate")
+"""Classes that users reach through an attribute or an option, and so through no return annotation."""
 
 _MEMORY_HOOKS = ("at", "decay", "draw", "growth", "lag_sum", "pair_sum")
 INTERNAL = {
@@ -27,6 +27,7 @@ INTERNAL = {
     "Banding.rescaled",
     "Banding.scales",
     "Banding.severities",
+    *(f"FittedRoot.{name}" for name in ("eval", "is_number", "of", "polynomial")),
     "Generator.distance",
     "Portfolio.describe",
     "Portfolio.in_order",

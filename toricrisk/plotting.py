@@ -4,8 +4,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from toricrisk.figures import figure_text
-
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -17,6 +15,12 @@ def axes(ax: "Axes | None" = None, size: tuple[float, float] = (7.0, 4.2), **sub
     import matplotlib.pyplot as plt
 
     return plt.figure(figsize=size, layout="constrained").add_subplot(**subplot)
+
+
+def entitle(ax: "Axes", title: str) -> None:
+    """Give axes a title, unless they have one."""
+    if not ax.get_title():
+        ax.set_title(title)
 
 
 def plain_text(name: object) -> str:
@@ -61,21 +65,20 @@ def plot_tail(
 
 def frame_tail(ax: "Axes", quantity: str, least: float) -> None:
     """Give a tail a title, and show it down to `least`; a tail that starts lower shows four decades."""
-    if not ax.get_title():
-        ax.set_title(f"The tail of the {plain_text(quantity)}")
+    entitle(ax, f"The tail of the {plain_text(quantity)}")
     tails = np.concatenate([np.asarray(line.get_ydata(), dtype=float) for line in ax.lines])
     if len(tails := tails[tails > 0]):
         top = tails.max()
         ax.set_ylim(max(tails.min() / 2, min(least, top / 1e4)), min(top * 2, 1.3))
 
 
-def mark_risk(ax: "Axes", figures: list[float], level: float, with_amounts: bool) -> None:
+def mark_risk(ax: "Axes", figures: list[float], level: float, texts: list[str] | None) -> None:
     """Mark the value at risk and the shortfall of the last curve, at the height of their level."""
     colour, labels = ax.lines[-1].get_color(), ax.get_legend_handles_labels()[1]
-    for name, marker, x in zip(("Value at risk", "Expected shortfall"), "oD", figures, strict=True):
+    for k, (name, marker) in enumerate([("Value at risk", "o"), ("Expected shortfall", "D")]):
         label = f"{name}, {100 * level:.10g}%"
-        if with_amounts:
-            label += f": {figure_text(float(round(x) if abs(x) >= 1e5 else f'{x:.6g}'))}"
+        if texts:
+            label += f": {texts[k]}"
         elif label not in labels:
             ax.scatter([], [], marker=marker, color="0.4", s=30, label=label)
         style: dict[str, Any] = {
@@ -85,7 +88,7 @@ def mark_risk(ax: "Axes", figures: list[float], level: float, with_amounts: bool
             "s": 50,
             "zorder": 3,
         }
-        ax.scatter([x], [1 - level], label=label if with_amounts else None, **style)
+        ax.scatter([figures[k]], [1 - level], label=label if texts else None, **style)
     handles, labels = ax.get_legend_handles_labels()
     ax.legend(
         *zip(*sorted(zip(handles, labels, strict=True), key=lambda x: x[0] not in ax.lines), strict=True)

@@ -17,7 +17,7 @@ from toricrisk.joint.groups import Groups
 from toricrisk.joint.model import BookModel
 from toricrisk.plotting import axes
 from toricrisk.reports import book
-from toricrisk.reports.report import Report, Section
+from toricrisk.reports.report import RiskReport, Section
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -100,7 +100,7 @@ class Assessment:
         for name, law in self._laws.items():
             law.plot(ax, None if len(self._laws) == 1 else name.replace("Loss", "Base"), level=self._level)
 
-    def report(self, title: str, given: dict[str, Any], stress: str, warnings: Sequence[str]) -> Report:
+    def report(self, title: str, given: dict[str, Any], stress: str, warnings: Sequence[str]) -> RiskReport:
         rows = [("Model", MODELS[self._key]), ("Obligors", f"{len(self._book):,}")]
         rows += [
             (
@@ -116,7 +116,7 @@ class Assessment:
         rows += [("Law", how)] + [("Unit", grouped(self._unit or ""))] * (self._unit is not None)
         heading = f"{'Stressed shortfall' if 'Stressed' in self._models else 'Shortfall'}, {self._level}"
         groups = (book.group_section(self._book, x.by, self._shares[x.by], heading) for x in self._groups)
-        return Report(
+        return RiskReport(
             f"{title}: credit risk, {MODELS[self._key]} model",
             [book.risk_section(self._book, self._figures, self._levels), *groups],
             self._draw,

@@ -16,7 +16,7 @@ from toricrisk.io.report_file import REPORT_SUFFIXES, write_report
 from toricrisk.joint.model import BookModel
 from toricrisk.portfolio import Portfolio
 from toricrisk.portfolio.sector_columns import sector_of
-from toricrisk.reports.report import Report
+from toricrisk.reports.report import RiskReport
 from toricrisk.toric.book.model import ToricBook
 
 _TAKES = {
@@ -106,7 +106,7 @@ def check_targets(book: Path, reports: list[Path] | None, plot: Path | None) -> 
             raise InputError(f"{target} is the book itself. Save to another file.")
 
 
-def write_outputs(report: Report, paths: list[Path] | None, plot: Path | None) -> None:
+def write_outputs(report: RiskReport, paths: list[Path] | None, plot: Path | None) -> None:
     for path in paths or ():
         write_report(report, path)
     if plot is not None:

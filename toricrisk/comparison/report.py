@@ -8,7 +8,7 @@ from toricrisk.arithmetic.vectors import readable
 from toricrisk.comparison.results import MODELS, Results
 from toricrisk.figures import grouped
 from toricrisk.reports import book
-from toricrisk.reports.report import Report, Section
+from toricrisk.reports.report import RiskReport, Section
 
 _CONVENTIONS = (
     "The models take the same losses, unless their parameters say otherwise: exposure times LGD, put on multiples of "
@@ -79,10 +79,10 @@ def refusals(comparison: Results) -> list[str]:
     return [f"{MODELS[key]} could not take this book: {reason}" for key, reason in comparison.refused.items()]
 
 
-def report(comparison: Results, title: str) -> Report:
+def report(comparison: Results, title: str) -> RiskReport:
     portfolio = comparison.portfolio
     groups = [book.group_section(portfolio, by) for by in ["sector"] * bool(portfolio.sectors) + ["obligor"]]
-    return Report(
+    return RiskReport(
         f"{title}: the models side by side",
         [risk(comparison), matching(comparison), *groups],
         comparison.plot,

@@ -47,6 +47,8 @@ class Results:
         For each model: its parameters, how its law was made, and the mean, lowest and highest default
         correlation of its pairs.
     warnings : list of str
+    portfolio : Portfolio
+    asset_correlation : fractions.Fraction or None
     banding : Banding
         The rounding of the losses that all models share.
     """

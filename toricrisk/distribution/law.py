@@ -13,6 +13,7 @@ import numpy as np
 import sympy
 
 from toricrisk.arithmetic import Number, Value, between, exact, integer, rational
+from toricrisk.distribution.estimate import Estimate
 from toricrisk.distribution.functions import Function, UserFunction
 from toricrisk.distribution.grid import is_percentage
 from toricrisk.distribution.integer_laws import MAX_ORDER
@@ -167,10 +168,15 @@ class Law(Traced, ABC):
         frame_tail(ax, self.quantity, float(least))
         if share is not None:
             with suppress(ToricRiskError):  # the level may lie beyond the samples, or beyond the law's end
-                figures = [
-                    self._plain_float(ask(share)) for ask in (self.value_at_risk, self.expected_shortfall)
+                found = [ask(share) for ask in (self.value_at_risk, self.expected_shortfall)]
+                figures = [self._plain_float(value) for value in found]
+                texts = [
+                    figure_text(
+                        value if isinstance(value, Estimate) else x if abs(x) < 1e5 else float(round(x))
+                    )
+                    for value, x in zip(found, figures, strict=True)
                 ]
-                mark_risk(ax, figures, float(share), with_amounts=label is None)
+                mark_risk(ax, figures, float(share), texts if label is None else None)
         return ax
 
     @abstractmethod

@@ -1,6 +1,5 @@
 """`FactorModel`: Merton's model and the t-copula of a book."""
 
-import html
 import math
 from collections.abc import Hashable, Iterable, Sequence
 from fractions import Fraction
@@ -144,11 +143,6 @@ class FactorModel(BookModel):
         elif not self._loadings.is_single:
             factors += f", sector_correlation={shown(correlation, 40)}"
         return f"<FactorModel: {len(self.portfolio):,} obligors, {factors}{shock}{self._fates()}>"
-
-    def _repr_html_(self) -> str:
-        return (
-            f"<p>{html.escape(repr(self))}</p>{self.portfolio.to_frame().to_html(max_rows=10, max_cols=20)}"
-        )
 
     @property
     def sector_correlation(self) -> Any:

@@ -8,13 +8,13 @@ from toricrisk.distribution import Estimate
 from toricrisk.io.output import check_target, workbook_text, write_csv, written_whole
 from toricrisk.io.sheet import FilePath
 from toricrisk.reports.page import page
-from toricrisk.reports.report import Cell, Figure, Report, Section
+from toricrisk.reports.report import Cell, Figure, RiskReport, Section
 
 REPORT_SUFFIXES = (".html", ".htm", ".xlsx", ".csv")
 _WIDEST = 70
 
 
-def write_report(report: Report, path: FilePath) -> None:
+def write_report(report: RiskReport, path: FilePath) -> None:
     suffix = check_target(path, REPORT_SUFFIXES).suffix.lower()
     with written_whole(path) as scratch:
         if suffix == ".xlsx":
@@ -25,7 +25,7 @@ def write_report(report: Report, path: FilePath) -> None:
             scratch.write_text(page(report), encoding="utf-8", errors="replace")
 
 
-def _sections(report: Report) -> list[Section]:
+def _sections(report: RiskReport) -> list[Section]:
     lists = ("Warnings", report.warnings), ("Conventions", report.conventions)
     notes = [
         Section(title, [], [[str(k), text] for k, text in enumerate(texts, 1)])
@@ -44,7 +44,7 @@ def _parts(cell: Cell) -> tuple[object, float | None]:
     return float(cell.value) if isinstance(cell.value, float) else cell.value, None
 
 
-def _cells(report: Report) -> Iterator[tuple[object, ...]]:
+def _cells(report: RiskReport) -> Iterator[tuple[object, ...]]:
     for section in _sections(report):
         headings = list(section.headings[1:]) or [""]
         for k, heading in enumerate(headings):  # a share of exposure belongs to the column before it
@@ -55,7 +55,7 @@ def _cells(report: Report) -> Iterator[tuple[object, ...]]:
             )
 
 
-def _write_workbook(report: Report, path: Path) -> None:
+def _write_workbook(report: RiskReport, path: Path) -> None:
     import openpyxl
     from openpyxl.styles import Alignment, Border, Font, Side
     from openpyxl.utils import get_column_letter

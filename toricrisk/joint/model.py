@@ -1,6 +1,7 @@
 """`BookModel`: the members that every model of a book has."""
 
 import copy
+import html
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -96,6 +97,11 @@ class BookModel(Immutable, ABC):
     def __init__(self, portfolio: Portfolio) -> None:
         self.portfolio = require_portfolio(portfolio)
         self._kept: dict[Hashable, Any] = {}
+
+    def _repr_html_(self) -> str:
+        return (
+            f"<p>{html.escape(repr(self))}</p>{self.portfolio.to_frame().to_html(max_rows=10, max_cols=20)}"
+        )
 
     def _keep(self, key: Hashable, make: Callable[[], Any]) -> Any:
         """Return what was made for this key under the present evidence."""

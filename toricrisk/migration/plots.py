@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from toricrisk.plotting import axes, plain_text
+from toricrisk.plotting import axes, entitle, plain_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,6 +27,7 @@ def curves(frame: "pd.DataFrame", ylabel: str, ax: "Axes | None", *, log: bool) 
         ax.set_yscale("log")
     ax.xaxis.set_major_locator(MaxNLocator(nbins="auto", steps=[1, 2, 5, 10], integer=True))
     ax.set(xlabel=frame.index.name, ylabel=ylabel)
+    entitle(ax, f"The {ylabel} by {frame.index.name}")
     ax.grid(True, alpha=0.3)
     if len(frame.columns) <= _LABELLED_STATES:
         ax.legend(title=frame.columns.name, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
@@ -46,6 +47,7 @@ def heat_map(frame: "pd.DataFrame", ax: "Axes | None") -> "Axes":
     ax.set_xticks(ticks, names, rotation=90 if len(values) > _ANNOTATED_STATES else 0)
     ax.set_yticks(ticks, names)
     ax.set(xlabel="to", ylabel="from")
+    entitle(ax, "Migration probabilities")
     for i, j in np.argwhere(values > 0) if len(values) <= _ANNOTATED_STATES else []:
         colour = "white" if norm(values[i, j]) > 0.6 else "black"
         ax.text(j, i, f"{100 * values[i, j]:.3g}%", ha="center", va="center", fontsize=7, color=colour)
@@ -70,6 +72,7 @@ def surface(frame: "pd.DataFrame", ax: "Axes | None") -> "Axes":
         antialiased=False,
     )
     solid.set(xlabel="grade", ylabel="period", zlabel="probability")
+    entitle(solid, "The law of the grade through time")
     solid.view_init(elev=28, azim=-50)
     solid.set_box_aspect(None, zoom=0.9)
     return solid

@@ -8,7 +8,7 @@ import numpy as np
 
 from toricrisk.arithmetic import Number
 from toricrisk.distribution.law import as_array, exact_level
-from toricrisk.plotting import axes, plain_text
+from toricrisk.plotting import axes, entitle, plain_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,6 +40,7 @@ def plot_fan(
         ax.yaxis.set_major_formatter(PercentFormatter(1))
     ax.set_xlabel("periods ahead")
     ax.set_ylabel(f"PD of {plain_text(name)}" if is_pd else plain_text(name))
+    entitle(ax, "The median path, within bands of quantiles")
     ax.grid(True, alpha=0.3)
     if label is not None:
         ax.legend()

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from html import escape
 
 from toricrisk import __version__
-from toricrisk.reports.report import Report, Section
+from toricrisk.reports.report import RiskReport, Section
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff; max-width: 62rem; margin: 2rem auto;
@@ -41,7 +41,7 @@ def bullets(items: Sequence[str], kind: str = "") -> str:
     return f'<ul class="{kind}">{"".join(f"<li>{escape(item)}</li>" for item in items)}</ul>' if items else ""
 
 
-def _picture(report: Report) -> str:
+def _picture(report: RiskReport) -> str:
     from matplotlib.figure import Figure
 
     figure, image = Figure(figsize=(8.5, 4.6), layout="constrained"), io.BytesIO()
@@ -51,7 +51,7 @@ def _picture(report: Report) -> str:
     return f'<img alt="The chance of exceeding each loss" src="data:image/svg+xml;base64,{data}">'
 
 
-def page(report: Report) -> str:
+def page(report: RiskReport) -> str:
     first, *others = report.results
     parts = [
         (first.caption, table(first) + _picture(report)),

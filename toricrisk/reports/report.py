@@ -76,7 +76,7 @@ class Section:
 
 
 @dataclass(frozen=True)
-class Report:
+class RiskReport:
     """`results` lead, with the picture after the first. `background` says what they rest on."""
 
     title: str

@@ -8,7 +8,7 @@ import numpy as np
 from toricrisk.arithmetic import Number
 from toricrisk.distribution.law import level_label
 from toricrisk.errors import InputError, LimitError, listed
-from toricrisk.plotting import axes, plain_text
+from toricrisk.plotting import axes, entitle, plain_text
 from toricrisk.toric.firms import FirmGraph
 
 if TYPE_CHECKING:
@@ -111,6 +111,7 @@ def draw_graph(
         fontsize=8,
         frameon=False,
     )
+    entitle(ax, "PDs, couplings and shares of the shortfall")
     ax.margins(0.08)
     ax.set_axis_off()
     return ax

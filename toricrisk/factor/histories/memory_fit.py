@@ -27,7 +27,7 @@ from toricrisk.factor.time_series.factor_process import LognormalProcess
 from toricrisk.factor.time_series.likelihood import log_mean, normal_draws, warn_if_collapsed
 from toricrisk.factor.time_series.memory import ExponentialMemory, PowerMemory
 from toricrisk.factor.time_series.process import poisson_counts
-from toricrisk.plotting import axes
+from toricrisk.plotting import axes, entitle
 from toricrisk.tracing import Traced
 
 if TYPE_CHECKING:
@@ -290,5 +290,6 @@ class MemoryFit(Traced):
         for kernel in KERNELS:
             ax.stairs(self._posterior[kernel].sum(axis=1) / np.diff(edges), edges, label=f"{kernel} memory")
         ax.set(xlabel="correlation of one year's factor with the next, d(1)", ylabel="posterior density")
+        entitle(ax, "How much one year's defaults remember the last")
         ax.legend()
         return ax

@@ -14,7 +14,7 @@ import numpy as np
 
 from toricrisk.arithmetic import FLOAT64, Scalar
 from toricrisk.arithmetic.memory import require_memory
-from toricrisk.toric.book.weights import Weights
+from toricrisk.toric.book.weights import WideWeights
 from toricrisk.toric.calibration.numerics import product
 
 
@@ -26,7 +26,7 @@ class Deviations(NamedTuple):
     values: np.ndarray
 
 
-class Terms:
+class FeatureTerms:
     """The terms that the features are sums of, with their means, and then their covariances."""
 
     covariances: np.ndarray
@@ -51,7 +51,7 @@ class Node(ABC):
     outside: np.ndarray
     """For each count, the weight of all else, over the total weight."""
 
-    def __init__(self, W: Weights, weights: np.ndarray, known: int) -> None:
+    def __init__(self, W: WideWeights, weights: np.ndarray, known: int) -> None:
         self.W, self.weights, self.known = W, weights, known
 
     @cached_property
@@ -62,7 +62,7 @@ class Node(ABC):
     def defaults(self) -> np.ndarray:
         return np.arange(self.known, self.known + len(self.weights)).astype(self.W.K.dtype)
 
-    def _likely(self, terms: Terms) -> np.ndarray:
+    def _likely(self, terms: FeatureTerms) -> np.ndarray:
         return (
             np.flatnonzero(self.chances > terms.floor)
             if self.W.K is FLOAT64
@@ -70,11 +70,11 @@ class Node(ABC):
         )
 
     @abstractmethod
-    def descend(self, outside: np.ndarray, terms: Terms) -> None:
+    def descend(self, outside: np.ndarray, terms: FeatureTerms) -> None:
         """Pass the weight of the rest down, and add the means of the terms."""
 
     @abstractmethod
-    def deviations(self, terms: Terms) -> Deviations:
+    def deviations(self, terms: FeatureTerms) -> Deviations:
         """Fill in the covariances of the terms below."""
 
     @abstractmethod
@@ -85,12 +85,12 @@ class Node(ABC):
 class Class(Node):
     """Obligors with one field."""
 
-    def __init__(self, W: Weights, feature: int, field: Scalar, free: int, known: int) -> None:
+    def __init__(self, W: WideWeights, feature: int, field: Scalar, free: int, known: int) -> None:
         defaults = np.arange(known, known + free + 1).astype(W.K.dtype)
         super().__init__(W, W.times(W.binomial(free), W.exp(defaults * field)), known)
         self._feature, self.defaults = feature, defaults
 
-    def descend(self, outside: np.ndarray, terms: Terms) -> None:
+    def descend(self, outside: np.ndarray, terms: FeatureTerms) -> None:
         self.outside = outside
         is_fixed = len(self.weights) == 1
         self._term = terms.add(
@@ -105,7 +105,7 @@ class Class(Node):
         counts, free = self.defaults - self.known, len(self.weights) - 1
         return self.chances @ (counts * (free - counts)) / (free * (free - 1))
 
-    def deviations(self, terms: Terms) -> Deviations:
+    def deviations(self, terms: FeatureTerms) -> Deviations:
         counts = self._likely(terms)
         gaps = self.defaults[counts] - terms.means[self._term]
         terms.covariances[self._term, self._term] = self.chances[counts] @ (gaps * gaps)
@@ -124,13 +124,13 @@ class Coupled(Node):
         self.own = W.exp(self.pairs * coupling)
         super().__init__(W, W.times(child.weights, self.own), child.known)
 
-    def descend(self, outside: np.ndarray, terms: Terms) -> None:
+    def descend(self, outside: np.ndarray, terms: FeatureTerms) -> None:
         self.outside = outside
         self._child.descend(self.W.times(outside, self.own), terms)
         if self._feature is not None:
             self._term = terms.add(self._feature, self.chances @ self.pairs)
 
-    def deviations(self, terms: Terms) -> Deviations:
+    def deviations(self, terms: FeatureTerms) -> Deviations:
         below = self._child.deviations(terms)
         if self._feature is None:
             return below
@@ -154,7 +154,7 @@ class Joined(Node):
         super().__init__(left.W, left.W.convolve(left.weights, right.weights), left.known + right.known)
         self._left, self._right, self._feature = left, right, feature
 
-    def descend(self, outside: np.ndarray, terms: Terms) -> None:
+    def descend(self, outside: np.ndarray, terms: FeatureTerms) -> None:
         W, left, right, self.outside = self.W, self._left, self._right, outside
         left.descend(W.correlate(outside, right.weights), terms)
         right.descend(W.correlate(outside, left.weights), terms)
@@ -162,7 +162,7 @@ class Joined(Node):
             counted = W.correlate(outside, W.times(right.weights, W.of(right.defaults)))
             self._term = terms.add(self._feature, W.numbers(W.times(left.weights, counted)) @ left.defaults)
 
-    def deviations(self, terms: Terms) -> Deviations:
+    def deviations(self, terms: FeatureTerms) -> Deviations:
         W, left, right = self.W, self._left.deviations(terms), self._right.deviations(terms)
         counts, sums = self._likely(terms), left.counts[:, None] + right.counts
         require_memory(W.K, 8 * sums.size, "The covariances of this book", "Use float64, or fewer obligors.")
@@ -212,7 +212,7 @@ class Joined(Node):
         self._right.draw(generator, counts - taken, out)
 
 
-class Grid(Node):
+class CountGrid(Node):
     """A root that lists every combination of its children's counts, so that each two have a coupling."""
 
     def __init__(
@@ -255,14 +255,14 @@ class Grid(Node):
             for s, t in self._couplings
         ]
 
-    def descend(self, outside: np.ndarray, terms: Terms) -> None:
+    def descend(self, outside: np.ndarray, terms: FeatureTerms) -> None:
         self._margins = pair_margins(self.table)
         for s, child in enumerate(self._children):
             child.descend(self.W.over(self.W.of(self._margins[s, s]), child.weights), terms)
         features = (feature for feature, _ in self._couplings.values())
         self._terms = np.array([*map(terms.add, features, self.link_sums(self._margins))], dtype=np.intp)
 
-    def deviations(self, terms: Terms) -> Deviations:
+    def deviations(self, terms: FeatureTerms) -> Deviations:
         below, axes = (
             [child.deviations(terms) for child in self._children],
             np.ix_(*(x.defaults for x in self._children)),

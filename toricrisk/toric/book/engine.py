@@ -10,10 +10,10 @@ from flint import arb
 
 from toricrisk.arithmetic import FLOAT64, Arithmetic, Scalar
 from toricrisk.portfolio.severities import Severities
-from toricrisk.toric.book.counts import Class, Coupled, Grid, Node, Terms, joined, pick
-from toricrisk.toric.book.layout import BETWEEN, Layout
+from toricrisk.toric.book.counts import Class, CountGrid, Coupled, FeatureTerms, Node, joined, pick
+from toricrisk.toric.book.layout import BETWEEN, PairLayout
 from toricrisk.toric.book.losses import FREE, BookLosses
-from toricrisk.toric.book.weights import Largest, Logarithms, Weights, weights_in
+from toricrisk.toric.book.weights import Largest, Logarithms, WideWeights, weights_in
 from toricrisk.toric.calibration.engine import LARGEST_ENERGY, Engine, Evaluation, Support
 from toricrisk.toric.calibration.numerics import Solver, on_balls
 from toricrisk.toric.measure import step_payoff
@@ -25,7 +25,7 @@ _SOLVED_IN_BALLS = 600  # obligors; beyond them a Hessian in balls takes too lon
 class BookEngine(Engine):
     """Each pair that is `given` names one more obligor of its class."""
 
-    def __init__(self, layout: Layout, support: Support | None = None) -> None:
+    def __init__(self, layout: PairLayout, support: Support | None = None) -> None:
         self.layout, self.links, self.support = layout, layout.sets, support or Support()
         self.spans = layout.multiplicities.astype(float)
         self.solves_directly = layout.sizes.sum() <= 24
@@ -42,7 +42,7 @@ class BookEngine(Engine):
         )
         return BookEvaluation(self, K, eta)
 
-    def tree(self, W: Weights, eta: np.ndarray) -> tuple[Node, list[Node], list[Class]]:
+    def tree(self, W: WideWeights, eta: np.ndarray) -> tuple[Node, list[Node], list[Class]]:
         """Return the root, and the nodes of the groups and of the classes."""
         features, starts, groups = self.layout.features, self.layout.starts.tolist(), list[Node]()
         between = features.get(BETWEEN)
@@ -58,7 +58,7 @@ class BookEngine(Engine):
             )
         if self.layout.is_matrix:
             return (
-                Grid(groups, {(s, t): (k, eta[k]) for (s, t), k in features.items() if s != t}),
+                CountGrid(groups, {(s, t): (k, eta[k]) for (s, t), k in features.items() if s != t}),
                 groups,
                 classes,
             )
@@ -78,8 +78,8 @@ class BookEvaluation(Evaluation):
         self.log_z = self._W.log(self._total)
 
     @cached_property
-    def _terms(self) -> Terms:
-        terms, ones = Terms(), self._W.exp(self.K.zeros(len(self._root.weights)))
+    def _terms(self) -> FeatureTerms:
+        terms, ones = FeatureTerms(), self._W.exp(self.K.zeros(len(self._root.weights)))
         self._root.descend(self._W.over(ones, self._total), terms)
         return terms
 
@@ -130,7 +130,7 @@ class BookEvaluation(Evaluation):
     def count_masses(self, group: int | None = None) -> np.ndarray:
         """Return the law of the number of defaults, in all or in a group, from 0 to the number of obligors."""
         layout, known = self.engine.layout, int(self.engine.known.sum())
-        if group is None and isinstance(self._root, Grid):
+        if group is None and isinstance(self._root, CountGrid):
             chances, size = self._root.total_chances(), layout.sizes.sum()
         elif group is None:
             chances, size = self._W.shares(self._root.weights, self._total), layout.sizes.sum()
@@ -142,7 +142,7 @@ class BookEvaluation(Evaluation):
         return masses
 
     def losses(self, classes: np.ndarray, states: np.ndarray, severities: Severities) -> BookLosses:
-        grid = self._root if isinstance(self._root, Grid) else None
+        grid = self._root if isinstance(self._root, CountGrid) else None
         return BookLosses(self.K, self.engine.layout, self._eta, grid, classes, states, severities)
 
     def _like_losses(self, severities: Severities) -> BookLosses:
@@ -182,7 +182,7 @@ class BookEvaluation(Evaluation):
         K, engine, layout, k = self.K, self.engine, self.engine.layout, np.array(counts)
         if np.any((k < engine.known) | (k > engine.known + engine.free)):
             return K.number(0)
-        hit = Layout(k, layout.groups, layout.sets)
+        hit = PairLayout(k, layout.groups, layout.sets)
         n, own = engine.free, k - engine.known
         ways = K.log_gamma(K.array(n + 1)) - K.log_gamma(K.array(own + 1)) - K.log_gamma(K.array(n - own + 1))
         return K.exp(ways.sum() + self._eta @ K.array(hit.multiplicities) - self.log_z)

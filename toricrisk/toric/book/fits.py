@@ -18,7 +18,7 @@ from toricrisk.portfolio import Portfolio
 from toricrisk.portfolio.severities import Severities
 from toricrisk.toric.book.dependence import Sets
 from toricrisk.toric.book.engine import BookEngine, BookEvaluation, CountDraws
-from toricrisk.toric.book.layout import BETWEEN, Layout
+from toricrisk.toric.book.layout import BETWEEN, PairLayout
 from toricrisk.toric.book.losses import FREE, BookLosses
 from toricrisk.toric.book.problem import ROUGH_BITS, BookMarginals, Dependence, solve_book
 from toricrisk.toric.calibration.engine import Support
@@ -31,7 +31,7 @@ _MOMENT_ERROR = 1e-14
 _REDONE_IN_BALLS = 300  # obligors
 
 
-class Fit(ABC):
+class BookFit(ABC):
     """The toric law of a book's obligors, at some PDs.
 
     Attributes
@@ -103,7 +103,7 @@ class Fit(ABC):
         return slopes
 
 
-class PooledFit(Fit):
+class PooledFit(BookFit):
     """Obligors with one group and one PD form a class. Those with a PD of 0 or 1 stay outside."""
 
     marginals: BookMarginals
@@ -121,10 +121,10 @@ class PooledFit(Fit):
         self.features[rows] = classes
         place = {group: k for k, group in enumerate(kept.tolist())} | {-1: -1}
         given = {(place[s], place[t]): x for (s, t), x in sets.items() if s in place and t in place}
-        pairs = Layout(sizes, places[firsts], tuple(given)).multiplicities[len(sizes) :]
+        pairs = PairLayout(sizes, places[firsts], tuple(given)).multiplicities[len(sizes) :]
         given = {pair: x for (pair, x), count in zip(given.items(), pairs, strict=True) if count}
         self._layout, self.names = (
-            Layout(sizes, places[firsts], tuple(given)),
+            PairLayout(sizes, places[firsts], tuple(given)),
             [name for name, _ in given.values()],
         )
         labels = [[*book.sectors, None][group] for group in kept]
@@ -146,10 +146,10 @@ class PooledFit(Fit):
             states[row] = state
         return states
 
-    def measure(self, K: Arithmetic, named: Fixed) -> "Obligors":
+    def measure(self, K: Arithmetic, named: Fixed) -> "ObligorLaw":
         point = self.solution.measure(K, self.event(named))
         assert isinstance(point, BookEvaluation)
-        return Obligors(point, self.features, self._given_states(named))
+        return ObligorLaw(point, self.features, self._given_states(named))
 
     def _rough_parameters(self) -> np.ndarray:
         near = self.solution.settle()
@@ -173,7 +173,7 @@ class PooledFit(Fit):
     def slopes(
         self, K: Arithmetic, measure: Measure, severities: Severities, payoff: np.ndarray
     ) -> np.ndarray:
-        assert isinstance(measure, Obligors)
+        assert isinstance(measure, ObligorLaw)
         layout, losses, point = self._layout, measure.losses(severities), measure.point
         rows = np.flatnonzero(self.features >= 0)
         classes, effects = self.features[rows], losses.effects(payoff, True)
@@ -210,7 +210,7 @@ class PooledFit(Fit):
         return pulls, to_values
 
 
-class Obligors(Measure):
+class ObligorLaw(Measure):
     """A law of classes, seen obligor by obligor."""
 
     links = ()

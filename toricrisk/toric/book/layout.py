@@ -10,7 +10,7 @@ BETWEEN = (-1, -1)
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class PairLayout:
     """Classes of like obligors, in the order of their groups, which count from 0.
 
     The features are each class's defaults, and then each set's pairs of defaults. The set (s, t) holds the

@@ -18,8 +18,8 @@ from toricrisk.portfolio import Portfolio
 from toricrisk.portfolio.severities import Severities
 from toricrisk.toric.arguments import graph_marginals
 from toricrisk.toric.asset_links import MertonJoint
-from toricrisk.toric.book.fits import Fit
-from toricrisk.toric.book.pairs import ASSET, DEFAULT, JOINT, Expansion
+from toricrisk.toric.book.fits import BookFit
+from toricrisk.toric.book.pairs import ASSET, DEFAULT, JOINT, PairSeries
 from toricrisk.toric.calibration.graph_solution import solve_graph
 from toricrisk.toric.calibration.solution import Solution
 from toricrisk.toric.firms import FirmGraph
@@ -37,7 +37,7 @@ def book_graph(book: Portfolio, links: nx.Graph) -> nx.Graph:
     return graph
 
 
-class LinkedFit(Fit):
+class LinkedFit(BookFit):
     def __init__(self, graph: nx.Graph, pds: Sequence[ExactValue], kind: str, given: Any) -> None:
         firms = FirmGraph(graph)
         self.marginals = marginals = graph_marginals(
@@ -97,7 +97,7 @@ class LinkedFit(Fit):
             for kind, value in zip(self._kinds, marginals.link_values, strict=True)
         ]
         reach = max((abs(float(value)) for kind, value in given if kind == ASSET), default=0) * (1 + 1e-9)
-        expansions = {kind: Expansion(K, marginals.pd, kind, reach) for kind in {kind for kind, _ in given}}
+        expansions = {kind: PairSeries(K, marginals.pd, kind, reach) for kind in {kind for kind, _ in given}}
         for k, ((u, v), (kind, value)) in enumerate(zip(marginals.links, given, strict=True)):
             factors, slopes, (weights, moves) = (
                 expansions[kind].factors,

@@ -22,8 +22,8 @@ from toricrisk.arithmetic.trapezoid import normal_rule
 from toricrisk.errors import LimitError
 from toricrisk.portfolio.severities import Severities
 from toricrisk.progress import counter
-from toricrisk.toric.book.counts import Grid, pair_margins
-from toricrisk.toric.book.layout import BETWEEN, Layout
+from toricrisk.toric.book.counts import CountGrid, pair_margins
+from toricrisk.toric.book.layout import BETWEEN, PairLayout
 from toricrisk.toric.book.tables import CountTable, add_convolved
 from toricrisk.toric.book.weights import weights_in
 from toricrisk.toric.calibration.numerics import product
@@ -39,7 +39,7 @@ _BUDGET = 1e12  # in float64 multiplications: some minutes
 _WAY_OUT = "Use a larger unit, or simulate: simulate_losses(), or contributions with samples=."
 
 
-class Sector(NamedTuple):
+class SectorRows(NamedTuple):
     """Some `rows` of one group. `known` more of its obligors are given to default."""
 
     rows: np.ndarray
@@ -56,7 +56,7 @@ class Branch(NamedTuple):
     targets: slice
 
 
-class Chain(NamedTuple):
+class SectorChain(NamedTuple):
     first: np.ndarray
     stages: list[list[Branch]]
     last: np.ndarray
@@ -77,9 +77,9 @@ class BookLosses:
     def __init__(
         self,
         K: Arithmetic,
-        layout: Layout,
+        layout: PairLayout,
         eta: np.ndarray,
-        grid: Grid | None,
+        grid: CountGrid | None,
         classes: np.ndarray,
         states: np.ndarray,
         severities: Severities,
@@ -102,7 +102,7 @@ class BookLosses:
         self._counts = np.array([1 if x.group is None else len(x.rows) + 1 for x in self._sectors])
         self._require_affordable()
 
-    def _cut(self, groups: np.ndarray, states: np.ndarray) -> Iterator[Sector]:
+    def _cut(self, groups: np.ndarray, states: np.ndarray) -> Iterator[SectorRows]:
         # Small losses first keep the tables narrow.
         order = np.argsort(self._severities.highest, kind="stable")
         for group in range(self._layout.groups[-1] + 1):
@@ -110,9 +110,9 @@ class BookLosses:
             rows, known = own[states[own] == FREE], int(np.sum(states[own] == 1))
             is_whole = (group, group) in self._couplings or not self._is_mixture
             parts = [rows] if is_whole else np.array_split(rows, len(rows) // _CHUNK + 1)
-            yield from (Sector(part, group, known * (k == 0)) for k, part in enumerate(parts))
+            yield from (SectorRows(part, group, known * (k == 0)) for k, part in enumerate(parts))
         if len(certain := order[states[order] == 1]):
-            yield Sector(certain, None)
+            yield SectorRows(certain, None)
 
     @cached_property
     def _nodes(self) -> tuple[np.ndarray, Scalar]:
@@ -184,7 +184,7 @@ class BookLosses:
         weights = self._tables[s].weights
         return weights if own is None else W.times(weights, W.exp(n * (n - 1) // 2 * (own - self._between)))
 
-    def _mixtures(self) -> Iterator[Chain]:
+    def _mixtures(self) -> Iterator[SectorChain]:
         K, W, (y, margin) = self._K, self._W, self._nodes
         tilts, weights, mixtures = y * K.sqrt(self._between) - self._between / 2, W.exp(-y * y / 2), []
         for s in range(len(self._sectors)):
@@ -199,9 +199,9 @@ class BookLosses:
         for nodes in np.array_split(kept, min(len(kept), math.ceil(len(kept) / size))):
             ones = K.ones(len(nodes))
             stages = [[Branch(slice(None), mixture[nodes], ones, slice(None))] for mixture in mixtures]
-            yield Chain(chances[nodes], stages, ones)
+            yield SectorChain(chances[nodes], stages, ones)
 
-    def _running_counts(self) -> Chain:
+    def _running_counts(self) -> SectorChain:
         K, W, stages = self._K, self._W, list[list[Branch]]()
         total = (sum(x.known for x in self._sectors) + np.arange(np.sum(self._counts - 1) + 1)).astype(
             K.dtype
@@ -214,15 +214,15 @@ class BookLosses:
             chances = (W.shares(W.times(later[span], x), now) for span, x in zip(spans, weights, strict=True))
             stages.insert(0, self._branches(chances, spans))
             later = now
-        return Chain(K.ones(1), stages, K.ones(len(total)))
+        return SectorChain(K.ones(1), stages, K.ones(len(total)))
 
-    def _all_counts(self, grid: Grid) -> Chain:
+    def _all_counts(self, grid: CountGrid) -> SectorChain:
         states = np.cumprod(np.append(1, self._counts)).tolist()
         stages = [
             self._branches([self._K.ones(before)] * count, [slice(n, None, count) for n in range(count)])
             for before, count in zip(states, self._counts.tolist(), strict=False)
         ]
-        return Chain(self._K.ones(1), stages, grid.table.ravel())
+        return SectorChain(self._K.ones(1), stages, grid.table.ravel())
 
     def _branches(
         self, weights: Iterator[np.ndarray] | list[np.ndarray], targets: Sequence[slice]
@@ -232,7 +232,7 @@ class BookLosses:
             Branch(slice(n, n + 1), one, *pair) for n, pair in enumerate(zip(weights, targets, strict=True))
         ]
 
-    def _chains(self, label: str) -> Iterator[Chain]:
+    def _chains(self, label: str) -> Iterator[SectorChain]:
         with counter("Tabulating the sectors", len(self._sectors)) as advance:
             for table in self._tables:
                 advance(len(table.laws) > 0)
@@ -248,7 +248,7 @@ class BookLosses:
         mixture = branch.mixture if factors is None else branch.mixture * factors[branch.counts]
         return product(mixture, self._tables[s].laws[branch.counts])
 
-    def _later_laws(self, chain: Chain, first: int = 0) -> Iterator[np.ndarray]:
+    def _later_laws(self, chain: SectorChain, first: int = 0) -> Iterator[np.ndarray]:
         """Yield the law of the loss that is still to come from each state, from the end back to a stage."""
         yield (later := chain.last[:, None])
         for s in range(first, len(chain.stages))[::-1]:
@@ -269,7 +269,7 @@ class BookLosses:
         return self._K.at_most_one(masses)
 
     def _passed(
-        self, payoffs: np.ndarray, s: int, chain: Chain, later: np.ndarray, counted: bool = False
+        self, payoffs: np.ndarray, s: int, chain: SectorChain, later: np.ndarray, counted: bool = False
     ) -> np.ndarray:
         """Move a payoff of the loss still to come past a stage; `counted` weighs it by that stage's count."""
         passed = self._K.zeros(later.shape)

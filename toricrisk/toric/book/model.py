@@ -1,6 +1,5 @@
 """`ToricBook`: the toric model of a book in which every obligor has its own PD and loss."""
 
-import html
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
@@ -38,7 +37,7 @@ from toricrisk.mixture.laws import MixedLaw
 from toricrisk.mixture.rounding import banded, warn_if_rounded
 from toricrisk.portfolio import Banding, Portfolio
 from toricrisk.toric.book.dependence import book_sets
-from toricrisk.toric.book.fits import Fit, PooledFit
+from toricrisk.toric.book.fits import BookFit, PooledFit
 from toricrisk.toric.book.links import LinkedFit, book_graph
 from toricrisk.toric.book.pairs import ASSET, DEFAULT
 from toricrisk.toric.contributions import ToricJoint
@@ -125,7 +124,7 @@ class ToricBook(BookModel):
             links is None or given is not None
         ):
             raise InputError("Give one of default_correlation and asset_correlation.")
-        self._fitter: Callable[..., Fit]
+        self._fitter: Callable[..., BookFit]
         if links is None:
             groups, sets = book_sets(portfolio, kind, given, between)
             self._fitter = partial(PooledFit, portfolio, groups=groups, sets=sets, kind=kind)
@@ -139,11 +138,6 @@ class ToricBook(BookModel):
 
     def __repr__(self) -> str:
         return f"<ToricBook: {len(self.portfolio):,} obligors, {self._text}{self._fates()}>"
-
-    def _repr_html_(self) -> str:
-        return (
-            f"<p>{html.escape(repr(self))}</p>{self.portfolio.to_frame().to_html(max_rows=10, max_cols=20)}"
-        )
 
     @cached_property
     def banding(self) -> Banding:
@@ -165,7 +159,7 @@ class ToricBook(BookModel):
             )
         return chosen
 
-    def _loss_fit(self) -> Fit:
+    def _loss_fit(self) -> BookFit:
         """Rounding a loss up rescales its PD, which needs a fit of its own."""
         if "fit" not in self._shared:
             self._shared["fit"] = (
@@ -173,7 +167,7 @@ class ToricBook(BookModel):
             )
         return self._shared["fit"]
 
-    def _measure(self, fit: Fit) -> Callable[[Arithmetic], Measure]:
+    def _measure(self, fit: BookFit) -> Callable[[Arithmetic], Measure]:
         return self._keep(fit, lambda: cached(partial(fit.measure, named=self._evidence.named)))
 
     def parameters(self, *, precision: Precision | None = None) -> BookParameters:

@@ -19,7 +19,7 @@ from toricrisk.factor.correlation import threshold
 JOINT, DEFAULT, ASSET = "joint", "default_correlation", "asset_correlation"
 
 
-class Expansion:
+class PairSeries:
     """For some PDs inside (0, 1), and values of one `kind` that are no larger in size than `reach`.
 
     Attributes

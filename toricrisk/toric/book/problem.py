@@ -15,8 +15,8 @@ from toricrisk.arithmetic.balls import midpoint
 from toricrisk.arithmetic.inputs import ExactValue
 from toricrisk.errors import InfeasibleError, InputError, LimitError, ToricRiskError, listed, shown
 from toricrisk.toric.book.engine import BookEngine
-from toricrisk.toric.book.layout import BETWEEN, Layout
-from toricrisk.toric.book.pairs import ASSET, JOINT, Expansion
+from toricrisk.toric.book.layout import BETWEEN, PairLayout
+from toricrisk.toric.book.pairs import ASSET, JOINT, PairSeries
 from toricrisk.toric.calibration.engine import Inequality
 from toricrisk.toric.calibration.newton import approximate
 from toricrisk.toric.calibration.problem import Problem
@@ -46,7 +46,7 @@ class BookMarginals(Marginals):
     """Its firms are classes of like obligors, and its links sets of pairs with their mean joint PD."""
 
     def __init__(
-        self, layout: Layout, names: Sequence[Hashable], pds: Sequence[ExactValue], dependence: Dependence
+        self, layout: PairLayout, names: Sequence[Hashable], pds: Sequence[ExactValue], dependence: Dependence
     ) -> None:
         is_correlation = dependence.kind != JOINT
         super().__init__(names, layout.sets, pds, dependence.values, [is_correlation] * len(layout.sets))
@@ -54,9 +54,9 @@ class BookMarginals(Marginals):
         self.expansion, self.pair_sums = cached(self._expansion), cached(self._pair_sums)
         self._values = cached(self._tabulated)
 
-    def _expansion(self, K: Balls) -> Expansion:
+    def _expansion(self, K: Balls) -> PairSeries:
         reach = max((abs(float(value)) for value in self.link_values), default=0)
-        return Expansion(K, self.pd, self.dependence.kind, reach * (1 + 1e-9))
+        return PairSeries(K, self.pd, self.dependence.kind, reach * (1 + 1e-9))
 
     def _pair_sums(self, K: Balls) -> np.ndarray:
         return self.layout.pair_sums(self.expansion(K).factors)
@@ -138,7 +138,7 @@ class BookProblem(Problem):
             return eta
         sizes = np.bincount(places.ravel(), layout.sizes)
         pds = np.bincount(places.ravel(), self.targets(K)[:count]) / sizes
-        merged = Layout(sizes.astype(np.int64), groups.astype(np.int64), layout.sets)
+        merged = PairLayout(sizes.astype(np.int64), groups.astype(np.int64), layout.sets)
         try:
             near = approximate(
                 BookProblem(BookMarginals(merged, range(len(pds)), [*map(Fraction, pds)], fine.dependence))
@@ -263,7 +263,7 @@ class BookSolution(Solution):
 
 
 def solve_book(marginals: BookMarginals) -> BookSolution:
-    """Fit, or raise `InfeasibleError`."""
+    """BookFit, or raise `InfeasibleError`."""
     layout, problem = marginals.layout, BookProblem(marginals)
     if any(not isinstance(value, Fraction) and value.free_symbols for value in marginals.inputs()):
         raise InputError("A book is fitted numerically. Give numbers for the symbols, or use ToricModel.")

@@ -9,7 +9,7 @@ from toricrisk.arithmetic import Number
 from toricrisk.errors import InputError, shown
 from toricrisk.toric.arguments import by_name
 from toricrisk.toric.book.dependence import sector_sets
-from toricrisk.toric.book.layout import Layout
+from toricrisk.toric.book.layout import PairLayout
 from toricrisk.toric.book.pairs import DEFAULT, JOINT
 from toricrisk.toric.book.problem import BookMarginals, BookSolution, Dependence, solve_book
 
@@ -33,5 +33,5 @@ def solve_between(
     sets = {(s, t): x for (s, t), x in sets.items() if (counts[s] if s >= 0 else len(names)) > 1}
     labels = [name if s < 0 else (name, name) for (s, _), (name, _) in sets.items()]
     dependence = Dependence(kind, labels, [value for _, value in sets.values()], names)
-    marginals = BookMarginals(Layout(counts, np.arange(len(names)), tuple(sets)), names, pds, dependence)
+    marginals = BookMarginals(PairLayout(counts, np.arange(len(names)), tuple(sets)), names, pds, dependence)
     return marginals, solve_book(marginals)

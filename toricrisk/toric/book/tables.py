@@ -11,7 +11,7 @@ import numpy as np
 
 from toricrisk.arithmetic import FLOAT64, Arithmetic
 from toricrisk.portfolio.severities import Severities
-from toricrisk.toric.book.weights import Weights
+from toricrisk.toric.book.weights import WideWeights
 
 _KEPT_CELLS = 60_000_000  # of the tables that wait for the pass backward
 
@@ -49,7 +49,7 @@ class CountTable:
     weights : for each count, the sum over its sets of defaults of exp(their fields).
     """
 
-    def __init__(self, W: Weights, fields: np.ndarray | None, severities: Severities) -> None:
+    def __init__(self, W: WideWeights, fields: np.ndarray | None, severities: Severities) -> None:
         self._K, self._severities, self._grows = W.K, severities, int(fields is not None)
         self.width = 1 + int(severities.highest.sum())
         self.weights, one = W.exp(W.K.zeros(1)), W.K.ones(1)

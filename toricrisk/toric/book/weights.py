@@ -9,7 +9,7 @@ _BY_BLOCKS_FROM = 6_000  # terms
 _BLOCK_RANGE = 150  # of the logarithms in a block, so that no product of two is subnormal
 
 
-class Weights:
+class WideWeights:
     """The weights as they are, for balls."""
 
     def __init__(self, K: Arithmetic) -> None:
@@ -58,7 +58,7 @@ class Weights:
         return self.numbers(self.over(parts, whole))
 
 
-class Logarithms(Weights):
+class Logarithms(WideWeights):
     """The weights' logarithms, in float64."""
 
     def __init__(self) -> None:
@@ -150,5 +150,5 @@ class Largest(Logarithms):
         return best
 
 
-def weights_in(K: Arithmetic) -> Weights:
-    return Logarithms() if K is FLOAT64 else Weights(K)
+def weights_in(K: Arithmetic) -> WideWeights:
+    return Logarithms() if K is FLOAT64 else WideWeights(K)

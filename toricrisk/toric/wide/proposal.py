@@ -51,7 +51,7 @@ def narrow_links(
     return sorted(kept)
 
 
-class Part:
+class NarrowPart:
     """A narrow part of a graph, which holds the features `kept`, with its exact fit."""
 
     def __init__(self, marginals: Marginals, links: list[int]) -> None:
@@ -77,7 +77,7 @@ class Part:
         return float(brentq(lambda x: np.log(self.pds(eta, pds, x).sum() / mean), -100, 100, xtol=0.02))
 
 
-class Proposal:
+class NarrowMixture:
     """A mixture of narrow laws.
 
     Attributes
@@ -94,16 +94,16 @@ class Proposal:
         strengths = np.abs(np.linalg.det(cells)) / np.sqrt(
             cells.sum(axis=1).prod(1) * cells.sum(axis=2).prod(1)
         )
-        self._parts, is_left = list[Part](), np.zeros(len(strengths), dtype=bool)
+        self._parts, is_left = list[NarrowPart](), np.zeros(len(strengths), dtype=bool)
         while not self._parts or (is_left.any() and len(self._parts) < _MOST_PARTS):
             links = narrow_links(len(self._pds), marginals.links, strengths.round(6) + is_left, width)
             is_left |= not self._parts
             is_left[links] = False
-            self._parts.append(Part(marginals, links))
+            self._parts.append(NarrowPart(marginals, links))
         self.start = np.zeros(len(marginals))
         self.start[self._parts[0].kept] = self._parts[0].fit
 
-    def _ladder(self, eta: np.ndarray) -> Iterator[tuple[Part, np.ndarray]]:
+    def _ladder(self, eta: np.ndarray) -> Iterator[tuple[NarrowPart, np.ndarray]]:
         pds, firms, mean = self._pds, len(self._pds), self._pds.sum()
         rungs = np.geomspace(mean / (firms - mean), 10, _RUNGS + 1)[1:]
         for part, goal in zip(cycle(self._parts), firms * rungs / (1 + rungs)):

@@ -17,7 +17,7 @@ from toricrisk.errors import PrecisionError, shown
 from toricrisk.progress import track
 from toricrisk.toric.calibration.numerics import conjugate_gradients
 from toricrisk.toric.marginals import Marginals
-from toricrisk.toric.wide.proposal import Proposal
+from toricrisk.toric.wide.proposal import NarrowMixture
 
 GROUPS = 32
 WIDTH = 10
@@ -133,7 +133,7 @@ def weighted_fit(
     targets, firms = marginals.values(FLOAT64), len(marginals.names)
     numbers = samples * (len(targets) // 3 + 5 * GROUPS) + 4 * len(targets) ** 2
     require_memory(FLOAT64, numbers, f"{samples:,} samples of this graph", "Draw fewer, or remove links.")
-    proposal = Proposal(marginals, width)
+    proposal = NarrowMixture(marginals, width)
     eta = proposal.start
     for share in track((*_PILOTS, 1), "Fitting on samples"):
         size = max(int(share * samples), 100)
