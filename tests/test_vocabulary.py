@@ -19,6 +19,7 @@ from matplotlib.figure import Figure
 
 import toricrisk as tr
 from tests.digits import assert_close, assert_digits
+from toricrisk.figures import figure_text
 
 DIGITS = 20
 BOOK = tr.Portfolio(["0.3", "0.5", "1.1"], pd=["0.1", "0.2", "0.05"], weights={"S": ["0.5", 1, 0]})
@@ -298,7 +299,7 @@ def test_tables_and_display(name):
     for law in (law_of(name), law_of(name, DIGITS)):
         assert len(repr(law)) < 100
         assert repr(law.precision) in repr(law)
-        assert str(law.value_at_risk("0.99")) in law._repr_html_()
+        assert f"0.99</th><td>{figure_text(law.value_at_risk(0.99), on_grid=True)}<" in law._repr_html_()
         assert law.summary(numeric=True).dtype == float
     floats, law = law_of(name).to_frame(), law_of(name, DIGITS)
     assert list(floats) == [density(law).__name__, "cdf", "sf"]

@@ -108,7 +108,7 @@ def test_the_command_agrees_with_the_library(saved, command, tmp_path):
 def test_the_command_reconciles_with_1997(shared, command, tmp_path):
     path, table = shared("data/csfb_example_1A.csv"), tmp_path / "parts.xlsx"
     result = command("creditrisk", path, "--spreadsheet-1997", "--contributions", table)
-    assert "55311503" in result.out
+    assert "55,311,503" in result.out
     assert round(pd.read_excel(table, engine="calamine")["percentile 0.99"][0]) == 228_711
 
 

@@ -8,6 +8,7 @@ import typer
 
 from toricrisk.cli import options, render
 from toricrisk.errors import InputError, LimitError
+from toricrisk.figures import grouped
 
 _MODEL = "The model"
 _NEGLIGIBLE = 1e-30
@@ -186,7 +187,7 @@ def _contributions(model: Any, original: Any, levels: list[str], by: str, precis
 def _print(model: Any, law: Any, original: Any, levels: list[str], document: dict[str, Any]) -> None:
     changes = {key: render.cell_text(value) for key, value in model.banding.summary().items()}
     print(
-        f"Obligors: {len(model.portfolio):,}. Unit: {document['unit']}, rounding {document['rounding']}. "
+        f"Obligors: {len(model.portfolio):,}. Unit: {grouped(document['unit'])}, rounding {document['rounding']}. "
         f"Losses rounded: {changes['losses_rounded']}, by at most {changes['largest_change']}.\n"
         f"Banding keeps the expected loss, and takes the expected defaults from "
         f"{changes['expected_defaults_before']} to {changes['expected_defaults_after']}.\n"

@@ -263,7 +263,7 @@ class BookSolution(Solution):
 
 
 def solve_book(marginals: BookMarginals) -> BookSolution:
-    """BookFit, or raise `InfeasibleError`."""
+    """Fit, or raise `InfeasibleError`."""
     layout, problem = marginals.layout, BookProblem(marginals)
     if any(not isinstance(value, Fraction) and value.free_symbols for value in marginals.inputs()):
         raise InputError("A book is fitted numerically. Give numbers for the symbols, or use ToricModel.")
