@@ -23,8 +23,10 @@ def figure_name(name: str) -> str:
 
 
 def grouped(number: str) -> str:
-    """Put commas into each whole part of five digits or more."""
-    return re.sub(r"(?<![\d.])\d{5,}", lambda digits: re.sub(r"(?<=\d)(?=(\d{3})+$)", ",", digits[0]), number)
+    """Put commas into each whole part of five digits or more, but not into a name such as p_11100."""
+    return re.sub(
+        r"(?<![\w.])\d{5,}(?!_)", lambda digits: re.sub(r"(?<=\d)(?=(\d{3})+$)", ",", digits[0]), number
+    )
 
 
 def point_text(value: Any) -> str:

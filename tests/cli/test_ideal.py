@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 
 import networkx as nx
 import pytest
@@ -116,3 +118,21 @@ def test_a_bad_design_file_names_the_place(command, tmp_path, name, text, flags,
     result = command("ideal", tmp_path / name, *flags)
     assert (result.status, result.out) == (2, "")
     assert message in result.err
+
+
+def test_five_firms_symbols_are_not_written_as_money(command, links):
+    lines = command("ideal", links(["AB", "BC", "CD", "DE"]), "--all").out.splitlines()
+    model = tr.ToricModel(nx.path_graph("ABCDE"))
+    assert [line.split(maxsplit=1)[1] for line in lines if " - p_" in line] == list(
+        map(str, model.markov_basis())
+    )
+
+
+def test_the_command_loads_neither_pandas_nor_scipy(links):
+    code = (
+        f"import sys; from toricrisk.cli.main import main; main(['ideal', {str(links(['AB', 'BC']))!r}]); "
+        "sys.exit(', '.join({'pandas', 'scipy'} & set(sys.modules)) or 0)"
+    )
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert "Generators: 2." in result.stdout
+    assert result.returncode == 0, result.stderr

@@ -3,11 +3,13 @@
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, wait
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from toricrisk.progress import check_deadline
+from toricrisk.errors import LimitError
+from toricrisk.progress import check_deadline, counter
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
@@ -18,6 +20,35 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
         return numba.njit(cache=True, nogil=True, **options)(function)
     except RuntimeError:
         return numba.njit(nogil=True, **options)(function)
+
+
+def recall(machine: Any, types: tuple[Any, ...]) -> bool:
+    """Load the machine code on disk of a `compiled` function that allocates nothing, and say if there was any.
+
+    numba's own way first loads its whole compiler and SciPy, which is a third of a short command's time.
+    """
+    try:
+        found = machine._cache._load_overload(types, machine.targetctx)
+        if found is not None:
+            machine.add_overload(found)
+    except (AttributeError, OSError, TypeError):  # no cache, or a numba that keeps it otherwise
+        return False
+    return found is not None
+
+
+def compile_in_view(machine: Any, types: tuple[Any, ...]) -> None:
+    """Compile now, and count the functions on a progress bar."""
+    from numba.core import event
+
+    class Steps(event.Listener):
+        def on_start(self, started: object) -> None:
+            with suppress(LimitError):  # numba would report a passed deadline as a fault in the code
+                advance(1)
+
+        on_end = on_start
+
+    with counter("Compiling, only this once") as advance, event.install_listener("numba:compile", Steps()):
+        machine.compile(types)
 
 
 def interruptibly(kernel: Callable[..., Any], *arguments: Any) -> Any:

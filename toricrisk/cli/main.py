@@ -1,6 +1,9 @@
 """The `toricrisk` program: finds the commands, and turns errors and warnings into one line each."""
 
+import atexit
+import gc
 import io
+import os
 import pkgutil
 import sys
 import warnings
@@ -18,6 +21,7 @@ from toricrisk.errors import ToricRiskError, ToricRiskWarning
 from toricrisk.progress import show_progress
 
 BAD_INPUT = 2
+_THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
 def _print_version(asked: bool) -> None:
@@ -46,10 +50,22 @@ def _print_warning(message: Warning | str, *details: Any, **more: Any) -> None:
     print(f"Warning: {printable(str(message))}", file=sys.stderr)
 
 
+def _set_up_process() -> None:
+    """Make the settings that only a program of its own may make, never a library."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name may not exist in the console's code page
+    # Our matrices are small, so BLAS's threads mostly wait for each other, above all on a busy machine.
+    if not any(name in os.environ for name in _THREAD_SETTINGS):
+        os.environ.update(dict.fromkeys(_THREAD_SETTINGS, "1"))
+    # The libraries' imports make many objects that last, which the collector would walk many times.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
-    if arguments is None and isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a name may not exist in the console's code page
+    if arguments is None:
+        _set_up_process()
     try:
         with warnings.catch_warnings(), show_progress() if sys.stderr.isatty() else nullcontext():
             warnings.simplefilter("default", ToricRiskWarning)

@@ -10,16 +10,13 @@ import networkx as nx
 from toricrisk.arithmetic import choice
 from toricrisk.errors import InputError, listed, shown, warn
 from toricrisk.io.link_matrix import Link, LinkMatrix
-from toricrisk.io.portfolio_file import scale_table
 from toricrisk.io.sheet import FilePath, Sheet
 from toricrisk.io.table import FileOptions, SheetTable, find_header
-from toricrisk.portfolio.columns import EXPOSURE, LGD, NAME, PD, RATING, RECOVERY, account, loss_columns
 from toricrisk.tables.headings import heading_key
 from toricrisk.tables.roles import Role
-from toricrisk.toric.arguments import LINK_KINDS
+from toricrisk.toric.firms import LINK_KINDS
 
 _BARE_CORRELATION = ("correlation", "corr", "rho", "\N{GREEK SMALL LETTER RHO}")
-_FIRM = [replace(NAME, names=(*NAME.names, "node"), required=True), EXPOSURE, LGD, RECOVERY]
 _ENDS = [
     Role(
         "source",
@@ -42,7 +39,7 @@ _VALUES = [
     ),
     Role("default_correlation", ("default corr",), weaker=_BARE_CORRELATION, kind="share"),
 ]
-_KEYS = [role.key for role in (*_FIRM, PD, RATING, *_ENDS, *_VALUES)]
+_KEYS = ["name", "exposure", "lgd", "recovery", "pd", "rating", *(role.key for role in _ENDS + _VALUES)]
 
 
 def read_graph(
@@ -72,9 +69,7 @@ def read_graph(
     sheets = options.pop("sheet", None)
     first, second = sheets if isinstance(sheets, tuple | list) and len(sheets) == 2 else (sheets, sheets)
     settings = FileOptions.of(options, _KEYS)
-    pds = [replace(PD, required=True)] if pd_by_rating is None else [PD, replace(RATING, required=True)]
-    table = replace(settings, sheet=first).table(firms, [_FIRM[0], *pds, *_FIRM[1:]])
-    graph = _read_firms(table, scale_table(pd_by_rating, settings))
+    graph = _read_firms(firms, replace(settings, sheet=first), pd_by_rating, settings)
     sheet = _links_sheet(links, replace(settings, sheet=second))
     if _is_list(sheet, settings):
         table = SheetTable(sheet, _ENDS + _VALUES, settings)
@@ -132,7 +127,15 @@ def _links_sheet(path: FilePath, settings: FileOptions) -> Sheet:
     return settings.read(path, fits)
 
 
-def _read_firms(table: SheetTable, pd_by_rating: Any) -> nx.Graph:
+def _read_firms(path: FilePath, own: FileOptions, pd_by_rating: Any, settings: FileOptions) -> nx.Graph:
+    # These bring pandas, which links alone do not need.
+    from toricrisk.io.portfolio_file import scale_table
+    from toricrisk.portfolio.columns import EXPOSURE, LGD, NAME, PD, RATING, RECOVERY, account, loss_columns
+
+    pds = [replace(PD, required=True)] if pd_by_rating is None else [PD, replace(RATING, required=True)]
+    names = replace(NAME, names=(*NAME.names, "node"), required=True)
+    table = own.table(path, [names, *pds, EXPOSURE, LGD, RECOVERY])
+    pd_by_rating = scale_table(pd_by_rating, settings)
     table.drop_summaries()
     if not len(table):
         raise InputError(f"{table.source} has a header but no firms.")

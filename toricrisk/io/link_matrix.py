@@ -15,7 +15,7 @@ from toricrisk.io.table import FileOptions
 from toricrisk.tables.headings import heading_scale, plain_name
 from toricrisk.tables.reading import ABOVE_HEADER, Reading
 from toricrisk.tables.summaries import is_total
-from toricrisk.toric.arguments import LINK_KINDS
+from toricrisk.toric.firms import LINK_KINDS
 
 _UNITS = "a row of units"
 _OTHER_QUANTITY = re.compile(

@@ -15,9 +15,6 @@ from toricrisk.portfolio import Portfolio
 from toricrisk.toric.firms import FirmGraph
 from toricrisk.toric.marginals import Marginals
 
-LINK_KINDS = {"joint": 0, "default_correlation": -1}
-"""The two ways to give a link's value, with the lowest value of each."""
-
 _GRAPH_KINDS = {
     "joint": (0, "a joint probability"),
     "default_correlation": (-1, "a default correlation"),

@@ -8,6 +8,9 @@ import networkx as nx
 
 from toricrisk.errors import InputError, listed, shown
 
+LINK_KINDS = {"joint": 0, "default_correlation": -1}
+"""The two ways to give a link's value, with the lowest value of each."""
+
 
 class FirmGraph:
     """Firms in the graph's node order, and links as sorted pairs of their positions.

@@ -73,24 +73,29 @@ def ideal(
 
 
 def _read(path: Path, design: bool, settings: dict[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
-    """Return the model, the account of its file, and the JSON that describes it."""
+    """Return the model's algebra, which loads faster than all of it, the account of its file, and its JSON."""
     from toricrisk.io.design_file import holds_design, read_design
     from toricrisk.io.graph_file import read_links
-    from toricrisk.toric.loglinear import LogLinearModel
-    from toricrisk.toric.model import ToricModel
+    from toricrisk.toric.algebra.base import DesignAlgebra
+    from toricrisk.toric.algebra.matrix import Design
+    from toricrisk.toric.algebra.model import ToricAlgebra
+    from toricrisk.toric.firms import FirmGraph
 
     if design or holds_design(path, **settings):
         matrix, reading = read_design(path, **settings)
-        return LogLinearModel.from_matrix(matrix), reading, {"matrix": matrix}
+        return DesignAlgebra(Design(matrix)), reading, {"matrix": matrix}
     try:
         graph = read_links(path, **settings)
     except InputError as error:
         if "source" in str(error):  # not even the columns were found
             raise InputError(f"{error} If the file is a design matrix, pass --design.") from None
         raise
-    model = ToricModel(graph)
-    about = {"firms": list(model.firms), "links": [list(link) for link in model.links]}
-    return model, graph.graph["reading"]["links"], about
+    checked = FirmGraph(graph)
+    about = {
+        "firms": list(checked.firms),
+        "links": [[checked.firms[end] for end in link] for link in checked.links],
+    }
+    return ToricAlgebra(graph), graph.graph["reading"]["links"], about
 
 
 def _document(basis: Any) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from functools import cache
 from types import FunctionType
 from typing import Any
 
-from toricrisk.arithmetic.compiled import compiled
+from toricrisk.arithmetic.compiled import compile_in_view, compiled, recall
 from toricrisk.toric.algebra import completion, fibres, monomials, pairs
 from toricrisk.toric.algebra.budget import Budget
 
@@ -49,7 +49,7 @@ run = Runner()
 _loaded: dict[Callable[..., Any], Callable[..., Any]] = {}
 
 # The loops allocate nothing, and counting references to their slices would dominate the time.
-_OPTIONS: dict[str, Any] = {"_nrt": False}
+_OPTIONS: dict[str, Any] = {"_nrt": False, "no_cfunc_wrapper": True}
 
 
 @cache
@@ -64,10 +64,12 @@ def _register_helpers() -> None:
 def _compiled(kernel: Callable[..., Any], arguments: tuple[Any, ...]) -> Callable[..., Any]:
     from numba import typeof
 
-    _register_helpers()
     # numba checks only the kernel's own file against its cache, so the helpers' text goes into the name.
+    text = "".join(map(inspect.getsource, _MODULES)) + repr(_OPTIONS)
     named = FunctionType(kernel.__code__, kernel.__globals__)
-    named.__qualname__ += f"_{zlib.crc32(''.join(map(inspect.getsource, _MODULES)).encode()):x}"
-    machine = compiled(named, **_OPTIONS)
-    machine.compile(tuple(map(typeof, arguments)))
+    named.__qualname__ += f"_{zlib.crc32(text.encode()):x}"
+    machine, types = compiled(named, **_OPTIONS), tuple(map(typeof, arguments))
+    if not recall(machine, types):
+        _register_helpers()
+        compile_in_view(machine, types)
     return machine

@@ -14,7 +14,6 @@ from toricrisk.toric.algebra.base import MAX_SYMBOLIC_CELLS, DesignAlgebra
 from toricrisk.toric.algebra.binomial import Binomial
 from toricrisk.toric.algebra.budget import DEFAULT_SECONDS, Budget
 from toricrisk.toric.algebra.hierarchy import Hierarchy
-from toricrisk.toric.algebra.link_range import link_range
 from toricrisk.toric.algebra.matrix import Design
 from toricrisk.toric.algebra.notation import Notation
 from toricrisk.toric.algebra.parts import decompose
@@ -117,6 +116,8 @@ class ToricAlgebra(DesignAlgebra):
         The marginals come as in `fit`, and the pair's own value is ignored; without any, the ends are
         formulas. The pair need not be linked yet. `kind` is "joint" or "default_correlation".
         """
+        from toricrisk.toric.algebra.link_range import link_range  # which brings pandas
+
         choice(kind, "kind", ("joint", "default_correlation"))
         budget = Budget(time_limit, "The polytope")
         return link_range(self._graph, (u, v), (pd, joint, default_correlation), kind, budget)
