@@ -13,6 +13,7 @@ from itertools import chain
 import numpy as np
 
 from toricrisk.arithmetic import FLOAT64, Arithmetic, Balls, NeedsMoreDigits, Scalar, working_bits
+from toricrisk.arithmetic.threads import one_blas_thread
 from toricrisk.errors import PrecisionError
 from toricrisk.progress import track
 from toricrisk.toric.calibration.engine import Evaluation
@@ -44,6 +45,7 @@ class _OnSmallerFace(Exception):
     pass
 
 
+@one_blas_thread()
 def approximate(problem: MomentProblem, start: np.ndarray | None = None) -> Approximation:
     """Find the face that the targets lie on, and eta within it. A `start` counts only if it is all but there."""
     if start is not None:
