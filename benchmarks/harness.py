@@ -1,5 +1,6 @@
 """What every benchmark uses: a timer, a memory gauge and the line that it reports."""
 
+import statistics
 import subprocess
 import sys
 import time
@@ -30,19 +31,19 @@ class Measurement:
 
 
 def timed(job: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
-    """Return the least CPU time of several runs, child processes included, and the job's result."""
+    """Return the median CPU time of several runs, child processes included, and the job's result."""
     import resource
 
     def clock() -> float:
         children = resource.getrusage(resource.RUSAGE_CHILDREN)
         return time.process_time() + children.ru_utime + children.ru_stime
 
-    best, result = float("inf"), None
+    times, result = [], None
     for _ in range(repeats):
         start = clock()
         result = job()
-        best = min(best, clock() - start)
-    return best, result
+        times.append(clock() - start)
+    return statistics.median(times), result
 
 
 def peak_megabytes(code: str) -> float:
