@@ -5,7 +5,7 @@ python run.py test [--all]       the tests; --all adds the slow ones
 python run.py floors [--quick]   the tests, with every dependency at its lowest declared version
 python run.py lint               ruff, mypy and the import layers
 python run.py benchmarks [NAME]  our speed beside each peer's
-python run.py docs               rewrite the generated pages, and rerun the notebooks
+python run.py docs               rewrite the generated pages and the picture, and rerun the notebooks
 python run.py notebooks          Jupyter, on the notebooks
 """
 
@@ -72,7 +72,7 @@ def main(arguments: list[str]) -> int:
             [str(PROGRAMS / "lint-imports")],
         ],
         "benchmarks": [[PYTHON, "-m", "benchmarks", *rest]],
-        "docs": [[PYTHON, "-m", "tools.pages"], [PYTHON, "-m", "tools.notebooks"]],
+        "docs": [[PYTHON, "-m", f"tools.{tool}"] for tool in ("pages", "picture", "notebooks")],
         "notebooks": [[PYTHON, "-m", "jupyterlab", "notebooks", *rest]],
     }
     install(task if task in tasks else None)

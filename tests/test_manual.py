@@ -5,16 +5,19 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import nbformat
+import numpy as np
 import pytest
 
-from tools import notebooks, pages
+from tools import notebooks, pages, picture
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def code_of(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+    """Return each Python block, with the `output` block that follows it, if one does."""
+    pattern = r"```python\n(.*?)```(?:\s*```output\n(.*?)```)?"
+    return re.findall(pattern, page.read_text(encoding="utf-8"), re.DOTALL)
 
 
 def anchors(page):
@@ -23,12 +26,24 @@ def anchors(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.stem)
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__manual__"}
-    for number, block in enumerate(code_of(page), 1):
+    for number, (block, output) in enumerate(code_of(page), 1):
         exec(compile(block, f"{page.name}, block {number}", "exec"), names)
+        printed = capsys.readouterr().out
+        assert not output or printed.split() == output.split(), printed
     plt.close("all")
+
+
+def test_the_command_prints_what_its_page_shows(command, tmp_path, monkeypatch):
+    page = (ROOT / "docs" / "commands.md").read_text(encoding="utf-8")
+    book, line, output = re.search(
+        r"```csv\n(.*?)```.*?\$ toricrisk (.*?)\n(.*?)```", page, re.DOTALL
+    ).groups()
+    monkeypatch.chdir(tmp_path)
+    Path("book.csv").write_text(book)
+    assert output in command(*line.split()).out
 
 
 def test_links_lead_somewhere_and_the_readme_lists_every_page():
@@ -40,6 +55,12 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
     assert [
         page.name for page in PAGES[1:] if f"docs/{page.name}" not in PAGES[0].read_text(encoding="utf-8")
     ] == []
+
+
+def test_the_readme_picture_shows_that_links_fatten_the_tail():
+    linked, independent = picture.picture().axes[1].lines
+    tails = [np.interp(50, *line.get_data()) for line in (linked, independent)]
+    assert tails[0] > 2 * tails[1] > 0
 
 
 @pytest.mark.parametrize("name", pages.PAGES)
