@@ -16,10 +16,11 @@ from toricrisk.errors import InputError, LimitError, listed, shown, warn
 from toricrisk.immutable import Immutable
 from toricrisk.toric import bounds
 from toricrisk.toric.algebra.budget import DEFAULT_SECONDS
-from toricrisk.toric.arguments import LINK_KINDS, by_name, by_pair, checked, sector_amounts
+from toricrisk.toric.arguments import by_name, by_pair, checked, sector_amounts
 from toricrisk.toric.calibration.sector import MAX_STATES, SectorEngine
-from toricrisk.toric.calibration.sector_problem import SectorProblem, check_sectors
+from toricrisk.toric.calibration.sector_problem import SectorProblem, SectorSolution, check_sectors
 from toricrisk.toric.calibration.solution import Solution
+from toricrisk.toric.firms import LINK_KINDS
 from toricrisk.toric.formulas import SectorFormulas
 from toricrisk.toric.marginals import Marginals
 from toricrisk.toric.sector_fit import SectorFit
@@ -146,7 +147,7 @@ class SectorModel(SectorStatistics, Immutable):
             raise _too_many(states)
         problem = SectorProblem(engine, marginals)
         problem.enter_known_face()
-        solution = Solution(problem)
+        solution = SectorSolution(problem)
         solution.settle()
         return solution
 

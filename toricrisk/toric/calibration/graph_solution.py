@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import chain, islice
 
+import networkx as nx
 import numpy as np
 
 from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits, Scalar
@@ -10,6 +12,7 @@ from toricrisk.errors import LimitError
 from toricrisk.joint.evidence import Fixed
 from toricrisk.toric.calibration.buckets import BucketTree
 from toricrisk.toric.calibration.dense import MAX_FIRMS, DenseEngine, DenseEvaluation
+from toricrisk.toric.calibration.divergence import ListedCone, breaks_a_cell
 from toricrisk.toric.calibration.elimination import best_elimination
 from toricrisk.toric.calibration.engine import Engine
 from toricrisk.toric.calibration.graph_problem import GraphProblem
@@ -22,6 +25,7 @@ from toricrisk.toric.measure import SolvedGraph
 
 _ALWAYS_DENSE = 15
 _NARROW = 7
+_LISTED_BLOCK, _NEAREST_FIRMS = 12, 6
 
 
 def choose_engine(firms: int, links: Sequence[tuple[int, int]]) -> Engine:
@@ -95,6 +99,53 @@ class SummedGraph(Summed, SolvedGraph):
 
 class GraphSolution(Solution, SummedGraph):
     problem: GraphProblem
+
+    def _can_oppose(self, feature: int, sign: int) -> bool:
+        """Blocks that meet in a firm are free of each other, and a single link has only its cells to obey."""
+        marginals, firms = self.problem.marginals, self._firms
+        if breaks_a_cell(marginals, feature, -sign):
+            return True
+        ends = (feature,) if feature < firms else marginals.links[feature - firms]
+        for block in self._blocks.get(ends[0], ()):
+            if ends[-1] in block:
+                features, cone = self._cone(block, ends)
+                if cone.can_oppose(features.index(feature), sign):
+                    return True
+        return False
+
+    @cached_property
+    def _blocks(self) -> dict[int, list[nx.Graph]]:
+        """Each firm's blocks with cycles, in the graph of the links that the face involves."""
+        links, firms = self.problem.marginals.links, self._firms
+        graph = nx.Graph()
+        graph.add_edges_from(
+            (*links[k - firms], {"feature": k}) for k in sorted(self.problem.dependent) if k >= firms
+        )
+        blocks: dict[int, list[nx.Graph]] = {}
+        for members in nx.biconnected_components(graph):
+            if len(members) > 2:
+                block = graph.subgraph(members).copy()
+                for firm in members:
+                    blocks.setdefault(firm, []).append(block)
+        return blocks
+
+    @cached_property
+    def _cones(self) -> dict[tuple[int, ...], ListedCone]:
+        return {}
+
+    def _cone(self, block: nx.Graph, ends: Sequence[int]) -> tuple[tuple[int, ...], ListedCone]:
+        """Return the features and the cone of a block, or of the firms nearest to `ends` in a large one."""
+        if len(block) > _LISTED_BLOCK:
+            layers = (
+                sorted(layer, key=lambda u: -sum(u in block[v] for v in ends))
+                for layer in nx.bfs_layers(block, list(ends))
+            )
+            block = block.subgraph(islice(chain.from_iterable(layers), _NEAREST_FIRMS))
+        features = tuple(sorted([*block, *(k for *_, k in block.edges(data="feature"))]))
+        if features not in self._cones:
+            problem = solve_graph(self.problem.marginals.restricted(list(features))).problem
+            self._cones[features] = ListedCone(problem, [1] * len(block))
+        return features, self._cones[features]
 
 
 class ForestSolution(GraphSolution):

@@ -6,7 +6,6 @@ from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
-import sympy
 
 from toricrisk.arithmetic import Arithmetic
 from toricrisk.errors import InfeasibleError
@@ -128,6 +127,5 @@ class MatrixSolution(Solution):
     def _cone(self) -> NormalCone:
         return NormalCone(self.problem.engine.features, self.problem.engine.possible)
 
-    def limit(self, feature: int) -> sympy.Expr | None:
-        sign = int(np.sign(self.problem.face.normal[feature]))
-        return sympy.nan if sign and not self._cone.has_one_sign(feature, sign) else super().limit(feature)
+    def _can_oppose(self, feature: int, sign: int) -> bool:
+        return not self._cone.has_one_sign(feature, sign)

@@ -2,11 +2,13 @@
 
 import math
 from fractions import Fraction
+from functools import cached_property
 
 import numpy as np
 
 from toricrisk.arithmetic import evaluate
 from toricrisk.errors import InfeasibleError
+from toricrisk.toric.calibration.divergence import ListedCone, breaks_a_cell
 from toricrisk.toric.calibration.engine import Inequality
 from toricrisk.toric.calibration.problem import EXACT_IN_FLOAT64, Problem
 from toricrisk.toric.calibration.reasons import (
@@ -18,6 +20,7 @@ from toricrisk.toric.calibration.reasons import (
     stated,
 )
 from toricrisk.toric.calibration.sector import SectorEngine
+from toricrisk.toric.calibration.solution import Solution
 from toricrisk.toric.marginals import Marginals
 
 
@@ -123,3 +126,16 @@ class SectorProblem(Problem):
             if engine.maximum(face.normal) < face.level:
                 raise self.infeasible(Inequality(face.normal, int(engine.maximum(face.normal))))
             self.restrict(face)
+
+
+class SectorSolution(Solution):
+    problem: SectorProblem
+
+    @cached_property
+    def _cone(self) -> ListedCone:
+        return ListedCone(
+            self.problem, self.problem.multiplicities[: len(self.problem.marginals.names)].tolist()
+        )
+
+    def _can_oppose(self, feature: int, sign: int) -> bool:
+        return breaks_a_cell(self.problem.marginals, feature, -sign) or self._cone.can_oppose(feature, sign)

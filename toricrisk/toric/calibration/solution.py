@@ -182,5 +182,10 @@ class Solution(Summed):
         return value
 
     def limit(self, feature: int) -> sympy.Expr | None:
-        direction = int(self.problem.face.normal[feature])
-        return direction * sympy.oo if direction else sympy.nan if feature in self.problem.dependent else None
+        if sign := int(np.sign(self.problem.face.normal[feature])):
+            return sympy.nan if self._can_oppose(feature, sign) else sign * sympy.oo
+        return sympy.nan if feature in self.problem.dependent else None
+
+    def _can_oppose(self, feature: int, sign: int) -> bool:
+        """Say whether the face can also be reached with this parameter running against the normal's sign."""
+        return False

@@ -19,7 +19,7 @@ from toricrisk.arithmetic.matrices import from_flint
 from toricrisk.errors import InputError, LimitError, shown
 from toricrisk.toric.algebra.base import DesignAlgebra
 from toricrisk.toric.algebra.matrix import Design
-from toricrisk.toric.calibration.faces import NormalCone, dimension, whole_product
+from toricrisk.toric.calibration.faces import dimension, whole_product
 from toricrisk.toric.calibration.matrix import weighted_rows
 from toricrisk.toric.calibration.numerics import enclosed_inverse
 from toricrisk.toric.calibration.solution import Solution
@@ -27,7 +27,6 @@ from toricrisk.toric.statistics.sample import Sample
 
 MAX_LISTED_ENTRIES = 20_000_000
 MAX_COVARIANCE = 4000
-_MAX_CELLS_FOR_CONE = 4096
 _SMALL_FACE = 0.85  # with fewer of the cells, the face's own basis is the quicker to find
 _PIECE = 2**22
 _CANCELLED = 1e-5  # a float64 difference this much smaller than its terms is redone in balls
@@ -162,17 +161,6 @@ class Likelihood(ABC):
     @property
     def dof(self) -> int:
         return self.possible_count - 1 - len(self.solution.active)
-
-    def limit(self, feature: int) -> sympy.Expr | None:
-        """Return oo or -oo for a parameter that must be infinite, and nan for one that the data leave open."""
-        limit = self.solution.limit(feature)
-        if limit in (sympy.oo, -sympy.oo) and self.sample.cells.size <= _MAX_CELLS_FOR_CONE:
-            return limit if self._cone.has_one_sign(feature, int(sympy.sign(limit))) else sympy.nan
-        return limit
-
-    @cached_property
-    def _cone(self) -> NormalCone:
-        return NormalCone(self.features(self.all_cells("This")), self.possible)
 
     def log_chances_of(self, K: Arithmetic, cells: np.ndarray) -> np.ndarray:
         """Return the log probabilities of some cells that are possible."""

@@ -117,7 +117,7 @@ class ToricEstimate(Immutable):
 
     @cached_property
     def _limits(self) -> list[sympy.Expr | None]:
-        return [self._likelihood.limit(k) for k in range(len(self._likelihood.names))]
+        return [self._likelihood.solution.limit(k) for k in range(len(self._likelihood.names))]
 
     @cached_property
     def _parameters(self) -> list[Value]:

@@ -42,9 +42,6 @@ class TableLikelihood(Likelihood):
             return margin_rows(cells, self._design.shape, self._design.facets)
         return self._columns(cells)
 
-    def limit(self, feature: int) -> sympy.Expr | None:
-        return self.solution.limit(feature)
-
     def _law(self, precision: Precision, time_limit: float | None) -> LogLinearFit:
         return LogLinearFit(self._design, self._rows, self.solution, precision, time_limit)
 
