@@ -9,7 +9,7 @@ import pandas as pd
 
 from toricrisk.arithmetic import integer
 from toricrisk.distribution.law import is_array
-from toricrisk.errors import InputError, LimitError, listed, shown
+from toricrisk.errors import InputError, LimitError, listed, shown, warn
 from toricrisk.tables.headings import heading_key
 from toricrisk.tables.reading import Reading
 from toricrisk.toric.cells import Cells
@@ -171,6 +171,21 @@ def _coded(cells: Cells, columns: Sequence[pd.Series]) -> np.ndarray:
     return rows
 
 
+def _warn_of_counts(rows: np.ndarray, unused: pd.DataFrame) -> None:
+    """Grouping a table leaves each row once, beside its count. Unlike years or row numbers, those are uneven."""
+    for heading, column in unused.select_dtypes("integer").items():
+        values = column.dropna().to_numpy(dtype=np.int64)
+        if len(values) < 3 or values.min() < 0 or values.max() < 2:
+            continue
+        steps = np.diff(values)
+        if steps.min() <= 0 and np.ptp(steps) and not pd.DataFrame(rows).duplicated().any():
+            warn(
+                f"No row of the data repeats, and the unused column {shown(heading)} could say how often each "
+                f"occurred. If so, pass frequency={heading!r}; if not, drop it."
+            )
+            return
+
+
 def _from_frame(cells: Cells, frame: pd.DataFrame, frequency: Hashable | None) -> Sample:
     headings, positions = list(frame.columns), dict[Hashable, list[int]]()
     for position, heading in enumerate(headings):
@@ -199,7 +214,9 @@ def _from_frame(cells: Cells, frame: pd.DataFrame, frequency: Hashable | None) -
     rows = _coded(cells, [frame.iloc[:, k] for k in used[: len(cells.shape)]])
     columns: dict[str, Any] = {"variables": [headings[k] for k in used[: len(cells.shape)]]}
     counts = np.ones(len(frame), dtype=np.int64)
-    if frequency is not None:
+    if frequency is None:
+        _warn_of_counts(rows, frame.iloc[:, sorted(set(range(len(headings))) - set(used))])
+    else:
         columns["frequency"], values = frequency, frame.iloc[:, used[-1]].to_numpy()
         counts = _counts(
             values, lambda k: f"Row {shown(frame.index[k])}, column {shown(frequency)} of the data"
