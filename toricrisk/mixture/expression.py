@@ -68,7 +68,8 @@ class RandomExpression(Expression):
         x, law = sympy.Dummy("x", real=True), variable.pspace.distribution
         law = law.xreplace({number: exact(number, name) for number in law.atoms(sympy.Float)})
         density = sympy.sympify(law.pdf(x)).replace(sympy.beta, _beta)
-        limits = x, law.set.inf, law.set.sup
+        is_misstated = type(law).__name__ == "KumaraswamyDistribution"  # SymPy gives it no upper end
+        limits = x, law.set.inf, sympy.S.One if is_misstated else law.set.sup
         super().__init__(density, exact(value.xreplace({variable: x}), name), limits, name, high)
 
     def mean_of(self, K: Arithmetic, f: Averaged) -> Scalar:
@@ -123,6 +124,11 @@ class _Share:
                 f"The {self.law.name} or its density is not a real number on all of the variable's support, "
                 "{} to {}. Check both.".format(*self.law.limits[1:])
             ) from None
+        if weight < 0:
+            raise InputError(
+                f"The density of the {self.law.name}'s variable is negative on part of its support, "
+                "{} to {}. Check both.".format(*self.law.limits[1:])
+            )
         if (value < 0 or value > self.law.high) and not weight.is_zero():
             raise out_of_range(self.law.name, float(value))
         return weight, value, rest[0] if rest else 1 - value
