@@ -34,7 +34,10 @@ from toricrisk.errors import InputError, shown
 PRECISION_LOCK = threading.RLock()
 """Held by all N-digit and exact work, since flint's and mpmath's precisions are process-wide."""
 
-_ELEMENTARY = (sympy.Symbol, sympy.Add, sympy.Mul, sympy.Pow, sympy.sin, sympy.cos, sympy.exp)
+_ELEMENTARY = (
+    *(sympy.Symbol, sympy.Add, sympy.Mul, sympy.Pow, sympy.sin, sympy.cos, sympy.exp, sympy.binomial),
+    *(sympy.Piecewise, sympy.Tuple, sympy.Rel, sympy.And),
+)
 _outer_precisions: list[tuple[int, int]] = []
 
 ENCLOSERS: dict[type, Callable[["Balls", Any], arb]] = {}
@@ -139,6 +142,10 @@ class Balls(Arithmetic):
             index, low, high = value.limits[-1]
             if -1 <= high - low < MAX_TERMS:
                 return self._term_by_term(value, index, range(low, high + 1), known)
+            if value.has(sympy.binomial):  # SymPy's search for a closed form would not end
+                raise Unprovable(
+                    f"Digits are proved for sums of up to {MAX_TERMS:,} terms. Use a smaller size."
+                )
         if base := next((base for base in type(value).__mro__ if base in RULES), None):
             return RULES[base](*(self.substituted(part, known) for part in value.args))
         if type(value) in ENCLOSERS:
@@ -156,7 +163,7 @@ class Balls(Arithmetic):
         term = value.func(value.function, *value.limits[:-1]) if len(value.limits) > 1 else value.function
         fixed = {part: ball for part, ball in known.items() if not part.has(index)}
         varying = (part for part in sympy.preorder_traversal(term) if part.has(index))
-        is_elementary = all(isinstance(part, _ELEMENTARY) for part in varying)
+        is_elementary = all(isinstance(part, _ELEMENTARY) or hasattr(part, "_from_balls") for part in varying)
 
         def at(k: int) -> Ball:
             """Rebuilding the term in SymPy is far slower, but settles what a ball cannot, such as 0^0."""

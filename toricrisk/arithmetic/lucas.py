@@ -55,6 +55,8 @@ class _OfEigenvalues(EnclosedFunction):
 
     @classmethod
     def eval(cls, n: Expr, *pairs: Expr) -> Expr | None:
+        if n.is_Float and n == float(int(n)):
+            return cls(int(n), *pairs)
         if not n.is_Integer:
             return None
         if n < 0:
@@ -65,7 +67,7 @@ class _OfEigenvalues(EnclosedFunction):
             value = cls._part(fmpq_mat(_companion([fmpq(x.p, x.q) for x in pairs])) ** int(n))
             return sympy.Rational(int(value.p), int(value.q))
         if n > _WRITTEN_DEGREE:
-            return None
+            return pairs[0] ** n if pairs[1:] == (0,) else None
         letters = {x: x if x.is_Rational else sympy.Dummy() for x in pairs}
         power = sympy.Matrix(_companion([letters[x] for x in pairs])).to_DM() ** int(n)
         return sympy.expand(cls._part(power.to_Matrix())).xreplace({y: x for x, y in letters.items()})
@@ -160,6 +162,8 @@ class Power(EnclosedFunction):
 
     @classmethod
     def eval(cls, x: Expr, n: Expr) -> Expr | None:
+        if n.is_Float and n == float(int(n)):
+            return cls(x, int(n))
         return (x**n if n >= 0 else sympy.S.Zero) if n.is_Integer else None
 
     @classmethod

@@ -6,16 +6,20 @@ import sympy
 from sympy import Add, Expr
 from sympy.printing.printer import Printer
 
+from toricrisk.arithmetic.binomial import whole
+from toricrisk.arithmetic.taylor import Expandable
 from toricrisk.arithmetic.unevaluated import SelfEnclosing
+from toricrisk.errors import LimitError
 
 WRITTEN_TERMS = 1_000
 
 
-class FiniteSum(SelfEnclosing, sympy.Sum):
+class FiniteSum(Expandable, SelfEnclosing, sympy.Sum):
     """A sum that writes itself out once its limits are numbers, as after `subs`."""
 
     def __new__(cls, term: Any, *limits: Any, **assumptions: Any) -> Any:
-        total = super().__new__(cls, term, *limits, **assumptions)
+        spans = ((index, *(whole(sympy.S(end)) for end in ends)) for index, *ends in limits)
+        total = super().__new__(cls, term, *spans, **assumptions)
         if not isinstance(total, FiniteSum):
             return total
         (index, low, high), term = total.limits[-1], total._inner()
@@ -26,6 +30,18 @@ class FiniteSum(SelfEnclosing, sympy.Sum):
     def _inner(self) -> Expr:
         """Return the term of the outermost sum, since SymPy merges nested sums into one."""
         return FiniteSum(self.function, *self.limits[:-1]) if len(self.limits) > 1 else self.function
+
+    def _taylor(self, x: sympy.Symbol, n: int) -> list[Expr]:
+        terms, slope = [], self
+        for k in range(max(int(n), 1)):
+            slope = slope.diff(x) / k if k else slope
+            value = None if any(span.has(x) for span in self.limits) else slope.subs(x, 0)
+            if value is None or value.has(sympy.nan, sympy.zoo, sympy.oo, -sympy.oo):
+                raise LimitError(  # SymPy would swallow a ValueError, and fail obscurely
+                    "This sum has no series there that holds for every size. Substitute the size and the count first."
+                )
+            terms.append(value * x**k)
+        return [term for term in terms if term != 0]
 
     def _code(self, printer: Printer, number: str) -> str:
         """SymPy's own code fails where a limit has become a float."""

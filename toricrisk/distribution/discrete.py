@@ -21,7 +21,7 @@ from toricrisk.arithmetic import (
 )
 from toricrisk.arithmetic.enclosure import SPARE_BITS, mapped
 from toricrisk.arithmetic.precision import Enclosed
-from toricrisk.arithmetic.readable import cancelled, shortest
+from toricrisk.arithmetic.readable import shortest
 from toricrisk.arithmetic.vectors import objects
 from toricrisk.distribution.expectation import Expectation
 from toricrisk.distribution.functions import UserFunction
@@ -133,7 +133,7 @@ class Distribution(Law):
 
     def _evaluate(self, kernel: Callable[[Arithmetic], Any]) -> Value:
         value = evaluate(kernel, self.precision, spare_bits=self._spare_bits)
-        return mapped(cancelled, value, object) if self.precision == "exact" else value
+        return mapped(self._law.finished, value, object) if self.precision == "exact" else value
 
     def _look_up(self, table: Callable[..., np.ndarray], x: Number, limits: tuple[int, int]) -> Value:
         """Read `table` at floor(x / unit); `limits` are its values at minus and plus infinity."""

@@ -1,5 +1,6 @@
 """Laws that have no grid, because their size or their amounts are symbols. Every answer is a formula."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from fractions import Fraction
@@ -9,8 +10,10 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 import sympy
 from sympy import Expr
+from sympy.functions.combinatorial.numbers import stirling
 
 from toricrisk.arithmetic import EXACT, Number, between, exact, integer
+from toricrisk.arithmetic.continued import continued
 from toricrisk.arithmetic.sums import FiniteSum
 from toricrisk.distribution.functions import USE_SYMPY, UserFunction
 from toricrisk.distribution.grid import infinite_sign, is_percentage, require_amount
@@ -45,6 +48,12 @@ def index(letters: str, *beside: Expr) -> sympy.Dummy:
     used = {symbol.name for value in beside for symbol in sympy.S(value).atoms(sympy.Symbol)}
     letter = next((letter for letter in letters if letter not in used), None)
     return _dummy(letter) if letter else sympy.Dummy(letters[0], integer=True)
+
+
+def _is_whole(x: Expr) -> bool:
+    """A symbol counts as whole unless it is said not to be. So n - 2 is whole, but n / 2 and c n are not."""
+    terms = (term.as_coeff_Mul() for term in sympy.Add.make_args(x))
+    return all(c.is_Integer and (v.is_integer or (v.is_Symbol and v.is_integer is None)) for c, v in terms)
 
 
 def _indicator(event: Any) -> Expr:
@@ -98,7 +107,7 @@ class FormulaLaw(Law):
         def at(x: Number) -> Expr:
             if (tail := self.sf(x)) == 0:
                 raise InputError(f"The {self.quantity} cannot exceed {shown(x)}, so it has no excess.")
-            return self._mean_of(lambda loss: sympy.Max(loss - self._amount(x), 0)) / tail
+            return continued(self._mean_of(lambda loss: sympy.Max(loss - self._amount(x), 0)) / tail, (tail,))
 
         return elementwise(at, x)
 
@@ -159,6 +168,8 @@ class CountFormula(FormulaLaw):
         ``mass(k) / total`` is P(K = k), and 0 outside 0 to `size`.
     mean, variance, pgf : optional
         Closed forms, where there are any. Otherwise they are sums over the masses.
+    joint : optional
+        For exchangeable firms, the chance that so many given ones default. It gives the moments in closed form.
     """
 
     quantity = "defaults"
@@ -171,9 +182,11 @@ class CountFormula(FormulaLaw):
         variance: Expr | None = None,
         pgf: Callable[[Expr], Expr] | None = None,
         total: Expr = sympy.S.One,
+        joint: Callable[[int], Expr] | None = None,
     ) -> None:
         self._size, self._mass, self._total = sympy.S(size), mass, total
         self._mean, self._variance, self._generating = mean, variance, pgf
+        self._joint = joint
 
     def __repr__(self) -> str:
         return f"<Formulas for the law of the defaults among {self._size} firms>"
@@ -193,12 +206,13 @@ class CountFormula(FormulaLaw):
         return self._sum(f, sympy.S.Zero, self._size)
 
     def _chance(self, relation: type[sympy.Rel], x: Expr) -> Expr:
-        """A symbol is taken for a whole number, unless it is said not to be one."""
         if x.is_infinite or x.is_negative:
             return _indicator(relation is not sympy.Eq and relation(0, x))
-        k = sympy.floor(x) if x.is_number or x.is_integer is False else x
+        k = x if _is_whole(x) else sympy.floor(x)
         if relation is sympy.Eq:
-            return self._mass(k) / self._total if k == x else sympy.S.Zero
+            if x.is_integer is False:
+                return sympy.S.Zero
+            return _indicator(sympy.Eq(k, x)) * self._mass(k) / self._total
         return self._sum(
             lambda _: sympy.S.One, *((sympy.S.Zero, k) if relation is sympy.Le else (k + 1, self._size))
         )
@@ -208,6 +222,19 @@ class CountFormula(FormulaLaw):
 
     def var(self) -> Expr:
         return super().var() if self._variance is None else self._variance
+
+    def _moment(self, order: int, central: bool) -> Expr:
+        if self._joint is None:
+            return super()._moment(order, central)
+        falling = [sympy.ff(self._size, j) * self._joint(j) for j in range(order + 1)]
+        shift = -self.mean() if central else sympy.S.Zero
+        return sympy.Add(
+            *(
+                math.comb(order, m) * shift ** (order - m) * stirling(m, j) * falling[j]
+                for m in range(0 if central else order, order + 1)
+                for j in range(m + 1)
+            )
+        )
 
     def _pgf(self, z: Expr) -> Expr:
         return super()._pgf(z) if self._generating is None else self._generating(z)

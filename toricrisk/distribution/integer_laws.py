@@ -11,6 +11,7 @@ import sympy
 from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, NeedsMoreDigits, Scalar, cached
 from toricrisk.arithmetic.balls import widened
 from toricrisk.arithmetic.memory import require_memory
+from toricrisk.arithmetic.readable import cancelled
 from toricrisk.distribution.moments import cumulants_from_moments, moments_from_factorial, weighted_sum
 from toricrisk.errors import InputError, LimitError
 
@@ -39,6 +40,10 @@ class IntegerLaw(ABC):
     def first_probe(self, K: Arithmetic) -> int:
         """Return the position at which the search for a quantile starts."""
         return 0 if self.size is None else self.size - 1
+
+    def finished(self, formula: sympy.Expr) -> sympy.Expr:
+        """Return an exact answer in a form that is not 0 / 0 at special values of its symbols."""
+        return cancelled(formula)
 
     def negligible_tail(self, K: Arithmetic, k: int) -> Scalar | None:
         """Return a ball about 0 that holds P(N > k) and E[max(N - k, 0)], if a bound puts both below rounding."""

@@ -9,13 +9,14 @@ from sympy import Expr
 from sympy.printing.printer import Printer
 
 from toricrisk.arithmetic import Balls
-from toricrisk.arithmetic.binomial import binomial
+from toricrisk.arithmetic.binomial import binomial, whole
 from toricrisk.arithmetic.sums import FiniteSum
 from toricrisk.arithmetic.unevaluated import EnclosedFunction
 from toricrisk.distribution.formula import index
 from toricrisk.errors import InputError
 
 _WRITTEN_OUT = 1_000
+_MULTIPLIED = 16
 
 
 class RisingRatio(EnclosedFunction):
@@ -26,7 +27,7 @@ class RisingRatio(EnclosedFunction):
 
     @classmethod
     def eval(cls, x: Expr, y: Expr, h: Expr, k: Expr) -> Expr | None:
-        if k.is_Integer and k <= _WRITTEN_OUT:
+        if (k := whole(k)).is_Integer and k <= _WRITTEN_OUT:
             return sympy.Mul(*((x + i * h) / (y + i * h) for i in range(k)))
         return (x / y) ** k if h.is_zero and x.is_zero is False else None
 
@@ -47,7 +48,7 @@ class RisingRatio(EnclosedFunction):
         if not k.is_integer():
             raise InputError(f"A count is {k.str(5, radius=False)}, but must be a whole number.")
         count = int(k.unique_fmpz())
-        if count <= _WRITTEN_OUT:
+        if count <= _MULTIPLIED or (count <= _WRITTEN_OUT and not (x > 0 and y > 0 and h > 0)):
             return math.prod(((x + i * h) / (y + i * h) for i in range(count)), start=arb(1))
         if h.is_zero() or x.is_zero():
             return (x / y) ** count

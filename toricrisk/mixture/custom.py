@@ -21,6 +21,7 @@ from toricrisk.arithmetic import (
     resolve_precision,
 )
 from toricrisk.arithmetic.balls import midpoint
+from toricrisk.arithmetic.continued import continued
 from toricrisk.arithmetic.gauss import log_upper, upper
 from toricrisk.distribution import Distribution, FiniteLaw
 from toricrisk.distribution.formula import CountFormula, whole_or_symbol
@@ -110,7 +111,10 @@ class BernoulliMixture(Immutable):
             K.escalate_if(lambda: between + within == 0)
             if between + within == 0:
                 raise InputError("With a PD of 0 or 1 nothing varies, so there is no default correlation.")
-            return between / (between + within)
+            share = between / (between + within)
+            return (
+                continued(share, (between + within,)) if K is EXACT and share.has(sympy.Integral) else share
+            )
 
         return evaluate(kernel, resolve_precision(precision, self._parameters))
 
@@ -137,7 +141,11 @@ class BetaMixture(BernoulliMixture):
         resolve_precision(precision, [n])
         pd, correlation = self._parameters
         variance = n * pd * (1 - pd) * (1 + (n - 1) * correlation)
-        return CountFormula(n, partial(beta_binomial, pd, correlation, n), n * pd, variance)
+        mass = partial(beta_binomial, pd, correlation, n)
+        return CountFormula(n, mass, n * pd, variance, joint=self._all_default)
+
+    def _all_default(self, count: int) -> sympy.Expr:
+        return self._moment(EXACT, count) if count else sympy.S.One
 
     def _steps(self, K: Arithmetic, share: sympy.Expr, count: int) -> np.ndarray:
         """Return the rising factors of a beta shape, times the default correlation."""

@@ -41,6 +41,9 @@ class _ExactLosses(FiniteLaw):
         self._measure = measure
         self._units = {firm: int(unit) for firm, unit in enumerate(grid.units) if unit}
 
+    def finished(self, formula: sympy.Expr) -> sympy.Expr:
+        return with_limits(super().finished(formula))
+
     def mean(self, K: Arithmetic) -> Scalar:
         if K != EXACT:
             return super().mean(K)

@@ -10,6 +10,7 @@ from sympy import Expr, S
 
 from toricrisk.arithmetic import EXACT, Number, non_negative, probability
 from toricrisk.arithmetic.binomial import binomial
+from toricrisk.arithmetic.continued import continued
 from toricrisk.arithmetic.sums import FiniteSum
 from toricrisk.distribution.formula import CountFormula, FormulaLaw, index, whole_or_symbol
 from toricrisk.distribution.law import Law, of_exposures
@@ -87,7 +88,7 @@ class Formulas(Traced, ABC):
         if {p, q} & {0, 1}:
             raise InputError("There is no default correlation, since a firm's fate is certain.")
         spread = p * (1 - p) if p == q else sympy.sqrt(p * (1 - p) * q * (1 - q))
-        return (self._both(u, v) - p * q) / spread
+        return continued((self._both(u, v) - p * q) / spread, (p,), (q,))
 
 
 class _SectorLoss(FormulaLaw):
@@ -166,7 +167,7 @@ class SectorFormulas(Formulas):
         k, n, s, t = self._counts, self._sizes, self._sector(u), self._sector(v)
         if (pairs := n[s] * (n[t] - int(s == t))) == 0:
             raise InputError(f"That takes 2 firms of {shown(u)}, which has 1.")
-        return self._mean_of(k[s] * (k[t] - int(s == t))) / pairs / self._total
+        return continued(self._mean_of(k[s] * (k[t] - int(s == t))) / pairs / self._total, (pairs,))
 
     def losses(self, exposure: Any, lgd: Any = 1) -> Law:
         """Return the law of the loss, given the exposure and LGD of one firm of each sector."""

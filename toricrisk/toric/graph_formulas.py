@@ -33,6 +33,13 @@ class GraphFormulas(Formulas):
         spare = sympy.Dummy(integer=True, nonnegative=True)
         return value.xreplace({self._size: self._fewest + spare}) if self._size.is_Symbol else value
 
+    def _among(self, value: Expr, *places: Expr) -> Expr:
+        """Have a formula refuse a size, or a position, that puts a firm past an end."""
+        rooms = (room for place in places for room in (place + 1, self._size - place))
+        return continued(
+            value, *((sympy.Max(room, 0),) for room in rooms if not self._at_any_size(room).is_positive)
+        )
+
     def _equal(self, k: Expr, end: Expr) -> Expr:
         return S.Zero if self._at_any_size(k - end).is_zero is False else KroneckerDelta(k, end)
 
@@ -72,8 +79,8 @@ class RingFormulas(GraphFormulas):
         return self._stays(self._size) / self._total
 
     def _both(self, u: Hashable, v: Hashable) -> Expr:
-        gap = abs(self._place(u) - self._place(v))
-        return self._stays(gap) * self._stays(self._size - gap) / self._total
+        i, j = self._place(u), self._place(v)
+        return self._among(self._stays(abs(i - j)) * self._stays(self._size - abs(i - j)) / self._total, i, j)
 
     def _moments(self) -> tuple[Expr, Expr]:
         n, a, (t, d), total = self._size, self._a, self._matrix, self._total
@@ -152,7 +159,7 @@ class PathFormulas(GraphFormulas):
             self._continued(end, 1 + a * b * end, steps)
             for steps in (sympy.Min(i, j), self._size - 1 - sympy.Max(i, j))
         )
-        return a * before * self._continued(S.One, a * b, abs(i - j)) * after / self._total
+        return self._among(a * before * self._continued(S.One, a * b, abs(i - j)) * after / self._total, i, j)
 
 
 class StarFormulas(GraphFormulas):

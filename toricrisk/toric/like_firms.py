@@ -3,7 +3,7 @@
 import sympy
 from sympy import S, exp
 
-from toricrisk.arithmetic import Number, between, choice, exact, probability
+from toricrisk.arithmetic import Number, Precision, between, choice, exact, probability, resolve_precision
 from toricrisk.arithmetic.continued import continued
 from toricrisk.arithmetic.inputs import simplest
 from toricrisk.distribution.formula import whole_or_symbol
@@ -21,6 +21,13 @@ from toricrisk.toric.graph_formulas import (
 )
 from toricrisk.toric.marginals import Marginals
 from toricrisk.toric.stated import check_spins
+
+
+def _require_exact(precision: Precision | None) -> None:
+    if precision is not None and resolve_precision(precision) != "exact":
+        raise InputError(
+            "LikeFirms gives only formulas. Call evalf(digits) on one, or give the graph itself to ToricModel."
+        )
 
 
 class LikeFirms(Immutable):
@@ -48,8 +55,11 @@ class LikeFirms(Immutable):
     def __repr__(self) -> str:
         return f"LikeFirms({self.shape!r}, {self.size})"
 
-    def law(self, fields: Number, couplings: Number, *, spins: bool = False) -> Formulas:
+    def law(
+        self, fields: Number, couplings: Number, *, spins: bool = False, precision: Precision | None = None
+    ) -> Formulas:
         """Return the law with one field for all firms and one coupling for all links, as `ToricModel.law` does."""
+        _require_exact(precision)
         n, h, J = self.size, exact(fields, "fields"), exact(couplings, "couplings")
         if check_spins(spins):
             # For defaults of 0 and 1, each of a firm's links takes 2 J from its field.
@@ -69,8 +79,16 @@ class LikeFirms(Immutable):
             RingFormulas(n, a, b, scale) if self.shape == "ring" else PathFormulas(n, a, b, exp(-link), scale)
         )
 
-    def fit(self, pd: Number, joint: Number = None, *, default_correlation: Number = None) -> Formulas:
+    def fit(
+        self,
+        pd: Number,
+        joint: Number = None,
+        *,
+        default_correlation: Number = None,
+        precision: Precision | None = None,
+    ) -> Formulas:
         """Return the law of a path or a star with one PD, and one joint PD or default correlation on every link."""
+        _require_exact(precision)
         if self.shape == "ring":
             raise InputError(
                 "A ring's parameters solve an equation whose degree grows with its size, so no formula in the size "

@@ -100,6 +100,10 @@ class SectorLaw(FittedLaw):
         ]
         return SectorLaw(self.sizes, self._marginals, self._solved, self.precision, self._condition(*named))
 
+    def default_probability(self, sector: Hashable) -> Value:
+        """Return the PD of a firm of this sector, other than those that are given."""
+        return self._evaluate(lambda K: self._chance(K, [(self._position(sector), 1)]))
+
     def default_probabilities(self) -> pd.Series:
         """Return the PD of a firm of each sector, other than those that are given; NaN if there is none."""
         named = Counter(sector for sector, _ in self._given)

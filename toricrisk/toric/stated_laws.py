@@ -1,12 +1,13 @@
 """The laws that `law(fields=, couplings=)` returns. They answer all that a fit does."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from fractions import Fraction
 from typing import Any
 
 import sympy
 
 from toricrisk.arithmetic import EXACT, Arithmetic, Scalar, Value
+from toricrisk.arithmetic.continued import continued
 from toricrisk.errors import InputError, shown
 from toricrisk.toric.algebra.algebraic import Algebraic, of_radicals
 from toricrisk.toric.fit import ToricFit
@@ -34,6 +35,12 @@ class StatedLaw(Parameters):
     def _combination(self, weights: Mapping[int, Fraction]) -> Value:
         value = sympy.Add(*(EXACT.number(weight * self._marginals.eta[k]) for k, weight in weights.items()))
         return self._evaluate(lambda K: K.number(value))
+
+    def default_correlation(self, u: Hashable, v: Hashable) -> Value:
+        value = super().default_correlation(u, v)
+        if self.precision != "exact":
+            return value
+        return continued(value, *((self._chance(EXACT, [(self._position(name), 1)]),) for name in (u, v)))
 
 
 class StatedGraphLaw(StatedLaw, ToricFit):
