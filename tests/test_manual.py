@@ -5,7 +5,6 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import nbformat
-import numpy as np
 import pytest
 
 from tools import notebooks, pages, picture
@@ -48,7 +47,8 @@ def test_the_command_prints_what_its_page_shows(command, tmp_path, monkeypatch):
 
 def test_links_lead_somewhere_and_the_readme_lists_every_page():
     for page in PAGES:
-        for path, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text(encoding="utf-8")):
+        prose = re.sub(r"```.*?```|`.*?`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+        for path, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", prose):
             target = page.parent / path if path else page
             assert target.exists(), (page.name, path)
             assert not anchor or anchor in anchors(target), (page.name, anchor)
@@ -57,10 +57,10 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
     ] == []
 
 
-def test_the_readme_picture_shows_that_links_fatten_the_tail():
-    linked, independent = picture.picture().axes[1].lines
-    tails = [np.interp(50, *line.get_data()) for line in (linked, independent)]
-    assert tails[0] > 2 * tails[1] > 0
+def test_the_readme_quotes_the_values_at_risk_that_its_picture_marks():
+    marks = [mark.get_offsets() for mark in picture.picture().axes[1].collections]
+    linked, _, independent, _ = (points[0][0] for points in marks if len(points))
+    assert f"value at risk from {independent:g} to {linked:g}," in PAGES[0].read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("name", pages.PAGES)
