@@ -7,9 +7,10 @@ import os
 import re
 import sys
 from collections.abc import Callable
-from contextlib import nullcontext
+from functools import lru_cache
 from itertools import groupby
 from pathlib import Path
+from typing import BinaryIO
 
 from toricrisk.errors import InputError, LimitError, shown, warn
 from toricrisk.io.archives import ZIP, read_capped, too_large, unpacked
@@ -23,6 +24,19 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+
+
+@lru_cache(maxsize=1)
+def _piped_bytes(stream: BinaryIO, name: str) -> bytes:
+    """A pipe empties as it is read, and a command may look at its input before it chooses a reader."""
+    return read_capped(stream, name, MAX_BYTES)
+
+
+def _file_bytes(path: FilePath, name: str) -> bytes:
+    with open(path, "rb") as file:
+        if os.fstat(file.fileno()).st_size > MAX_BYTES:
+            raise too_large(name, MAX_BYTES)
+        return read_capped(file, name, MAX_BYTES)
 
 
 def read_sheet(
@@ -43,10 +57,7 @@ def read_sheet(
     is_piped = os.fspath(path) == "-"
     name = "standard input" if is_piped else Path(path).name or os.fspath(path)
     try:
-        with nullcontext(sys.stdin.buffer) if is_piped else open(path, "rb") as file:
-            if not is_piped and os.fstat(file.fileno()).st_size > MAX_BYTES:
-                raise too_large(name, MAX_BYTES)
-            data = read_capped(file, name, MAX_BYTES)
+        data = _piped_bytes(sys.stdin.buffer, name) if is_piped else _file_bytes(path, name)
     except OSError as error:
         raise InputError(f"{os.fspath(path)} cannot be read: {error.strerror}.") from None
     data, left = unpacked(name, data, sheet, MAX_BYTES)
