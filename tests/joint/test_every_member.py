@@ -211,7 +211,7 @@ def test_a_model_is_immutable_pickles_and_ignores_the_number_of_workers(name):
         (lambda model: model.given(defaulted="Acne"), "No obligor is called 'Acne'"),
         (lambda model: model.given(defaulted="Acme", survived="Acme"), "both as defaulted and as surviving"),
         (lambda model: model.given(defaulted=[True, False, False, False]), "not a mask"),
-        (lambda model: model.given(factor={"Z": "99%"}), "no factor 'Z'"),
+        (lambda model: model.given(factor={"Z": "99%"}), "no factor"),
         (lambda model: model.contributions("expected_shortfall"), "needs a level"),
         (lambda model: model.contributions("mean", by="country"), "obligor"),
         (lambda model: model.contributions("mean", rng=1), "Give samples too"),

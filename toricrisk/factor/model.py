@@ -128,7 +128,7 @@ class FactorModel(BookModel):
             raise InputError(
                 "A matrix in asset_correlation settles every pair of obligors, so leave out sector_correlation."
             )
-        self.dof = degrees_of_freedom(dof)
+        self.dof = degrees_of_freedom(math.inf if dof is None else dof)
         self._rows = (
             rho.rows(portfolio) if isinstance(rho, AssetCorrelations) else np.zeros(len(portfolio), np.intp)
         )

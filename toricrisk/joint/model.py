@@ -21,12 +21,14 @@ from toricrisk.arithmetic import (
     Precision,
     Scalar,
     Value,
+    between,
     choice,
     evaluate,
+    rational,
 )
 from toricrisk.arithmetic.memory import require_memory
 from toricrisk.distribution import Distribution
-from toricrisk.distribution.law import exact_level, level_label
+from toricrisk.distribution.law import level_label
 from toricrisk.distribution.montecarlo import Seed, batch_size_for, collect, sample_count
 from toricrisk.distribution.simulated import SimulatedDistribution
 from toricrisk.errors import InputError, listed, shown
@@ -149,8 +151,10 @@ class BookModel(Immutable, ABC):
 
     def _fates(self) -> str:
         """Describe what is given, for a repr."""
-        names = {position: name for name, position in reversed(self._factors().items())}
-        levels = (f", given {shown(names[k])} at {level_label(level)}" for k, level in self._evidence.factors)
+        factors = self._factors()
+        is_one = len(set(factors.values())) == 1
+        names = {k: "the factor" if is_one else shown(name) for name, k in reversed(factors.items())}
+        levels = (f", given {names[k]} at {level_label(level)}" for k, level in self._evidence.factors)
         return fates(self._evidence.named, self.portfolio.names) + "".join(levels)
 
     def given(self, *, defaulted: Any = (), survived: Any = (), factor: Any = None) -> Self:
@@ -169,18 +173,21 @@ class BookModel(Immutable, ABC):
 
     def _with_levels(self, factor: Any) -> tuple[tuple[int, Fraction], ...]:
         names, levels = self._factors(), dict(self._evidence.factors)
+        if factor is not None and not names:
+            raise InputError(
+                "The model has no factor. Stress it by defaulted or survived, or use FactorModel."
+            )
         if factor is not None and not isinstance(factor, Mapping | pd.Series):
             if len(set(names.values())) != 1:
                 raise InputError(
-                    f"The model's factors are {listed(names) or 'none'}. Give factor as a mapping by those."
+                    f"The model's factors are {listed(names)}. Give factor as a mapping by those."
                 )
             factor = {next(iter(names)): factor}
         for name, level in () if factor is None else factor.items():
             if name not in names:
-                raise InputError(
-                    f"There is no factor {shown(name)}; the model has {listed(names) or 'none'}."
-                )
-            if levels.setdefault(names[name], exact_level(level)) != exact_level(level):
+                raise InputError(f"There is no factor {shown(name)}; the model has {listed(names)}.")
+            share = rational(between(level, "factor", 0, 1, ends="()"), "factor")
+            if levels.setdefault(names[name], share) != share:
                 raise InputError(f"The factor {shown(name)} is already given at another level.")
         return tuple(sorted(levels.items()))
 

@@ -6,7 +6,7 @@ import networkx as nx
 import numpy as np
 
 from toricrisk.arithmetic import Number
-from toricrisk.distribution.law import level_label
+from toricrisk.distribution.law import exact_level
 from toricrisk.errors import InputError, LimitError, listed
 from toricrisk.plotting import axes, entitle, plain_text
 from toricrisk.toric.firms import FirmGraph
@@ -53,6 +53,7 @@ def draw_graph(
     from matplotlib.collections import LineCollection
     from matplotlib.colors import LogNorm
     from matplotlib.lines import Line2D
+    from matplotlib.ticker import FuncFormatter, LogLocator
 
     points, ax = _points(graph, positions), axes(ax, size=(7.5, 6.5))
     strongest = np.abs(couplings[np.isfinite(couplings)]).max(initial=0) or 1.0
@@ -80,7 +81,12 @@ def draw_graph(
         linewidths=0.5,
         zorder=2,
     )
-    ax.figure.colorbar(dots, ax=ax, label="PD", shrink=0.7)
+    is_narrow = scale.vmax < 100 * scale.vmin  # type: ignore[operator]
+    ticks, percent = (
+        LogLocator(subs=(1, 2, 5) if is_narrow else (1,)),
+        FuncFormatter(lambda x, _: f"{100 * x:g}%"),
+    )
+    ax.figure.colorbar(dots, ax=ax, label="PD", shrink=0.7, ticks=ticks, format=percent).minorticks_off()
     for firm in np.argsort(-shares, kind="stable")[: _LABELLED if len(graph) <= _LABELLED else 6]:
         offset = (0, areas[firm] ** 0.5 / 2 + 2)
         ax.annotate(
@@ -91,9 +97,7 @@ def draw_graph(
             ha="center",
             fontsize=8,
         )
-    share = (
-        f"largest share of the shortfall at {level_label(level)}: {shares.max() / (shares.sum() or 1.0):.1%}"
-    )
+    share = f"largest share of the shortfall at {float(100 * exact_level(level)):.10g}%: {shares.max() / (shares.sum() or 1.0):.1%}"
     keys = [
         Line2D(
             [], [], marker="o", markersize=12, color="0.2", markerfacecolor="white", linestyle="", label=share
