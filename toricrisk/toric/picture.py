@@ -97,7 +97,8 @@ def draw_graph(
             ha="center",
             fontsize=8,
         )
-    share = f"largest share of the shortfall at {float(100 * exact_level(level)):.10g}%: {shares.max() / (shares.sum() or 1.0):.1%}"
+    share = f"largest share of the shortfall at {float(100 * exact_level(level)):.10g}%: "
+    share += f"{shares.max() / (shares.sum() or 1.0):.1%}"
     keys = [
         Line2D(
             [], [], marker="o", markersize=12, color="0.2", markerfacecolor="white", linestyle="", label=share
