@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from statistics import NormalDist
 
 from toricrisk.arithmetic import Number, between
-from toricrisk.figures import grouped
+from toricrisk.figures import figure_text, grouped
 
 
 @dataclass(frozen=True)
@@ -24,11 +24,17 @@ class Estimate:
     def __float__(self) -> float:
         return float(self.value)
 
+    def __format__(self, spec: str) -> str:
+        """A number's format, such as ``,.0f`` or ``.2%``, serves for the value and for the error."""
+        if not spec or spec[-1] not in "eEfFgGn%,":
+            return format(str(self), spec)
+        return f"{self.value:{spec}} \N{PLUS-MINUS SIGN} {self.standard_error:{spec}}"
+
     def __str__(self) -> str:
         """Show the error to two digits, and the value down to the same place."""
         error = self.standard_error
         if not (0 < error < math.inf and math.isfinite(self.value)):
-            return f"{self.value:.8g} \N{PLUS-MINUS SIGN} {error:g}"
+            return f"{figure_text(float(self.value)) or 'nan'} \N{PLUS-MINUS SIGN} {error:g}"
         place = math.floor(math.log10(error)) - 1
         if -8 <= place <= 10:
             return " \N{PLUS-MINUS SIGN} ".join(

@@ -19,6 +19,7 @@ from toricrisk.distribution.montecarlo import Draw, batches, sample_count
 from toricrisk.distribution.sample_means import sample_mean, shape_and_influence
 from toricrisk.distribution.tally import Tally
 from toricrisk.errors import InputError, PrecisionError, ToricRiskError, shown
+from toricrisk.figures import figure_text
 from toricrisk.plotting import plot_tail
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 FEWEST_BEYOND = 10
 """A quantile or a mean of a tail needs this many samples in that tail."""
 
+_USUAL_SCORE = 1.95
 _EXACT_SUMS = 2**53
 _PLOTTED_POINTS = 4000
 _CELLS = ("low", "high", "count", "total", "weights")
@@ -44,6 +46,13 @@ def in_whole_units(amounts: Iterable[Fraction], copies: int = 1) -> tuple[np.nda
     if copies * sum(map(abs, whole)) < _EXACT_SUMS:
         return np.array(whole, dtype=float), unit
     return np.array(items, dtype=float), None
+
+
+def possible_cells(tails: np.ndarray, errors: np.ndarray | float, tail: float) -> tuple[int, int]:
+    """Return the first and last cells that the errors of their tails leave possible for a quantile, at 95%."""
+    cell, is_ruled_out = int(np.argmax(tails <= tail)), np.abs(tails - tail) > _USUAL_SCORE * errors
+    high = cell + np.flatnonzero(is_ruled_out[cell:]).min(initial=len(tails) - 1 - cell)
+    return np.flatnonzero(is_ruled_out[:cell]).max(initial=-1) + 1, high
 
 
 def _distinct(draw: Draw[Any], generator: np.random.Generator, size: int) -> tuple[np.ndarray, ...]:
@@ -149,6 +158,9 @@ class SimulatedDistribution(Law):
     def _amount(self, value: float) -> float:
         return float(value if self._unit is None else Fraction(value) * self._unit)
 
+    def _text(self, value: float) -> str:
+        return figure_text(self._amount(value))
+
     def _amounts(self, estimate: Estimate) -> Estimate:
         return Estimate(self._amount(estimate.value), self._amount(estimate.standard_error))
 
@@ -156,8 +168,8 @@ class SimulatedDistribution(Law):
         seen = f"Only {found:.0f}" if found else "None"
         return PrecisionError(
             f"{seen} of the {self.samples:,} samples had the {self.quantity} {what}, which is too few to "
-            f"answer from: they run from {self._amount(self._low[0]):.10g} to "
-            f"{self._amount(self._high[-1]):.10g}. Raise samples, or use a law that is computed."
+            f"answer from: they run from {self._text(self._low[0])} to "
+            f"{self._text(self._high[-1])}. Raise samples, or use a law that is computed."
         )
 
     def _share(self, hits: float, blur: float = 0) -> Estimate:
@@ -233,7 +245,7 @@ class SimulatedDistribution(Law):
 
     def _require_spread(self) -> None:
         if len(self._low) == 1 and self._bounds[0] != self._bounds[1]:
-            raise self._unsampled(f"other than {self._amount(self._low[0]):.10g}")
+            raise self._unsampled(f"other than {self._text(self._low[0])}")
 
     def mean(self) -> Estimate:
         self._require_spread()
@@ -253,9 +265,6 @@ class SimulatedDistribution(Law):
         return Estimate(root, variance.standard_error / (2 * root) if root else 0.0)
 
     def _quantile(self, level: Fraction) -> Estimate:
-        """Return the order statistic, with the exact bootstrap error of Maritz and Jarrett."""
-        from scipy.special import betainc
-
         n = self.samples
         rank, end = math.ceil(level * n), -1 if 2 * level > 1 else 0
         beyond = min(level, 1 - level) * n
@@ -270,10 +279,17 @@ class SimulatedDistribution(Law):
         part = 1 - (self._ranks[cell] - rank) / max(self._count[cell] - 1, 1)
         width = self._high[cell] - self._low[cell]
         value = self._low[cell] + part * width
-        weights = np.diff(betainc(rank, n - rank + 1, self._ranks / n), prepend=0).clip(0)
-        gaps = self._centre - value
-        variance = np.sum(weights * (gaps - np.sum(weights * gaps)) ** 2) + width**2 / 12
-        return Estimate(float(value if self._unit is None else round(value)), math.sqrt(variance))
+        return self._quantile_near(value, float(1 - level))
+
+    def _possible_cells(self, tail: float) -> tuple[int, int]:
+        n = self.samples
+        return possible_cells((n - self._ranks) / n, math.sqrt(tail * (1 - tail) / n), tail)
+
+    def _quantile_near(self, value: float, tail: float) -> Estimate:
+        """Return a quantile whose 95% interval spans the possible cells, since it moves in jumps."""
+        low, high = self._possible_cells(tail)
+        reach = max(value - self._low[low], self._high[high] - value)
+        return Estimate(float(value if self._unit is None else round(value)), float(reach / _USUAL_SCORE))
 
     def value_at_risk(self, level: Number) -> Value:
         def at(level: Number) -> Estimate:
@@ -302,7 +318,9 @@ class SimulatedDistribution(Law):
         return elementwise(at, level)
 
     def _shortfall_error(self, excess: Estimate, tail: float) -> float:
-        return excess.standard_error / tail
+        """The true value at risk may be a step lower, where the excess is less certain."""
+        lower = self._average(np.maximum(self._centre - self._centre[self._possible_cells(tail)[0]], 0))
+        return max(excess.standard_error, lower.standard_error) / tail
 
     def mean_excess(self, x: Number) -> Value:
         def at(x: Number) -> Estimate:
@@ -313,7 +331,7 @@ class SimulatedDistribution(Law):
                 raise InputError(f"x is {shown(x)}; give a finite number.")
             mean = self._mean_above(point, x)
             if np.sum(self._centre > point) == 1 and self._centre[-1] < self._bounds[1]:
-                raise self._unsampled(f"above {self._amount(self._centre[-1]):.10g}")
+                raise self._unsampled(f"above {self._text(self._centre[-1])}")
             return self._amounts(Estimate(mean.value - place, mean.standard_error))
 
         return elementwise(at, x)

@@ -10,12 +10,11 @@ import numpy as np
 from toricrisk.arithmetic import Number
 from toricrisk.distribution.estimate import Estimate
 from toricrisk.distribution.law import level_label
-from toricrisk.distribution.simulated import FEWEST_BEYOND, SimulatedDistribution
+from toricrisk.distribution.simulated import FEWEST_BEYOND, SimulatedDistribution, possible_cells
 from toricrisk.distribution.tally import Tally
 from toricrisk.errors import PrecisionError, shown, warn
 
 _FEWEST_TO_TRUST = 30
-_USUAL_SCORE = 1.95
 
 
 def _beyond(values: np.ndarray) -> np.ndarray:
@@ -137,22 +136,9 @@ class WeightedDistribution(SimulatedDistribution):
         return Estimate(float(self._masses[cell] * is_hit), math.hypot(error, unseen))
 
     def _possible_cells(self, tail: float) -> tuple[int, int]:
-        """Return the first and last cells that the tails' errors leave possible for a quantile, at 95%."""
-        tails, errors = self._tails
-        cell, is_ruled_out = int(np.argmax(tails <= tail)), np.abs(tails - tail) > _USUAL_SCORE * errors
-        high = cell + np.flatnonzero(is_ruled_out[cell:]).min(initial=len(tails) - 1 - cell)
-        return np.flatnonzero(is_ruled_out[:cell]).max(initial=-1) + 1, high
-
-    def _shortfall_error(self, excess: Estimate, tail: float) -> float:
-        """The true value at risk may be a step lower, where the excess is less certain."""
-        lowest = self._centre[self._possible_cells(tail)[0]]
-        return (
-            max(excess.standard_error, self._average(np.maximum(self._centre - lowest, 0)).standard_error)
-            / tail
-        )
+        return possible_cells(*self._tails, tail)
 
     def _quantile(self, level: Fraction) -> Estimate:
-        """Return the quantile. Its 95% interval spans the possible cells."""
         tails, tail = self._tails[0], float(1 - level)
         cell, cells = int(np.argmax(tails <= tail)), np.arange(len(tails))
         if not tail and self._high[-1] < self._bounds[1]:
@@ -163,9 +149,7 @@ class WeightedDistribution(SimulatedDistribution):
         self._require_worth(1.0 * side, f"at the level {level_label(level)}", tail or 1)
         width = self._high[cell] - self._low[cell]
         value = self._high[cell] - width * min((tail - tails[cell]) / (self._masses[cell] or 1), 1)
-        low, high = self._possible_cells(tail)
-        reach = max(value - self._low[low], self._high[high] - value)
-        return Estimate(float(value if self._unit is None else round(value)), float(reach / _USUAL_SCORE))
+        return self._quantile_near(value, tail)
 
     def _excess(self, start: float, end: float, what: str) -> Estimate:
         values = np.clip(self._centre, start, end) - start

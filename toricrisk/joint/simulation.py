@@ -1,6 +1,7 @@
 """From draws of who defaults to simulated losses. No loss is rounded."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
@@ -25,6 +26,8 @@ class Defaults:
     draw: Draw[np.ndarray]
     fewest: np.ndarray
     most: np.ndarray
+    check_size: Callable[[int], None] | None = None
+    """Warns if so many samples are too few to see what the model knows to be there."""
 
 
 @dataclass(frozen=True)
@@ -108,6 +111,8 @@ class Simulation:
                 f"{request.samples:,} samples did not establish a relative error of {request.relative_error:g} "
                 f"in {request.aim}. Raise samples."
             )
+        if self.defaults.check_size is not None:
+            self.defaults.check_size(int(tally.count.sum()))
         return of_exposures(self._law_of(tally, is_final=True), self.book.exposure)
 
     def losses_by_group(

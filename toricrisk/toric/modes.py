@@ -1,5 +1,6 @@
 """The second mode, by which the toric model makes correlation among many firms."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from toricrisk.errors import warn
 
 _NOTABLE_MASS = 1e-12
+_FEWEST_IN_MODE = 20
 
 
 @dataclass(frozen=True)
@@ -53,4 +55,16 @@ def warn_of_second_mode(mode: SecondMode | None, firms: int, others: str) -> Non
             f"The toric law has a second mode at {mode.defaults:,} defaults of {firms:,} firms: more than "
             f"{mode.above:,} default with probability {mode.probability:.3g}. Quantiles jump when the level "
             f"reaches it. That is how this model makes correlation among many firms; compare {others}."
+        )
+
+
+def warn_if_unsampled(mode: SecondMode | None, samples: int, mean: float) -> None:
+    """Samples that seldom meet the mode cannot show its spread. It counts if it adds 1% to a Poisson variance."""
+    if mode is None or mode.probability * mode.defaults**2 <= mean / 100:
+        return
+    if (due := samples * mode.probability) < _FEWEST_IN_MODE:
+        warn(
+            f"Only about {due:.2g} of the {samples:,} samples fall in the second mode, at {mode.defaults:,} defaults, "
+            "so the true error of a shortfall or a variance may be well above its standard error. "
+            f"Draw {math.ceil(_FEWEST_IN_MODE / mode.probability):,} samples, or use losses()."
         )

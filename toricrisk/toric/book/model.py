@@ -44,7 +44,7 @@ from toricrisk.toric.contributions import ToricJoint
 from toricrisk.toric.keyed import Keyed
 from toricrisk.toric.loss_grid import LossGrid
 from toricrisk.toric.measure import Measure
-from toricrisk.toric.modes import SecondMode, find_second_mode, warn_of_second_mode
+from toricrisk.toric.modes import SecondMode, find_second_mode, warn_if_unsampled, warn_of_second_mode
 from toricrisk.tracing import Traced
 
 _TOTAL_UNITS = 10_000
@@ -134,7 +134,7 @@ class ToricBook(BookModel):
             self._fitter = partial(LinkedFit, book_graph(portfolio, links), kind=kind, given=given)
         self._fit = self._fitter(list(portfolio.require_pd()))
         self._shared: dict[str, Any] = {}  # also by the models that `given` makes
-        self._text = f"{len(self._fit.couplings):,} couplings by {kind}"
+        self._text = f"{len(self._fit.couplings):,} coupling{'s' * (len(self._fit.couplings) != 1)} by {kind}"
 
     def __repr__(self) -> str:
         return f"<ToricBook: {len(self.portfolio):,} obligors, {self._text}{self._fates()}>"
@@ -279,7 +279,10 @@ class ToricBook(BookModel):
         pds = self.portfolio.require_pd()
         fewest, most = np.array([float(p == 1) for p in pds]), 1.0 * pds.nonzero
         fewest[self._evidence.rows(1)], most[self._evidence.rows(0)] = 1, 0
-        return Defaults(self._fit.draw(self._evidence.named), fewest, most)
+        return Defaults(self._fit.draw(self._evidence.named), fewest, most, self._check_size)
+
+    def _check_size(self, samples: int) -> None:
+        warn_if_unsampled(self.second_mode, samples, float(self.portfolio.require_pd().floats.sum()))
 
     def _excess_slopes(self, threshold: int) -> Slopes:
         fit, severities, size = self._loss_fit(), self.banding.severities, len(self.portfolio)

@@ -35,7 +35,10 @@ def corrected(values: np.ndarray) -> np.ndarray:
 
 
 def estimate(values: np.ndarray, low: float = -math.inf, high: float = math.inf) -> Estimate:
-    return Estimate(float(np.clip(corrected(values), low, high)), float(standard_errors(values[1:])))
+    """The 95% interval spans the correction too. For a figure that the fit fixes, that is only the solver's noise."""
+    value = corrected(values)
+    error = math.hypot(standard_errors(values[1:]), (value - values[0]) / 1.95)
+    return Estimate(float(np.clip(value, low, high)), error)
 
 
 def too_rare(what: str, found: float) -> PrecisionError:
