@@ -78,7 +78,8 @@ def test_a_simulation_has_errors_and_the_book_may_be_piped(command, monkeypatch,
     arguments = "--model", "merton", "--asset-correlation", "0.2", "--samples", 20_000, "--factor", "99%"
     result = command("risk", "-", *arguments, "--json", "--report", tmp_path / "report.xlsx")
     found = json.loads(result.out)
-    assert abs(float(found["mean"]) - 648_600) < 4 * float(found["standard_errors"]["mean"])
+    assert (float(found["mean"]), float(found["standard_errors"]["mean"])) == (648_600, 0)
+    assert float(found["stressed"]["standard_errors"]["mean"]) > 0
     assert float(found["stressed"]["mean"]) > 3 * 648_600
     assert result.err.startswith("standard input: read 4 rows")
 

@@ -10,7 +10,7 @@ from toricrisk.arithmetic import FLOAT64, Precision, choice
 from toricrisk.arithmetic.vectors import readable
 from toricrisk.cli import render
 from toricrisk.comparison.results import MODELS
-from toricrisk.distribution import Distribution, Law
+from toricrisk.distribution import Distribution, Estimate, Law
 from toricrisk.errors import InputError, LimitError, warn
 from toricrisk.figures import grouped
 from toricrisk.joint.groups import Groups
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _USUAL_SAMPLES = 100_000
+_LABELS = {"dof": "Degrees of freedom", "between": "Correlation between sectors"}
 _CONVENTIONS = (
     "A contribution is an obligor's mean loss over the worst outcomes, so the contributions add up to the expected "
     "shortfall. Under stress they are those of the stressed model, while PDs and expected losses are the book's own.",
@@ -79,6 +80,9 @@ class Assessment:
                 model.losses(**how) if samples is None else model.simulate_losses(level=self._level, **how)
             )
         self._figures = {name: book.risk_figures(law, self._levels, name) for name, law in self._laws.items()}
+        if samples is not None:  # the book's own expected loss needs no samples
+            mean = float(self._book.loss.floats @ self._book.require_pd().floats)
+            self._figures["Loss"] = {**self._figures["Loss"], "mean": Estimate(mean, 0.0)}
         self._shares = {"obligor": model.contributions(level=self._level, **how)}
         for groups in self._groups[:-1]:
             if samples is None and self._precision == "float64":
@@ -104,7 +108,7 @@ class Assessment:
         rows = [("Model", MODELS[self._key]), ("Obligors", f"{len(self._book):,}")]
         rows += [
             (
-                name.replace("_", " ").capitalize(),
+                _LABELS.get(name, name.replace("_", " ").capitalize()),
                 ", ".join(x) if isinstance(x, list) else getattr(x, "name", x),
             )
             for name, x in given.items()

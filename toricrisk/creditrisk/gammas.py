@@ -151,7 +151,8 @@ def shared(sectors: Sequence[Hashable], variances: Kernel, r: np.ndarray) -> Gam
         if r[k, m].is_negative:
             raise InputError(
                 f"The correlation of {shown(names[k])} and {shown(names[m])} is {float(r[k, m]):g}, but sectors "
-                "that share gammas cannot move against each other. Put 0, or pass single_sector=True (--single-sector)."
+                "that share gammas cannot move against each other. "
+                "Put 0, or pass single_sector=True (toricrisk creditrisk --single-sector)."
             )
     if all(x == 0 for x in r[np.triu_indices(len(r), 1)]):
         return Gammas(sectors, variances)

@@ -29,7 +29,7 @@ MAX_SECTORS = 24
 _PENALTY = 1000  # on an unmatched correlation, beside a third cumulant of at most 1
 _ROUNDS = 30
 _NOISE = 1e-11
-_WAY_OUT = "or pass single_sector=True (--single-sector)"
+_WAY_OUT = "or pass single_sector=True (toricrisk creditrisk --single-sector)"
 
 Shapes: TypeAlias = dict[tuple[int, ...], sympy.Expr]
 

@@ -127,6 +127,8 @@ class CreditRiskPlus(GeneratingModel):
             self._use(portfolio.band(unit, rounding))
             if unit is None:
                 self._review_unit()
+            else:
+                self.banding.warn_if_too_coarse()
             return
         if rounding == "split" or len(portfolio.loans.random):
             raise InputError(

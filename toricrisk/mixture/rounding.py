@@ -8,6 +8,7 @@ import numpy as np
 from toricrisk.arithmetic import Number, Precision
 from toricrisk.distribution.grid import common_unit
 from toricrisk.errors import InputError, listed, warn
+from toricrisk.figures import figure_text
 from toricrisk.mixture.classes import MAX_POINTS
 from toricrisk.portfolio import Banding, Portfolio
 
@@ -30,7 +31,8 @@ def banded(
         raise InputError(
             f"The losses hold {listed(book.loss.free_symbols)}, but a law needs numbers for them."
         )
-    if unit is None:
+    is_chosen = unit is not None
+    if not is_chosen:
         unit = _automatic_unit(
             book, np.ones(len(book), dtype=int) if sizes is None else sizes, rounding, most_units
         )
@@ -41,6 +43,8 @@ def banded(
                 f"Rounding the loss of {name(row)} down would take its PD above 1. "
                 'Use rounding="up", or a smaller unit.'
             )
+    if is_chosen and sizes is None:
+        banding.warn_if_too_coarse()
     return banding
 
 
@@ -69,6 +73,6 @@ def warn_if_rounded(banding: Banding, precision: Precision) -> None:
     if moved.any() and (precision != "float64" or (moved & banding.rescaled).any() or banding.is_coarse):
         how = "rounded to" if banding.rescaled.any() else "shared among"
         warn(
-            f"{np.count_nonzero(moved):,} of the losses were {how} multiples of {float(banding.unit):g}. "
+            f"{np.count_nonzero(moved):,} of the losses were {how} multiples of {figure_text(float(banding.unit))}. "
             "Give unit to choose that step, or use simulate_losses, which does not round."
         )

@@ -12,7 +12,8 @@ import sympy
 from toricrisk.arithmetic import Number, choice, integer, positive, rational
 from toricrisk.arithmetic.vectors import Derived, Packed, Vector, blocks, nearest_float, readable, repeated
 from toricrisk.distribution.grid import ROUNDINGS, common_unit
-from toricrisk.errors import LimitError, shown
+from toricrisk.errors import LimitError, shown, warn
+from toricrisk.figures import figure_text
 from toricrisk.portfolio.obligors import Obligors
 from toricrisk.portfolio.severities import Severities, spread
 
@@ -77,6 +78,17 @@ class Banding:
         return bool(
             pds @ (np.minimum(losses, 0.25) * (self.changed & ~self.rescaled)) > pds @ losses**2 / 100
         )
+
+    def warn_if_too_coarse(self) -> None:
+        """Question a chosen unit that is far above the losses, as when it is in another currency or scale."""
+        pds, losses = self.portfolio.require_pd().floats, self.portfolio.loss.floats / float(self.unit)
+        with np.errstate(all="ignore"):
+            is_doubled = pds @ (losses * np.maximum(losses, 1)) > 2 * (pds @ losses**2)
+        if is_doubled:
+            warn(
+                f"The unit {figure_text(float(self.unit))} is so far above the losses that it more than doubles "
+                "their mean square, so the tail is too heavy. Give a smaller unit, or leave it out."
+            )
 
     def to_frame(self) -> pandas.DataFrame:
         """Return each obligor's loss and PD, before and after."""

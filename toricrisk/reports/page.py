@@ -9,7 +9,7 @@ from toricrisk import __version__
 from toricrisk.reports.report import RiskReport, Section
 
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff; max-width: 62rem; margin: 2rem auto;
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff; max-width: 76rem; margin: 2rem auto;
        padding: 0 1rem; }
 h1 { font-size: 1.6rem; overflow-wrap: anywhere; } h2 { font-size: 1.15rem; margin: 2rem 0 .5rem; }
 .scroll { overflow-x: auto; }
@@ -17,10 +17,10 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: .3rem .7rem; text-align: left; vertical-align: top; border-bottom: 1px solid #d8dee4; }
 thead th { border-bottom: 2px solid #57606a; vertical-align: bottom; }
 tbody th { font-weight: 500; white-space: nowrap; }
-.figure { text-align: right; } td.figure { white-space: nowrap; }
+.figure { text-align: right; }
 .notes { background: #fff8e1; border-left: 4px solid #d4a72c; padding: .6rem 1rem .6rem 2rem; overflow-wrap: anywhere; }
 img { max-width: 100%; margin-top: 1.5rem; } footer { margin-top: 2rem; color: #57606a; }
-@media print { table, img { break-inside: avoid; } h2 { break-after: avoid; } }
+@media print { body { font-size: 9pt; } table, img { break-inside: avoid; } h2 { break-after: avoid; } }
 """
 
 

@@ -10,7 +10,9 @@ from toricrisk.errors import InputError, recorded_warnings
 
 
 def compare(
-    book: Annotated[Path, typer.Argument(metavar="BOOK", help="A CSV or xlsx file with one obligor a row.")],
+    book: Annotated[
+        Path, typer.Argument(metavar="BOOK", help="A CSV or xlsx file with one obligor a row, or -.")
+    ],
     default_correlation: Annotated[
         str | None,
         typer.Option(metavar="R", help="The default (not asset) correlation that every model is matched to."),

@@ -99,7 +99,7 @@ def risk(
         base = books.build_model(key, portfolio, given, reading, unit=unit, rounding=rounding)
         stressed = books.stressed(base, defaulted or [], survived or [], factor or [])
         result = Assessment(key, base, stressed, levels, by, precision, samples, seed)
-    fates = {"Default of": defaulted, "Survival of": survived, "Factor at": factor}
+    fates = {"Default of": defaulted, "Survival of": survived, "Factor level": factor}
     stress = ". ".join(f"{what} {', '.join(names)}" for what, names in fates.items() if names)
     whole = result.report(portfolio.reading.source if portfolio.reading else "", given, stress, warnings)
     books.write_outputs(whole, report, plot)
