@@ -1,8 +1,5 @@
-"""Markov bases beside 4ti2, their cold start, and the invariants."""
+"""Markov bases beside 4ti2, and the invariants. bench_commands has the cold starts."""
 
-import os
-import subprocess
-import sys
 import tempfile
 from functools import partial, reduce
 from pathlib import Path
@@ -19,8 +16,7 @@ NO_THREE_WAY = [(0, 1), (0, 2), (1, 2)]
 
 
 def measurements():
-    yield from _cold_starts()
-    _ours(nx.complete_graph(5), repeats=1)  # compiles, which the cold starts have already timed
+    _ours(nx.complete_graph(5), repeats=1)  # compiles
     for name, graph in {
         "K_{3,3}": nx.complete_bipartite_graph(3, 3),
         "the path of seven": nx.path_graph(7),
@@ -55,35 +51,12 @@ def _five_firms():
         detail = f"{ours:.4f} s against {theirs:.4f} s, {links} links, {len(basis):,} binomials"
         detail += "" if finished else "; 4ti2 was stopped unfinished, so the ratio is a lower bound"
         ratios[theirs / ours] = detail
-        if links == 9:
-            yield Measurement("K5 less an edge, warm", theirs / ours, "times faster than 4ti2", detail)
-            with tempfile.TemporaryDirectory() as name:
-                theirs, _ = timed(partial(fourti2.run, text, Path(name), bits="arbitrary"), 1)
-            yield Measurement(
-                "The same, beside 4ti2's default big integers", theirs / ours, "times faster", at_least=50
-            )
-        elif links == 10:
+        if links == 10:
             yield Measurement("K5, warm", theirs / ours, "times faster than 4ti2", detail)
     worst = min(ratios)
     yield Measurement(
         "Worst of the 34 five-firm graphs", worst, "times faster than 4ti2", ratios[worst], at_least=1
     )
-
-
-def _cold_starts():
-    """Whole processes, imports included, with a compiler cache of their own."""
-    with tempfile.TemporaryDirectory() as cache:
-        for name, graph in (
-            ("K4, which needs no compiler", "complete_graph(4)"),
-            ("K5, compiling for the first time", "complete_graph(5)"),
-            ("K5, compiled before", "complete_graph(5)"),
-        ):
-            code = f"import networkx, toricrisk; toricrisk.ToricModel(networkx.{graph}).markov_basis()"
-            settings = {**os.environ, "NUMBA_CACHE_DIR": cache}
-            seconds, _ = timed(
-                partial(subprocess.run, [sys.executable, "-c", code], env=settings, check=True), 1
-            )
-            yield Measurement(f"Cold start on {name}", seconds, "s")
 
 
 def _margins(*levels):

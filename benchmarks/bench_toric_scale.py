@@ -9,7 +9,7 @@ import networkx as nx
 import numpy as np
 
 import toricrisk as tr
-from benchmarks.harness import Measurement, timed
+from benchmarks.harness import Measurement, in_turn, timed
 
 
 def partial_3_tree(firms: int) -> nx.Graph:
@@ -56,7 +56,7 @@ def measurements():
         "five sectors, 3.0e7 states": (partial(fit_sectors, [32, 30, 30, 30, 30]), None),
     }
     for name, (job, goal) in cases.items():
-        seconds, _ = timed(lambda job=job: job().defaults().value_at_risk("0.999"), 2 if goal else 1)
+        seconds, _ = timed(lambda job=job: job().defaults().value_at_risk("0.999"), 3 if goal else 1)
         yield Measurement(f"Fit and law, {name}", seconds, "s", at_most=goal)
     for name, make, firms in (
         ("ring", nx.cycle_graph, 1000),
@@ -64,7 +64,7 @@ def measurements():
         ("tree", tree, 10_000),
     ):
         small, large = partial(fit, make(firms)), partial(fit, make(10 * firms))
-        (short, _), (long, _) = timed(small), timed(large)
+        short, long = in_turn(small, large)
         name = f"Fit, {name}, {firms:,} to {10 * firms:,} firms"
         yield Measurement(name, long / short, "times the time", f"{short:.3f} s and {long:.3f} s", at_most=15)
         yield Measurement(name, allocated(large) / allocated(small), "times the memory", at_most=15)

@@ -46,6 +46,12 @@ def timed(job: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
     return statistics.median(times), result
 
 
+def in_turn(*jobs: Callable[[], Any], repeats: int = 5) -> list[float]:
+    """Return each job's median time. They take turns, so that a change in the machine's load falls on all."""
+    rounds = [[timed(job, 1)[0] for job in jobs] for _ in range(repeats)]
+    return [statistics.median(times) for times in zip(*rounds, strict=True)]
+
+
 def peak_megabytes(code: str) -> float:
     """Return the peak resident memory of a fresh interpreter that runs `code` (on Linux)."""
     report = "\nprint(next(line for line in open('/proc/self/status') if 'VmHWM' in line).split()[1])"
