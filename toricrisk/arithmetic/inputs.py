@@ -96,6 +96,12 @@ def exact(value: Number, name: str) -> sympy.Expr:
     return value.xreplace({atom: exact(atom, name) for atom in value.atoms(sympy.Float)})
 
 
+def _is_outside(gap: sympy.Expr, is_open: bool) -> bool:
+    if gap.is_Rational:  # SymPy's assumptions would take half a millisecond over each new fraction
+        return bool(gap.p < 0 or (is_open and gap.p == 0))
+    return bool(gap.is_negative or (is_open and gap.is_zero))
+
+
 def between(
     value: Number, name: str, low: Number = None, high: Number = None, *, ends: str = "[]"
 ) -> sympy.Expr:
@@ -108,7 +114,7 @@ def between(
         (None if low is None else number - low, ends[0] == "("),
         (None if high is None else high - number, ends[1] == ")"),
     ]
-    if any(gap is not None and (gap.is_negative or (is_open and gap.is_zero)) for gap, is_open in gaps):
+    if any(gap is not None and _is_outside(gap, is_open) for gap, is_open in gaps):
         if high is None:
             allowed = f"be {'above' if ends[0] == '(' else 'at least'} {low}"
         elif low is None:

@@ -11,6 +11,7 @@ import numpy as np
 from toricrisk.toric.algebra.monomials import (
     BLOCK,
     EXPONENT,
+    GRADED_TAIL,
     LEAD,
     LEAD_END,
     MAX_EXPONENT,
@@ -114,6 +115,13 @@ def enqueue_pairs(work: Work, k: int) -> None:
     terms, elements, kept = store.terms, store.elements, work.bitsets.sets[KEPT]
     lead = terms[elements[k, LEAD] : elements[k, LEAD_END]]
     grade, urgency = weighed(lead, weights[GRADE]), weighed(lead, weights[URGENCY])
+    support = graded_tail = 0
+    for term in lead:
+        support |= 1 << int((term >> SHIFT) % BLOCK)
+    for term in terms[elements[k, TAIL] : elements[k, TAIL_END]]:
+        if term >> SHIFT < BLOCK and weights[GRADE, term >> SHIFT]:
+            graded_tail |= 1 << int(term >> SHIFT)
+    elements[k, GRADED_TAIL] = graded_tail
     if grade >= counts[CEILING]:
         return
     minimal_partners(store, work.bitsets, k, excess)
@@ -128,6 +136,8 @@ def enqueue_pairs(work: Work, k: int) -> None:
         while kept[block]:
             i = block * BLOCK + lowest_bit(kept[block])
             kept[block] &= kept[block] - 1
+            if not elements[i, SUPPORT] & support or elements[i, GRADED_TAIL] & graded_tail:
+                continue
             other, leads_meet, tails_meet = terms[elements[i, LEAD] : elements[i, LEAD_END]], False, False
             for term in other:
                 leads_meet |= marks[LEFT, term >> SHIFT] == stamp

@@ -114,7 +114,7 @@ def _new_work(vectors: np.ndarray, weights: list[np.ndarray]) -> Work:
         zeros(len(vectors), dtype=bool),
         Store(
             terms=zeros(12 * elements + variables),
-            elements=zeros(elements, 6),
+            elements=zeros(elements, 7),
             trie=zeros(elements // 2 + variables, variables + 1, dtype=np.int32),
             scratch=zeros(3, variables + 1),
         ),

@@ -49,7 +49,7 @@ run = Runner()
 _loaded: dict[Callable[..., Any], Callable[..., Any]] = {}
 
 # The loops allocate nothing, and counting references to their slices would dominate the time.
-_OPTIONS: dict[str, Any] = {"_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"_nrt": False, "no_cfunc_wrapper": True, "error_model": "numpy"}
 
 
 @cache

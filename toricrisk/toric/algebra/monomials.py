@@ -11,7 +11,8 @@ SHIFT = 48
 EXPONENT = (1 << SHIFT) - 1
 MAX_EXPONENT = 1 << (SHIFT - 2)  # so that a sum of three stays within a term
 BLOCK = 63  # bits of a set in one int64, which keeps the sign out of it
-LEAD, LEAD_END, TAIL, TAIL_END, SUPPORT, NEXT = range(6)
+LEAD, LEAD_END, TAIL, TAIL_END, SUPPORT, NEXT, GRADED_TAIL = range(7)
+# GRADED_TAIL has a bit for each graded variable of the tail that is below BLOCK.
 RETIRED = -1  # the support of an element whose lead a later one divides
 
 
@@ -19,7 +20,7 @@ class Store(NamedTuple):
     """The binomials of a Groebner basis so far."""
 
     terms: np.ndarray  # every word, end to end
-    elements: np.ndarray  # rows indexed by LEAD to NEXT; the support is the lead's, modulo BLOCK
+    elements: np.ndarray  # rows indexed by LEAD to GRADED_TAIL; the support is the lead's, modulo BLOCK
     trie: np.ndarray  # [node, variable]: a node, 0 or -1 - element; [node, -1]: 1 + the last to end there
     scratch: np.ndarray  # rows: exponents by variable, zero between uses; then a stack's nodes and places
 
