@@ -54,3 +54,16 @@ def test_a_large_binomial_keeps_its_digits(n):
 def test_too_many_points_are_refused():
     with pytest.raises(LimitError, match="larger unit"):
         Classes([2], [10**30])
+
+
+def test_nodes_shared_between_threads_are_each_counted_once():
+    sizes, losses, rng = [700, 650, 400], [13, 29, 41], np.random.default_rng(0)
+    weights, p = rng.uniform(0.1, 1, 5), rng.uniform(0.01, 0.3, (5, 3))
+    classes = Classes(sizes, losses)
+    law = classes.mixed(FLOAT64, weights, p, 1 - p)
+    assert law.sum() == pytest.approx(weights.sum(), rel=1e-12)
+    assert law @ np.arange(len(law)) == pytest.approx(weights @ p @ np.multiply(sizes, losses), rel=1e-12)
+    one_by_one = sum(
+        weight * classes.law(FLOAT64, pds, 1 - pds) for weight, pds in zip(weights, p, strict=True)
+    )
+    np.testing.assert_allclose(law, one_by_one, rtol=1e-12, atol=1e-290)

@@ -1,7 +1,7 @@
 """The one place where numba compiles and caches a kernel, and where a long one stays interruptible."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
 from contextlib import suppress
 from typing import Any
@@ -53,19 +53,33 @@ def compile_in_view(machine: Any, types: tuple[Any, ...]) -> None:
 
 def interruptibly(kernel: Callable[..., Any], *arguments: Any) -> Any:
     """Run ``kernel(*arguments, stop)`` while Ctrl-C is heard. The kernel returns once ``stop[0]`` is set."""
-    check_deadline()
-    stop, outcome = np.zeros(1, dtype=np.int64), Future[Any]()
+    return side_by_side(kernel, [arguments])[0]
 
-    def run() -> None:
+
+def side_by_side(
+    kernel: Callable[..., Any], jobs: Sequence[Sequence[Any]], *, is_brief: bool = False
+) -> list[Any]:
+    """Do as `interruptibly` with each job's arguments, in a thread for each.
+
+    Brief work runs in this thread once it is compiled, since starting another would cost more.
+    """
+    check_deadline()
+    stop = np.zeros(1, dtype=np.int64)
+    if is_brief and getattr(kernel, "signatures", None):
+        return [kernel(*arguments, stop) for arguments in jobs]
+
+    def run(arguments: Sequence[Any], outcome: Future[Any]) -> None:
         try:
             outcome.set_result(kernel(*arguments, stop))
         except BaseException as error:
             outcome.set_exception(error)
 
+    outcomes = [Future[Any]() for _ in jobs]
     try:
-        threading.Thread(target=run, daemon=True).start()
-        while not wait([outcome], 0.2).done:  # Windows hears no signal in a wait without an end
+        for job in zip(jobs, outcomes, strict=True):
+            threading.Thread(target=run, args=job, daemon=True).start()
+        while wait(outcomes, 0.2).not_done:  # Windows hears no signal in a wait without an end
             check_deadline()
     finally:
         stop[0] = 1
-    return outcome.result()
+    return [outcome.result() for outcome in outcomes]

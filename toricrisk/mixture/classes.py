@@ -13,7 +13,7 @@ import flint
 import numpy as np
 
 from toricrisk.arithmetic import EXACT, FLOAT64, Arithmetic, Balls, Kernel
-from toricrisk.arithmetic.compiled import interruptibly
+from toricrisk.arithmetic.compiled import side_by_side
 from toricrisk.errors import LimitError
 
 MAX_POINTS = 5_000_000
@@ -22,6 +22,7 @@ MAX_EXACT_POINTS = 2_001
 _BUDGET = 5e12  # in float64 multiplications: some minutes
 _LOGARITHMS_UP_TO = 5_000  # a larger binomial loses digits to the size of its logarithms
 _COMPILED_FROM = 100_000  # multiplications a node, from which loading numba pays
+_BRIEF = 3e8  # multiplications in all: well under a second, and too few for threads to pay
 _LIFT = 100.0  # keeps exp() clear of subnormal numbers, which are slow and coarse
 
 
@@ -100,12 +101,7 @@ class Classes:
                 f"An exact law may have {MAX_EXACT_POINTS:,} points, and this has {self.points:,}. "
                 "Ask for float64 or for digits."
             )
-        sizes, losses, columns, spread = (
-            self.sizes[self._order],
-            self.losses[self._order],
-            self._columns,
-            self._spread,
-        )
+        sizes, losses, columns = self.sizes[self._order], self.losses[self._order], self._columns
         p, q, law = p[:, columns], q[:, columns], K.zeros(self.points)
         if len(columns) == 0:
             law[0] = weights.sum()
@@ -118,11 +114,7 @@ class Classes:
         ):
             law[:: losses[0]] = _by_blocks(K, int(sizes[0]), weights, p[:, 0], q[:, 0])
         elif K is FLOAT64 and (self._is_large or cut):
-            from toricrisk.mixture.banded import add_laws
-
-            parts = sizes, losses, *spread[:2], spread.chances(K), weights, p, q
-            law = np.zeros((cut or self.points) + 2)
-            interruptibly(add_laws, law, self.points, *(np.array(part, order="C") for part in parts))
+            law = self._by_bands(weights, p, q, cut)
             return law if cut else law[:-2]
         else:
             if isinstance(K, Balls) and len(columns) > 1:
@@ -131,6 +123,20 @@ class Classes:
                 masses = _by_rows(K, *self._factors(K), weights, p, q).sum(axis=0)
             law[: len(masses)] = masses
         return law
+
+    def _by_bands(self, weights: np.ndarray, p: np.ndarray, q: np.ndarray, cut: int | None) -> np.ndarray:
+        """Share long work between two threads on any machine, so that the rounding does not depend on its cores."""
+        from toricrisk.mixture.banded import add_laws
+
+        is_brief, spread = len(weights) * self._work < _BRIEF, self._spread
+        classes = self.sizes[self._order], self.losses[self._order], *spread[:2], spread.chances(FLOAT64)
+        laws = np.zeros((1 if is_brief else min(len(weights), 2), (cut or self.points) + 2))
+        jobs = []
+        for first, law in enumerate(laws):
+            nodes = (part[first :: len(laws)] for part in (weights, p, q))
+            jobs.append((law, self.points, *(np.array(part, order="C") for part in (*classes, *nodes))))
+        side_by_side(add_laws, jobs, is_brief=is_brief)
+        return laws.sum(axis=0)
 
     def table(self, K: Arithmetic, p: np.ndarray, q: np.ndarray, cut: int | None = None) -> np.ndarray:
         """Return a row for each node i, with the law in which class j has the PD `p[i, j]`, as `mixed` does."""
@@ -144,10 +150,13 @@ class Classes:
         return np.append(self._order, len(self.sizes) + np.arange(len(self._highest)))
 
     @cached_property
+    def _work(self) -> int:
+        """A bound on the multiplications at one node."""
+        return self.points * int(np.sum(self.sizes[self._order] + 1) + self._spread.starts[-1])
+
+    @cached_property
     def _is_large(self) -> bool:
-        sizes = self.sizes[self._order]
-        work = self.points * (np.sum(sizes + 1) + self._spread.starts[-1])
-        return bool(sizes.max(initial=0) > 1000 or work > _COMPILED_FROM)
+        return bool(self.sizes.max(initial=0) > 1000 or self._work > _COMPILED_FROM)
 
     def _factors(self, K: Arithmetic) -> tuple[list[int], Laws]:
         """Return the size of each class, and the law of its loss at default."""
