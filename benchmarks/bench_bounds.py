@@ -24,7 +24,7 @@ def beside_highs(firms: int = 14, above: int = 4) -> Measurement:
         return [side * linprog(side * tail, **options).fun for side in (1, -1)]
 
     model = tr.ToricModel(nx.complete_graph(firms))
-    ours, bounds = timed(lambda: model.tail_bounds(pd, joint, defaults_above=above), 2)
+    ours, bounds = timed(lambda: model.tail_bounds(pd, joint, defaults_above=above), 3)
     theirs, ends = min(timed(lambda: peer(method), 1) for method in ("highs-ds", "highs-ipm"))  # noqa: B023
     gap = max(abs(float(exact) - rough) for exact, rough in zip((bounds.inf, bounds.sup), ends, strict=True))
     detail = f"{ours:.2f} s against {theirs:.2f} s; the ends differ by {gap:.0e}"

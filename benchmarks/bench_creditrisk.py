@@ -98,7 +98,7 @@ def measurements() -> Iterator[Measurement]:
         "All shortfall contributions, beside the law", split / seconds, "times", detail, at_most=5
     )
 
-    far, tail = timed(lambda: model_of(*book).losses().sf(1_500_000), 2)
+    far, tail = timed(lambda: model_of(*book).losses().sf(1_500_000), 3)
     yield Measurement("The far tail by the recursion", far, "s", f"P(L > 1,500,000) = {tail:.6g}")
 
     large = arrays(1_000_000)

@@ -102,7 +102,7 @@ def _theirs(program, text):
         (Path(name) / "in").write_text(text)
         seconds, output = timed(partial(run, Path(name)), 1)
         if seconds < 1:
-            seconds = min(seconds, timed(partial(run, Path(name)), 2)[0])
+            seconds = min(seconds, timed(partial(run, Path(name)), 3)[0])
     if output is None:
         return seconds, None
     start = output.index("[", output.index("[[", output.index("[1,\n")) + 2)

@@ -93,7 +93,7 @@ def quadratures() -> Iterator[Measurement]:
     ):
         law = partial(model(**classes).losses, precision=precision)
         yield Measurement(
-            f"law of {name}", timed(lambda law=law: law().sf(5), 2 if precision == "float64" else 1)[0], "s"
+            f"law of {name}", timed(lambda law=law: law().sf(5), 3 if precision == "float64" else 1)[0], "s"
         )
 
 

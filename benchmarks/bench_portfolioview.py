@@ -92,7 +92,7 @@ def measurements() -> Iterator[Measurement]:
             name, ours / floor, "times bare NumPy", f"{ours:.2f} s beside {floor:.2f} s", at_most=5
         )
     # Marking to market also draws each pool's final grades, which the floor above leaves out.
-    ours = timed(lambda: model.losses(book, shift, YEARS, values=VALUES, **run), 2)[0]
+    ours = timed(lambda: model.losses(book, shift, YEARS, values=VALUES, **run), 3)[0]
     rows = model.simulate(YEARS, samples=SCENARIOS // 10, rng=1).matrices(shift, "sector 0")[:, :-1]
     draws = 10 * SECTORS * timed(lambda: np.random.default_rng(1).multinomial(100, rows))[0]
     detail = f"{ours:.2f} s; NumPy's multinomial draws alone take {draws:.2f} s"

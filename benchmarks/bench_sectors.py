@@ -51,7 +51,7 @@ def _plain(samples, batch, by_assets):
 
 def _plain_seconds():
     settings = [(batch, by_assets) for batch in (50, 500) for by_assets in (True, False)]
-    return min(timed(lambda s=s: _plain(10_000, *s), repeats=2)[0] for s in settings) / 10_000
+    return min(timed(lambda s=s: _plain(10_000, *s), repeats=3)[0] for s in settings) / 10_000
 
 
 def _race(x, goal, plain):

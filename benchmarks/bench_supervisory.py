@@ -47,7 +47,7 @@ def measurements():
         ("a matrix of 8", book, _matrix(8)),
         ("a matrix of 20", made_up_book(sectors=20), _matrix(20)),
     ]:
-        seconds, (_, gammas) = timed(partial(_plus, own, correlation), 2)
+        seconds, (_, gammas) = timed(partial(_plus, own, correlation), 3)
         yield Measurement(
             f"CreditRisk+ with {name} sectors",
             seconds / alone,

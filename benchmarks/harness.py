@@ -1,5 +1,6 @@
 """What every benchmark uses: a timer, a memory gauge and the line that it reports."""
 
+import gc
 import statistics
 import subprocess
 import sys
@@ -43,6 +44,8 @@ def timed(job: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
         start = clock()
         result = job()
         times.append(clock() - start)
+        if times[-1] > 0.05:  # or the next run would pay for fresh memory while this one's lay about
+            gc.collect()
     return statistics.median(times), result
 
 
