@@ -62,7 +62,7 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
 
 
 HOOKS = {"_as_ball", "_from_balls"}  # how our SymPy classes enclose themselves
-OF_LIBRARIES = {"_at_fork_reinit", "_from_mpmath", "_getframe", "_mpf_", "_new"}
+OF_LIBRARIES = {"_at_fork_reinit", "_from_mpmath", "_cache", "_getframe", "_load_overload", "_mpf_", "_new"}
 OF_SYMPY = {"_eval_evalf", "_helper_print_function", "_module_format", "_prec", "_print", "_print_log"}
 
 

@@ -22,7 +22,9 @@ CASES = {
     "merton --asset-correlation 0.2 --asset-correlation Energy=0.3 --sector-correlation 0.4": lambda book: (
         tr.FactorModel(book, {"Energy": "0.3", "Retail": "0.2"}, sector_correlation="0.4")
     ),
-    "t-copula --asset-correlation 0.2 --dof 7": lambda book: tr.FactorModel(book, "0.2", dof=7),
+    "t-copula --asset-correlation 0.2 --dof 7 --unit 500000": lambda book: tr.FactorModel(
+        book, "0.2", dof=7, unit=500000
+    ),
     "CreditRisk+ --variance 0.5": lambda book: tr.CreditRiskPlus(book, "0.5", rounding="split"),
     "toric --default-correlation 0.05 --between 0.02": lambda book: tr.ToricBook(
         book, "0.05", between="0.02"

@@ -107,6 +107,7 @@ def test_the_benchmark_book(reference):
         assert plus.contributions(measure, 0.999).sum() == pytest.approx(getattr(law, measure)(0.999), 1e-10)
 
 
+@pytest.mark.slow
 def test_the_papers_recursion_refuses_the_benchmark_book():
     with pytest.raises(tr.LimitError, match="default method"):
         model_of(*arrays(100_000)).losses(method="recursion").value_at_risk(0.99)

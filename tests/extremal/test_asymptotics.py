@@ -19,6 +19,7 @@ def test_benchmark(dof):
     assert found == pytest.approx(BENCHMARK[dof][2:4], rel=1e-11, abs=0)
 
 
+@pytest.mark.slow
 def test_three_classes():
     model = three_classes()
     assert model.asymptotic_sf(125) * 250**4 == pytest.approx(514912.932334, rel=1e-11)

@@ -42,6 +42,7 @@ def test_no_weight_passes_its_bound(name):
     )  # the twist is solved roughly
 
 
+@pytest.mark.slow
 def test_both_routes_to_the_loss_are_sampled():
     model = from_pds(*BOOKS["one huge loan"][:3], math.inf)
     estimate = model.estimate_sf(9, rng=1)

@@ -48,6 +48,7 @@ def test_above_is_kept_apart_from_at_least(n, above, at_least):
     assert law.sf(n / 4) + law.pmf(n / 4) == twelve_digits(at_least)
 
 
+@pytest.mark.slow
 def test_three_classes():
     law = three_classes().losses()
     found = (law.sf(125), law.mean_excess(125), law.sf(124), law.mean())

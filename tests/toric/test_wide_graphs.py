@@ -56,6 +56,7 @@ def test_the_links_that_are_kept_are_narrow_and_those_asked_for_lead():
     assert set(left) <= set(narrow_links(80, links, 0.1 + np.isin(range(len(links)), left), 4))
 
 
+@pytest.mark.slow
 def test_a_wide_graph_is_simulated_only_by_choice():
     model = tr.ToricModel(nx.complete_graph(26))
     with pytest.raises(tr.LimitError, match="simulate"):

@@ -23,6 +23,7 @@ _BUDGET = 5e12  # in float64 multiplications: some minutes
 _LOGARITHMS_UP_TO = 5_000  # a larger binomial loses digits to the size of its logarithms
 _COMPILED_FROM = 100_000  # multiplications a node, from which loading numba pays
 _BRIEF = 3e8  # multiplications in all: well under a second, and too few for threads to pay
+_LEAST_IN_BLOCKS = flint.arb((1, -20_000))  # Arb's matrix product loses its bounds at vast exponents
 _LIFT = 100.0  # keeps exp() clear of subnormal numbers, which are slow and coarse
 
 
@@ -110,7 +111,7 @@ class Classes:
         elif (
             isinstance(K, Balls)
             and len(columns) == len(sizes) == 1
-            and all(x.rel_accuracy_bits() > 30 and x > 0 for x in q.flat)
+            and all(x.rel_accuracy_bits() > 30 and x > _LEAST_IN_BLOCKS for x in (*p.flat, *q.flat))
         ):
             law[:: losses[0]] = _by_blocks(K, int(sizes[0]), weights, p[:, 0], q[:, 0])
         elif K is FLOAT64 and (self._is_large or cut):

@@ -103,6 +103,10 @@ class GraphSolution(Solution, SummedGraph):
     def _can_oppose(self, feature: int, sign: int) -> bool:
         """Blocks that meet in a firm are free of each other, and a single link has only its cells to obey."""
         marginals, firms = self.problem.marginals, self._firms
+        if feature < firms and marginals.pd[feature] in (0, 1):
+            return (
+                False  # beside a sure default a coupling could stand in for it, but the field says it plainly
+            )
         if breaks_a_cell(marginals, feature, -sign):
             return True
         ends = (feature,) if feature < firms else marginals.links[feature - firms]
