@@ -65,6 +65,7 @@ class LosingExecutor(Executor):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:With PDs as unequal")
 def test_a_lost_worker_changes_nothing():
     options = {"method": "conditional", "samples": 100_000, "rng": 5}
     with (

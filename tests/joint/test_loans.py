@@ -131,7 +131,7 @@ def test_a_bank_book_with_random_lgds(shared, said, name):
     largest = book.names[book.exposure.floats.argmax()]
     if name == "t-copula":
         model = tr.FactorModel(book, 0.2, dof=12)
-        law = model.simulate_losses(samples=20_000, rng=1)
+        law = model.simulate_losses(samples=20_000, level=0.99, rng=1)
         shares = model.contributions(level=0.99, by="sector", samples=20_000, rng=1)
         assert sum(share.value for share in shares) == close(law.expected_shortfall(0.99).value)
         stressed = model.given(defaulted=largest).simulate_losses(samples=5000, rng=2).mean()
