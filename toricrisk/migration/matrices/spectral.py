@@ -42,7 +42,7 @@ class SpectralEntry(Transparent):
         formula, kind, t, place, distinct, entries = map(sympy.sympify, arguments)
         entries = sympy.Tuple(*(exact(x, "An entry of the matrix") for x in entries))
         if _distinct_eigenvalues(entries) < distinct or formula.has(sympy.nan, sympy.zoo):
-            return _derived(kind.name, t, entries).flat[place]
+            return _derived(kind.name, t, entries).flat[int(place)]
         if not entries.free_symbols:
             return formula
         return super().__new__(cls, formula, kind, t, place, distinct, entries)

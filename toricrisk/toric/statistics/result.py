@@ -103,7 +103,8 @@ class ToricEstimate(Immutable):
 
     def _series(self, values: Any, name: str) -> pd.Series:
         index = pd.Index(self._likelihood.names, name="parameter", tupleize_cols=False)
-        return pd.Series(values, index, float if self.precision == "float64" else object, name)
+        with np.errstate(invalid="ignore"):  # older NumPy warns when it casts SymPy's NaN
+            return pd.Series(values, index, float if self.precision == "float64" else object, name)
 
     @property
     def law(self) -> Any:
