@@ -1,4 +1,4 @@
-"""Record what a release offers, for tests/test_promise.py: `python -m tools.promise > tests/releases/COMMIT.json`."""
+"""Record what a release offers, for tests/test_promise.py: `python -m tools.promise > tests/releases/NAME.json`."""
 
 import contextlib
 import io
@@ -15,6 +15,7 @@ from toricrisk.cli.main import main
 FILES = {
     "book.csv": "name,exposure,pd,sector\na,100,0.02,X\nb,200,0.05,X\nc,300,0.03,Y\n",
     "links.csv": "from,to\na,b\nb,c\na,c\n",
+    "defaults.csv": "a,b,c\n" + "0,0,0\n" * 9 + "1,0,0\n0,1,0\n0,0,1\n1,1,0\n1,0,1\n0,1,1\n1,1,1\n" * 2,
     "matrix.csv": "from,A,B,D\nA,0.9,0.08,0.02\nB,0.1,0.8,0.1\n",
 }
 """Made-up inputs."""
@@ -28,7 +29,11 @@ RUNS = (
     "migration matrix.csv",
     "migration matrix.csv --power 0.5 --horizon 3",
     "compare book.csv --default-correlation 0.05",
-    "verify novosyolov",
+    "compare book.csv --asset-correlation 0.2 --sector-correlation 0.4 --without t-copula",
+    "risk book.csv --model toric --default-correlation 0.05 --defaulted a",
+    "risk book.csv --model merton --asset-correlation 0.2 --samples 20000",
+    "estimate defaults.csv links.csv",
+    "verify pykhtin",
 )
 
 
