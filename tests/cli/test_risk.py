@@ -106,7 +106,8 @@ def test_bad_options(command, book, arguments, message):
 
 def test_compare_simulates_a_law_that_takes_too_long():
     book = tr.Portfolio([k % 97 + 1 for k in range(300)], [0.01 + k / 3000 for k in range(300)])
-    result = tr.compare(book, "0.02", models=["merton"], samples=20_000, time_limit="1e-6")
+    result = tr.compare(book, "0.02", models=["toric", "merton"], samples=20_000, time_limit="1e-6")
+    assert "time_limit" in result.refused["toric"]
     assert result.matched.loc["merton", "method"] == "20,000 samples"
 
 

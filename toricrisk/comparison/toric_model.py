@@ -1,5 +1,6 @@
 """The toric model matched to one book: on the user's links, on all pairs, or by the book's sectors."""
 
+import math
 from collections.abc import Callable
 from fractions import Fraction
 from functools import partial
@@ -14,12 +15,14 @@ from toricrisk.comparison.task import Matched, Task
 from toricrisk.distribution import Distribution
 from toricrisk.errors import InfeasibleError, LimitError, warn
 from toricrisk.factor.correlation import default_correlations
+from toricrisk.progress import deadline
 from toricrisk.toric.book.model import ToricBook
 from toricrisk.toric.book.pairs import ASSET, DEFAULT, JOINT
 from toricrisk.toric.calibration.dense import MAX_FIRMS
 
 _MOST_RESCALED_PDS = 600
 _MOST_UNITS = 20_000
+_FIT_SHARE = 4  # times the limit on a law, since no simulation can stand in for a fit
 
 Described = tuple[ToricBook, str, list[float]]
 """A model, how it was matched, and its pairs' default correlations if they are known."""
@@ -43,7 +46,8 @@ def toric(task: Task, graph: nx.Graph | None) -> Matched:
         build = partial(_by_sectors, task, make)
     else:
         build = partial(_on_graph, task, make, nx.complete_graph(book.names.tolist()), "all pairs linked")
-    model, text, values = _nearest(task, build)
+    with deadline(_FIT_SHARE * task.seconds if task.precision == "float64" else math.inf):
+        model, text, values = _nearest(task, build)
     law = task.law(model)
     if not isinstance(law, Distribution):
         return Matched(law, text, None)
