@@ -1,6 +1,6 @@
 """What the commands on a book share: their options as a model, and their files."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
@@ -8,14 +8,13 @@ import networkx as nx
 
 from toricrisk.cli import options, render
 from toricrisk.creditrisk.model import CreditRiskPlus
-from toricrisk.errors import InputError, listed, shown
+from toricrisk.errors import InputError, shown
 from toricrisk.factor.model import FactorModel
 from toricrisk.io import output
 from toricrisk.io.graph_file import read_links
 from toricrisk.io.report_file import REPORT_SUFFIXES, write_report
 from toricrisk.joint.model import BookModel
 from toricrisk.portfolio import Portfolio
-from toricrisk.portfolio.sector_columns import sector_of
 from toricrisk.reports.report import RiskReport
 from toricrisk.toric.book.model import ToricBook
 
@@ -46,25 +45,6 @@ def model_key(model: str, given: dict[str, Any]) -> str:
     return key
 
 
-def by_sector(items: Sequence[str] | None, flag: str, sectors: tuple[Any, ...]) -> Any:
-    """Read SECTOR=V items; a bare V serves every sector that is not named."""
-    pairs = [item.rpartition("=") for item in items or []]
-    values = {name if mark else None: value for name, mark, value in pairs}
-    if len(values) < len(pairs):
-        raise InputError(f"{flag} is given twice for one sector. Keep one.")
-    rest = values.pop(None, None)
-    if rest is None or not values:
-        return values or rest
-    spellings = {name: {str(name).casefold(), (sector_of(name) or "").casefold()} for name in values}
-    known = {sector.casefold() for sector in sectors}
-    if unknown := [name for name in values if not spellings[name] & known]:  # or the bare V would hide a slip
-        raise InputError(
-            f"{flag} names {listed(unknown)}, but the book's sectors are {listed(sectors) or 'none'}."
-        )
-    named = set().union(*spellings.values())
-    return {sector: rest for sector in sectors if sector.casefold() not in named} | values
-
-
 def links_of(path: Path, book: Portfolio, reading: dict[str, Any]) -> nx.Graph:
     pds = dict(zip(map(str, book.names), book.require_pd(), strict=True))
     graph = read_links(path, pds, decimal=reading["decimal"], encoding=reading["encoding"])
@@ -76,7 +56,7 @@ def build_model(
     key: str, book: Portfolio, given: dict[str, Any], reading: dict[str, Any], **grid: Any
 ) -> BookModel:
     arguments = {
-        name: by_sector(x, flag(name), book.sectors) if isinstance(x, list) else x
+        name: options.by_sector(x, flag(name), book.sectors) if isinstance(x, list) else x
         for name, x in given.items()
     }
     if "sector_correlation" in given:
@@ -96,14 +76,13 @@ def stressed(
         "defaulted": [names.get(x, x) for x in defaulted],
         "survived": [names.get(x, x) for x in survived],
     }
-    return model.given(**fates, factor=by_sector(factor, "--factor", model.portfolio.sectors))
+    return model.given(**fates, factor=options.by_sector(factor, "--factor", model.portfolio.sectors))
 
 
 def check_targets(book: Path, reports: list[Path] | None, plot: Path | None) -> None:
-    targets = [(path, REPORT_SUFFIXES) for path in reports or ()]
-    for target, suffixes in [*targets, *([] if plot is None else [(plot, output.PICTURE_SUFFIXES)])]:
-        if output.check_target(target, suffixes).resolve() == book.resolve():
-            raise InputError(f"{target} is the book itself. Save to another file.")
+    for path in reports or ():
+        options.check_target(path, REPORT_SUFFIXES, book)
+    options.check_target(plot, output.PICTURE_SUFFIXES, book)
 
 
 def write_outputs(report: RiskReport, paths: list[Path] | None, plot: Path | None) -> None:

@@ -1,11 +1,12 @@
 """The options that several commands share, so that each is spelled and explained once."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from toricrisk.errors import InputError, shown
+from toricrisk.errors import InputError, listed, shown
 
 FILES = "Reading files"
 
@@ -88,6 +89,34 @@ def assignments(items: list[str] | None, flag: str) -> dict[str, str]:
         if "=" not in item:
             raise InputError(f"{flag} is {shown(item)}; write it as KEY=VALUE.")
     return dict(item.split("=", 1) for item in items or [])
+
+
+def by_sector(items: Sequence[str] | None, flag: str, sectors: tuple[Any, ...]) -> Any:
+    """Read SECTOR=V items; a bare V serves every sector that is not named."""
+    from toricrisk.portfolio.sector_columns import sector_of
+
+    pairs = [item.rpartition("=") for item in items or []]
+    values = {name if mark else None: value for name, mark, value in pairs}
+    if len(values) < len(pairs):
+        raise InputError(f"{flag} is given twice for one sector. Keep one.")
+    rest = values.pop(None, None)
+    if rest is None or not values:
+        return values or rest
+    spellings = {name: {str(name).casefold(), (sector_of(name) or "").casefold()} for name in values}
+    known = {sector.casefold() for sector in sectors}
+    if unknown := [name for name in values if not spellings[name] & known]:  # or the bare V would hide a slip
+        raise InputError(
+            f"{flag} names {listed(unknown)}, but the book's sectors are {listed(sectors) or 'none'}."
+        )
+    named = set().union(*spellings.values())
+    return {sector: rest for sector in sectors if sector.casefold() not in named} | values
+
+
+def check_target(target: Path | None, suffixes: tuple[str, ...], book: Path) -> None:
+    from toricrisk.io import output
+
+    if target is not None and output.check_target(target, suffixes).resolve() == book.resolve():
+        raise InputError(f"{target} is the book itself. Save to another file.")
 
 
 def file_options(

@@ -26,9 +26,11 @@ def written_tables(law: IntegerLaw) -> list[dict[str, Any]]:
 
 def restore_tables(law: IntegerLaw, tables: list[dict[str, Any]]) -> None:
     """A table on other points than the law now has is left out, and so computed again."""
-    for table in tables if isinstance(law, FiniteLaw) else ():
+    if not isinstance(law, FiniteLaw):
+        return
+    for table in tables:
         kind, masses = table["arithmetic"], table["masses"]
-        if isinstance(law, FiniteLaw) and len(points := law.points(0, len(masses))) == len(masses):
+        if len(points := law.points(0, len(masses))) == len(masses):
             with working_bits(kind) if isinstance(kind, int) else nullcontext(_NAMED[kind]) as K:
                 if [points[0], points[-1]] == table["ends"]:
                     law.restore(K, masses, table["rest"])

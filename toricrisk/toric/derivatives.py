@@ -13,14 +13,12 @@ from toricrisk.errors import InputError
 from toricrisk.joint.evidence import Fixed
 from toricrisk.toric.keyed import Keyed
 from toricrisk.toric.marginals import Members
-from toricrisk.toric.measure import Solved
+from toricrisk.toric.measure import MOMENT_ERROR, Solved
 from toricrisk.tracing import Traced
 
 Event: TypeAlias = Callable[[Arithmetic], tuple[Scalar, np.ndarray]]
 """Gives an event's probability and E[T; event]."""
 Evaluate: TypeAlias = Callable[[Callable[[Arithmetic], Any]], Any]
-
-_MOMENT_ERROR = 1e-14
 
 
 @dataclass(frozen=True)
@@ -66,7 +64,7 @@ class Gradient:
         covariance, counts = within - expected, K.array(self._multiplicities)
         slopes = solved.solve_covariance(K, covariance)
         if K is FLOAT64:  # see what the solve's residual and the terms' rounding do to the answer
-            errors = (within + expected) * np.random.default_rng(0).normal(0, _MOMENT_ERROR, len(within))
+            errors = (within + expected) * np.random.default_rng(0).normal(0, MOMENT_ERROR, len(within))
             errors += 10 * (covariance - solved.measure(K).covariance_times(slopes))
             noise = np.abs(solved.solve_covariance(K, errors) * counts).max()
             if chance < FLOAT64_TAIL or not noise < FLOAT64_ERROR * np.abs(slopes * counts).max():

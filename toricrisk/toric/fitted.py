@@ -15,14 +15,12 @@ from toricrisk.arithmetic import (
     EXACT,
     FLOAT64,
     Arithmetic,
-    NeedsMoreDigits,
     Number,
     Precision,
     Scalar,
     Value,
     choice,
     evaluate,
-    working_bits,
 )
 from toricrisk.arithmetic.enclosure import mapped
 from toricrisk.arithmetic.memory import require_memory
@@ -306,12 +304,7 @@ class FittedLaw(Traced, ABC):
                 f"{count:,} samples do not fit; draw up to {MAX_SAMPLED // (names + 40):,} at a time."
             )
         require_memory(FLOAT64, count * names, f"{count:,} samples", "Draw fewer at a time.")
-        generator = np.random.default_rng(seed_sequence(rng))
-        try:
-            draws = self._measure(FLOAT64).sample(generator, count)
-        except NeedsMoreDigits:
-            with working_bits(256) as K:
-                draws = self._measure(K).sample(generator, count)
+        draws = self._solved.draw(self._given, np.random.default_rng(seed_sequence(rng)), count)
         return pd.DataFrame(draws.astype(np.int64), columns=self._index(), copy=False)
 
     @staticmethod

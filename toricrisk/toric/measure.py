@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 import sympy
 
-from toricrisk.arithmetic import Arithmetic, Scalar
+from toricrisk.arithmetic import FLOAT64, Arithmetic, NeedsMoreDigits, Scalar, working_bits
 from toricrisk.joint.evidence import Fixed
 from toricrisk.portfolio.severities import Severities
 from toricrisk.toric import shared_losses
+
+MOMENT_ERROR = 1e-14
+"""The relative error that a float64 moment is taken to have."""
 
 
 def step_payoff(K: Arithmetic, points: int, threshold: int, above: Scalar, at: Scalar) -> np.ndarray:
@@ -75,6 +78,14 @@ class Solved(ABC):
     @abstractmethod
     def measure(self, K: Arithmetic, given: Fixed = (), *, by_state: bool = False) -> Measure:
         """Return the law given an event. `by_state` asks for one whose `points` may have gaps."""
+
+    def draw(self, given: Fixed, rng: np.random.Generator, samples: int) -> np.ndarray:
+        """Return independent draws given an event, in balls where float64 cannot hold the law."""
+        try:
+            return self.measure(FLOAT64, given).sample(rng, samples)
+        except NeedsMoreDigits:
+            with working_bits(256) as K:
+                return self.measure(K, given).sample(rng, samples)
 
     @abstractmethod
     def parameters(self, K: Arithmetic) -> np.ndarray:

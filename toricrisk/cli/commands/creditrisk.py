@@ -92,7 +92,6 @@ def creditrisk(
 ) -> None:
     """Give the CreditRisk+ loss law of a book, and its risk contributions."""
     from toricrisk.arithmetic import choice
-    from toricrisk.cli.books import by_sector
     from toricrisk.creditrisk.model import CreditRiskPlus
     from toricrisk.io import output
     from toricrisk.io.portfolio_file import read_portfolio
@@ -100,9 +99,8 @@ def creditrisk(
 
     precision, levels = options.precision_of(digits), options.levels_of(level)
     choice(by, "--by", GROUPS)
-    for target, suffixes in ((contributions, output.TABLE_SUFFIXES), (plot, output.PICTURE_SUFFIXES)):
-        if target is not None and output.check_target(target, suffixes).resolve() == book.resolve():
-            raise InputError(f"{target} is the book itself. Save to another file.")
+    options.check_target(contributions, output.TABLE_SUFFIXES, book)
+    options.check_target(plot, output.PICTURE_SUFFIXES, book)
     if spreadsheet_1997 and (unit or rounding):
         raise InputError("--spreadsheet-1997 sets the unit and the rounding. Leave those options out.")
     if spreadsheet_1997 and (sector_correlation or single_sector):
@@ -110,8 +108,8 @@ def creditrisk(
     reading = options.file_options(column, percent, decimal, sheet, encoding, delimiter)
     portfolio = read_portfolio(book, sectors=sector or None, pd_by_rating=pd_by_rating, **reading)
     factors = {
-        "variance": by_sector(variance, "--variance", portfolio.sectors),
-        "volatility": by_sector(volatility, "--volatility", portfolio.sectors),
+        "variance": options.by_sector(variance, "--variance", portfolio.sectors),
+        "volatility": options.by_sector(volatility, "--volatility", portfolio.sectors),
     }
     if spreadsheet_1997:
         original = CreditRiskPlus.spreadsheet_1997(portfolio, **factors, precision=precision)

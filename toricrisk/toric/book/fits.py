@@ -25,9 +25,8 @@ from toricrisk.toric.calibration.engine import Support
 from toricrisk.toric.calibration.numerics import as_balls
 from toricrisk.toric.calibration.solution import Solution
 from toricrisk.toric.marginals import Marginals
-from toricrisk.toric.measure import Measure, step_payoff
+from toricrisk.toric.measure import MOMENT_ERROR, Measure, step_payoff
 
-_MOMENT_ERROR = 1e-14
 _REDONE_IN_BALLS = 300  # obligors
 
 
@@ -87,7 +86,7 @@ class BookFit(ABC):
         if K is FLOAT64:  # see what the rounding of the moments and of their covariances does to the answer
             point, signs = solution.measure(K), np.random.default_rng(0).normal(size=len(within))
             errors = (
-                (within + expected + np.abs(point.covariance_times(np.abs(slopes)))) * signs * _MOMENT_ERROR
+                (within + expected + np.abs(point.covariance_times(np.abs(slopes)))) * signs * MOMENT_ERROR
             )
             errors += within - expected - point.covariance_times(slopes)
             noise = np.abs(solution.solve_covariance(K, errors) * point.moments).max()

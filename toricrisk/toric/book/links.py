@@ -8,7 +8,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from toricrisk.arithmetic import FLOAT64, Arithmetic, Balls, NeedsMoreDigits, working_bits
+from toricrisk.arithmetic import Arithmetic, Balls
 from toricrisk.arithmetic.inputs import ExactValue
 from toricrisk.distribution.law import is_array
 from toricrisk.distribution.montecarlo import Draw
@@ -21,7 +21,6 @@ from toricrisk.toric.asset_links import MertonJoint
 from toricrisk.toric.book.fits import BookFit
 from toricrisk.toric.book.pairs import ASSET, DEFAULT, JOINT, PairSeries
 from toricrisk.toric.calibration.graph_solution import solve_graph
-from toricrisk.toric.calibration.solution import Solution
 from toricrisk.toric.firms import FirmGraph
 from toricrisk.toric.measure import Measure
 
@@ -58,7 +57,7 @@ class LinkedFit(BookFit):
         return self.solution.measure(K, named)
 
     def draw(self, named: Fixed) -> Draw[np.ndarray]:
-        return partial(_draw, self.solution, named)
+        return partial(self.solution.draw, named)
 
     @cached_property
     def _parts(self) -> dict[int, int]:
@@ -108,11 +107,3 @@ class LinkedFit(BookFit):
             pulls[u] += to_joints[k] * (weights @ (slopes[:, u] * factors[:, v]))
             pulls[v] += to_joints[k] * (weights @ (slopes[:, v] * factors[:, u]))
         return pulls, to_values
-
-
-def _draw(solution: Solution, named: Fixed, generator: np.random.Generator, size: int) -> np.ndarray:
-    try:
-        return solution.measure(FLOAT64, named).sample(generator, size)
-    except NeedsMoreDigits:
-        with working_bits(256) as K:
-            return solution.measure(K, named).sample(generator, size)
